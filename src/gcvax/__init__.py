@@ -1,0 +1,9 @@
+from gcvax.filters.drivers import Filtered, filter, score
+from gcvax.filters.scores import Scores
+from gcvax.filters.state import State
+from gcvax.filters.steady import SteadyState, gamma_for_ratio, steady_state
+from gcvax.filters.stepwise import init, predict, step, update
+from gcvax.models.model import Model
+from gcvax.smoothers.drivers import Disturbances, Smoothed, disturbances, smooth
+from gcvax.smoothers.forecast import Forecast, forecast
+from gcvax.smoothers.simulation import sample, sample_disturbances, simulate

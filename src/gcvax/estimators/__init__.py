@@ -1,0 +1,1 @@
+"""One call per job, on host data."""

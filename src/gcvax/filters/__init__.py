@@ -1,0 +1,1 @@
+"""The GCV filter: its step in each numerical form, and the drivers."""

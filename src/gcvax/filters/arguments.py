@@ -1,0 +1,64 @@
+"""Check a call's arguments and give them one dtype. Values are checked where they are known."""
+
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from gcvax.models.model import Model
+from gcvax.numerics.precision import cast, common_dtype, is_concrete
+
+
+def checked_choice(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
+
+
+def checked_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
+    return int(value)
+
+
+def checked_model(model: Model, *others: Any) -> Model:
+    """The model in the dtype that it shares with `others`."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a gcvax.Model, but is a {type(model).__name__}.")
+    if model.initial_mean.ndim > 1:
+        raise ValueError("This model is a stack of models. Map the call over it with jax.vmap.")
+    dtype = common_dtype(model.observation, *others)
+    return jax.tree.map(lambda leaf: cast(leaf, dtype), model) if dtype != model.observation.dtype else model
+
+
+def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False) -> Float[Array, "*grid"]:
+    gamma = cast(gamma, model.observation.dtype)
+    if gamma.ndim > grid or not gamma.size:
+        wanted = "a number or a 1-D grid" if grid else "one number (jax.vmap maps over several)"
+        raise ValueError(f"gamma must be {wanted}, but has shape {gamma.shape}.")
+    if is_concrete(gamma) and not (np.isfinite(values := np.asarray(gamma)) & (values > 0)).all():
+        raise ValueError(f"gamma is a variance and must be positive and finite in {gamma.dtype}, but is {gamma}.")
+    return gamma
+
+
+def checked_samples(y: ArrayLike, outputs: int, dtype: np.dtype) -> Float[Array, "T p"]:
+    y = cast(y, dtype)
+    if not y.size or not (y.shape[1:] == (outputs,) or (y.ndim == 1 and outputs == 1)):
+        wanted = "(T,) or (T, 1)" if outputs == 1 else f"(T, {outputs})"
+        raise ValueError(f"y must have shape {wanted} with T > 0 to suit the model, but has shape {y.shape}.")
+    if is_concrete(y) and (infinite := np.isinf(np.asarray(y))).any():
+        raise ValueError(f"y is infinite at sample {np.argwhere(infinite)[0, 0]}. Mark a missing value with NaN.")
+    return y
+
+
+def checked(model: Model, y: ArrayLike, gamma: ArrayLike, *, grid: bool = False, ahead: int = 0) -> tuple[Any, ...]:
+    """The model, the samples in the shape they were given, and γ."""
+    model = checked_model(model, y, gamma)
+    y = checked_samples(y, model.outputs, model.observation.dtype)
+    if model.length not in (None, len(y) + ahead):
+        wanted = f"{len(y)} samples" + (f" and {ahead} steps ahead" if ahead else "")
+        raise ValueError(f"The model has {model.length} rows, but needs one for each of {wanted}.")
+    return model, y, checked_gamma(gamma, model, grid=grid)

@@ -1,0 +1,73 @@
+"""The GCV filter of Bottegal and Pillonetto (2018), equations (4a) to (5i).
+
+A Kalman filter that carries ζ = ∂x/∂γ and Σ = ∂P/∂γ beside x and P. The paper's step is
+split in two, because a stream learns the next transition only with the next sample: its
+gains are A K and A G for the K and G here. The paper prints A Σ Aᵀ for A Σ Cᵀ in (5b).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from gcvax.filters.diffuse import advance_columns, initial_columns, prediction_errors
+from gcvax.filters.measurement import Innovation, Measurement
+from gcvax.models.model import Model
+from gcvax.numerics.linalg import Scalar, congruence, deflate, symmetric
+
+
+class Covariance(NamedTuple):
+    """x, ζ, P and Σ. The means have one more column for each of d diffuse states."""
+
+    mean: Float[Array, "n d+1"]
+    mean_sensitivity: Float[Array, "n d+1"]
+    cov: Float[Array, "n n"]
+    cov_sensitivity: Float[Array, "n n"]
+
+    @classmethod
+    def initial(cls, model: Model) -> "Covariance":
+        x, P = initial_columns(model), model.initial_cov
+        return cls(x, jnp.zeros_like(x), P, jnp.zeros_like(P))  # (4a), (4b)
+
+    def observe(self, measurement: Measurement, gamma: Scalar) -> tuple["Covariance", Innovation]:
+        x, ζ, P, Σ = self.moments()
+        C, y, R, _ = measurement
+        e, de = prediction_errors(C, y, x), -(C @ ζ)
+        F, dF = P @ C @ C + gamma * R, Σ @ C @ C + R
+        precision = 1 / F
+        K = P @ C * precision  # (5a)
+        G = (Σ @ C - K * dF) * precision  # (5b)
+        x = x + jnp.outer(K, e)  # (5c)
+        ζ = ζ + jnp.outer(K, de) + jnp.outer(G, e)  # (5d)
+        KRK = R * jnp.outer(K, K)
+        P = deflate(P, K, C) + gamma * KRK  # (5e)
+        Σ = deflate(Σ, K, C) + KRK  # (5f)
+        return Covariance(x, ζ, P, Σ), Innovation(e, F, de, dF)
+
+    def advance(self, model: Model) -> tuple["Covariance", None]:
+        x, ζ, P, Σ = self.moments()
+        A, Q = model.transition, model.process_cov
+        x, ζ = advance_columns(model, x), ζ if A is None else A @ ζ
+        P = congruence(A, P) if Q is None else congruence(A, P) + symmetric(Q)
+        return Covariance(x, ζ, P, congruence(A, Σ)), None
+
+    def moments(self) -> "Covariance":
+        if len(self.cov) > 4:
+            return self
+        # Reading one triangle lets a loop that is written out by entry drop the other.
+        return self._replace(cov=symmetric(self.cov), cov_sensitivity=symmetric(self.cov_sensitivity))
+
+
+def increments(innovation: Innovation, gamma: Scalar) -> tuple[Scalar, Scalar]:
+    """What one sample adds to t − δ and to S. Forming t − δ from δ would cancel when γ is small."""
+    (e,), F, (de,), dF, _ = innovation
+    share = gamma * (1 / F)
+    return (
+        share * dF,  # (5g)
+        share * e * (share * dF * e - 2 * gamma * de),  # (5h)
+    )
+
+
+def gcv(samples: Array, ssr: Array, residual_dof: Array) -> Array:
+    return samples * (ssr / residual_dof) / residual_dof  # (5i)

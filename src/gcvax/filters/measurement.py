@@ -1,0 +1,69 @@
+"""A vector sample as independent scalar measurements, so that one recursion serves all."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, PyTree
+
+from gcvax.models.model import Model
+from gcvax.numerics.linalg import identity, ldl, solve_lower
+from gcvax.numerics.trees import take
+
+
+class Measurement(NamedTuple):
+    """value = row · x + e, with Var e = γ · noise. A missing one has a zero row and value."""
+
+    row: Float[Array, "*p n"]
+    value: Float[Array, "*p"]
+    noise: Float[Array, "*p"]
+    seen: Bool[Array, "*p"]
+
+
+class Innovation(NamedTuple):
+    """A prediction error e and its variance F, and their derivatives in γ.
+
+    `spent` marks a measurement that went wholly into fixing a diffuse state.
+    """
+
+    error: Float[Array, " d+1"]
+    variance: Float[Array, ""]
+    error_sensitivity: Float[Array, " d+1"]
+    variance_sensitivity: Float[Array, ""]
+    spent: Any = False
+
+
+def observed_noise(model: Model, seen: Bool[Array, " p"]) -> Float[Array, "p p"]:
+    """R, with each missing output cut loose from the others."""
+    unit = identity(model.observation, model.outputs)
+    return unit if model.noise_cov is None else jnp.where(seen & seen[:, None], model.noise_cov, unit)
+
+
+def measurements(model: Model, y: Float[Array, " p"]) -> Measurement:
+    """Decorrelate the outputs that are present. NaN goes first, or it would reach the gradients."""
+    seen = ~jnp.isnan(y)
+    y = jnp.where(seen, y, 0)
+    if model.observation_offset is not None:
+        y = y - model.observation_offset
+    equations = jnp.where(seen[:, None], jnp.column_stack([jnp.atleast_2d(model.observation), y]), 0)
+    if model.noise_cov is None:
+        noise = jnp.ones_like(y)
+    elif model.outputs == 1:
+        noise = model.noise_cov[0]
+    else:
+        lower, noise = ldl(observed_noise(model, seen))
+        equations = solve_lower(lower, equations)
+    return Measurement(equations[:, :-1], equations[:, -1], noise, seen)
+
+
+def in_turn(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
+    """`lax.scan` over the outputs of one sample, unrolled when they are few."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > 3:
+        return lax.scan(step, state, rows, reverse=reverse)
+    results: list[PyTree] = [None] * count
+    for i in reversed(range(count)) if reverse else range(count):
+        state, results[i] = step(state, take(rows, i))
+    return state, jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)

@@ -1,0 +1,115 @@
+"""The ways to run the filter, what each can serve, and the choice behind "auto"."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from gcvax.filters import blocked, parallel, sequential, steady
+from gcvax.filters.arguments import checked_choice
+from gcvax.filters.sequential import Report, Samples, nothing
+from gcvax.filters.state import FORMS, State, begin
+from gcvax.models.model import Model, Timeline, replaced, spelled_out
+from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.precision import is_concrete, require
+
+METHODS = ("auto", *FORMS, "parallel", "blocked", "steady")
+# The covariance form loses about as many digits as the prior variance exceeds the noise variance.
+WIDE_PRIOR = 1e9
+# An accelerator is filled by one series only if it is long, and gains only while the state is small.
+LONG_SERIES, SMALL_STATE = 4096, 8
+
+
+def platform() -> str:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def careful_form(model: Model, gamma: Array, wide: float = WIDE_PRIOR) -> str:
+    """The cheapest form of the step that keeps its digits."""
+    if model.observation.dtype == np.float32:
+        return "square_root"
+    known = model.initial_cov, model.observation, model.noise_cov, gamma
+    if not is_concrete(known):
+        return "covariance"
+    P, C, R, γ = jax.tree.map(np.asarray, known)
+    prior = (C.reshape(-1, model.states) ** 2).max(0) @ np.diag(P)
+    noise = γ.min() * (1 if R is None else np.einsum("...ii->...i", R).min())
+    return "square_root" if prior > wide * noise else "covariance"
+
+
+def automatic(model: Model, samples: int, gamma: Array, wide: float = WIDE_PRIOR) -> str:
+    form = careful_form(model, gamma, wide)
+    fills_device = platform() != "cpu" and samples >= LONG_SERIES and gamma.size < 32 and model.states <= SMALL_STATE
+    return "parallel" if form == "covariance" and fills_device else form
+
+
+def resolve(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: bool = True) -> tuple[str, Model]:
+    """The method to run, and the model with the structure that its values show."""
+    checked_choice("method", method, METHODS)
+    model = simplified(model)
+    if method == "auto":
+        method = automatic(model, len(y), gamma)
+        static = model.transition is None and model.process_cov is None and model.state_offset is None
+        if in_blocks and static and method == "covariance" and model.states > SMALL_STATE:
+            method = "blocked"
+    with jax.ensure_compile_time_eval():
+        if method == "steady":
+            steady.steady_state(model, gamma.max())
+        require(*suitability(method, model, y))
+    return method, model
+
+
+def simplified(model: Model) -> Model:
+    """Drop an identity transition or a zero Q where multiplying by it would cost."""
+    trivial = {"transition": np.eye(model.states), "process_cov": 0} if model.states > 4 else {}
+    fields = {name: getattr(model, name) for name in trivial}
+    dropped = [name for name, x in fields.items() if is_concrete(x) and np.all(np.asarray(x) == trivial[name])]
+    return replaced(model, **dict.fromkeys(dropped))
+
+
+def suitability(method: str, model: Model, y: Array) -> tuple[Any, str]:
+    """Whether the method can serve the model, and what to say if not."""
+    if method == "steady":
+        return ~jnp.isnan(y).any(), 'method="steady" has fixed gains and cannot skip missing values. Use "covariance".'
+    if method not in ("blocked", "information"):
+        return True, ""
+    full = spelled_out(model)
+    still = ((full.transition == np.eye(model.states)) & (full.process_cov == 0)).all((-2, -1))
+    if method == "blocked":
+        return still.all() & (full.state_offset == 0).all(), (
+            'method="blocked" needs a static state: identity transition, no process_cov and no state_offset. '
+            'Use "covariance".'
+        )
+    flags = np.array(model.diffuse)
+    prior = jnp.where(flags | flags[:, None], np.eye(model.states), model.initial_cov)
+    return (still | _is_definite(full.process_cov)).all() & _is_definite(prior), (
+        'method="information" divides by process_cov and initial_cov, and one of them is singular. Use "square_root".'
+    )
+
+
+def _is_definite(cov: Array) -> Array:
+    pivots = jnp.diagonal(jnp.linalg.cholesky(jax.lax.stop_gradient(cov)), 0, -2, -1) ** 2
+    return (pivots > 4 * cov.shape[-1] * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov, 0, -2, -1)).all(-1)
+
+
+def guarded(method: str, model: Model, y: Array, gamma: Scalar) -> Scalar:
+    """γ, or NaN if the method cannot serve the model: traced code cannot raise, and must not mislead."""
+    return gamma * jnp.where(suitability(method, model, y)[0], 1, jnp.nan).astype(gamma.dtype)
+
+
+def start(method: str, model: Model) -> State:
+    return begin(model, method if method in FORMS else "covariance")
+
+
+def run(
+    method: str, model: Model, y: Samples, gamma: Scalar, report: Report = nothing, state: State | None = None
+) -> tuple[State, PyTree]:
+    """Run the filter from `state`, by default the prior."""
+    engine = {"blocked": blocked, "parallel": parallel, "steady": steady}.get(method, sequential)
+    options = {"fresh": state is None} if engine is blocked else {}
+    state = start(method, model) if state is None else state
+    return engine.run(Timeline.of(model), state, y, guarded(method, model, y, gamma), report, **options)

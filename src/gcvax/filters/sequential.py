@@ -1,0 +1,29 @@
+"""The step under a scan."""
+
+from collections.abc import Callable
+
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from gcvax.filters.state import State, advance, observe
+from gcvax.models.model import Timeline
+from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.loop import scan
+
+Samples = Float[Array, "T p"]
+Report = Callable[[State], PyTree]
+
+
+def nothing(state: State) -> None:
+    return None
+
+
+def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[State, PyTree]:
+    """The state predicted past the last sample, and `report` of the filtered state at each."""
+
+    def step(state: State, sample: tuple[PyTree, Array]) -> tuple[State, PyTree]:
+        model = timeline(sample[0])
+        state = observe(model, state, sample[1], gamma)
+        return advance(model, state), report(state)
+
+    return scan(step, state, (timeline.rows, y))

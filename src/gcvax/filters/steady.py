@@ -1,0 +1,139 @@
+"""The asymptotic GCV filter of a time-invariant model: section 3 of the paper."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, Float, PyTree
+
+from gcvax.filters.arguments import checked_gamma, checked_model
+from gcvax.filters.parallel import Span
+from gcvax.filters.sequential import Report, Samples, nothing
+from gcvax.filters.state import State, advance, changed, observe
+from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.numerics.linalg import Matrix, Scalar, congruence, symmetric
+from gcvax.numerics.loop import scan
+from gcvax.numerics.precision import cast, is_concrete, require
+
+NO_STEADY_STATE = (
+    "The model has no steady state: it is not stabilisable and detectable. Every mode that does not decay must be "
+    'driven by process_cov and show in the outputs. Filter it with method="covariance" or "square_root".'
+)
+
+
+class SteadyState(eqx.Module):
+    """The limits of the filter's matrices. If they do not exist under `jit` or `vmap`, they are NaN.
+
+    Attributes:
+        cov: The predicted covariance P, which solves the Riccati equation (6).
+        cov_sensitivity: Σ = ∂P/∂γ, which solves the Lyapunov equation (7).
+        gain: K = A P Cᵀ F⁻¹, shaped like the transpose of the model's observation.
+        gain_sensitivity: G = ∂K/∂γ.
+        smoothing_ratio: The limit of δ / t.
+        exists: Whether the model is stabilisable and detectable.
+    """
+
+    cov: Float[Array, "n n"]
+    cov_sensitivity: Float[Array, "n n"]
+    gain: Float[Array, "n *p"]
+    gain_sensitivity: Float[Array, "n *p"]
+    smoothing_ratio: Scalar
+    exists: Bool[Array, ""]
+
+
+def steady_state(model: Model, gamma: ArrayLike) -> SteadyState:
+    """Solve for the steady state of the filter.
+
+    Raises:
+        ValueError: If the model varies with time, or is not stabilisable and detectable.
+    """
+    model = _constant(checked_model(model, gamma))
+    result = _solve(model, checked_gamma(gamma, model))
+    require(result.exists, NO_STEADY_STATE)
+    return result
+
+
+def gamma_for_ratio(model: Model, ratio: ArrayLike) -> Scalar:
+    """The γ whose steady state has this smoothing ratio δ / t. Under `jit`, NaN if there is none."""
+    model = _constant(checked_model(model, ratio))
+    ratio = cast(ratio, model.observation.dtype)
+    if ratio.ndim or (is_concrete(ratio) and not 0 < ratio.item() < 1):
+        raise ValueError(f"ratio must be one number between 0 and 1, but is {ratio}.")
+    gamma, exists = _invert(model, ratio)
+    require(exists, NO_STEADY_STATE)
+    require(jnp.isfinite(gamma), "No gamma gives this model that smoothing ratio. Ask for one nearer to 0.5.")
+    return gamma
+
+
+def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[State, PyTree]:
+    """As `sequential.run`, with P and Σ, and so the gains, held at their limits."""
+    limit = _solve(timeline.at(0), gamma)
+
+    def held(state: State) -> State:
+        return changed(state, belief=state._belief._replace(cov=limit.cov, cov_sensitivity=limit.cov_sensitivity))
+
+    def step(state: State, sample: tuple[PyTree, Array]) -> tuple[State, PyTree]:
+        model = timeline(sample[0])
+        state = observe(model, held(state), sample[1], gamma)
+        return held(advance(model, state)), report(state)
+
+    return scan(step, state, (timeline.rows, y))
+
+
+def _constant(model: Model) -> Model:
+    """Known inputs may vary, as they do not reach the covariances."""
+    if varying := set(model._varying()) - {"state_offset", "observation_offset"}:
+        raise ValueError(
+            f"A steady state needs a time-invariant model, but {' and '.join(sorted(varying))} varies. "
+            'Filter it with method="covariance".'
+        )
+    return model.at(0)
+
+
+@jax.jit
+def _solve(model: Model, gamma: Scalar) -> SteadyState:
+    # Both equations are solved by doubling the number of steps. Stopping short of 1 / ε steps
+    # keeps a mode on the unit circle from seeming to decay through rounding.
+    precision, full = jnp.finfo(gamma.dtype), spelled_out(model)
+    doublings = 4 * precision.nmant // 5
+    A, C, R = full.transition, full.observation, full.noise_cov
+    one_step = Span.of(model, jnp.zeros(model.outputs, gamma.dtype), gamma)
+    P = lax.fori_loop(0, doublings, lambda _, span: span.then(span), one_step).P  # (6)
+    F = C @ P @ C.T + gamma * R
+    K = jnp.linalg.solve(F, C @ P @ A.T).T
+
+    def double(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        Σ, M = carry
+        return Σ + congruence(M, Σ), M @ M
+
+    Σ, decayed = lax.fori_loop(0, doublings, double, (symmetric(K @ R @ K.T), A - K @ C))  # (7)
+    G = jnp.linalg.solve(F, C @ Σ @ A.T - (C @ Σ @ C.T + R) @ K.T).T
+    ratio = jnp.trace(jnp.linalg.solve(F, C @ (P - gamma * Σ) @ C.T)) / model.outputs
+    exists = (abs(decayed) < precision.eps).all()
+    shape = model.observation.shape[::-1]
+    limits = P, Σ, K.reshape(shape), G.reshape(shape), ratio
+    return SteadyState(*(jnp.where(exists, limit, jnp.nan) for limit in limits), exists)  # type: ignore[call-arg]
+
+
+@jax.jit
+def _invert(model: Model, ratio: Scalar) -> tuple[Scalar, Array]:
+    # Search around the variance that n steps of process noise give the output.
+    full = spelled_out(lax.stop_gradient(model))
+    Q = full.process_cov
+    spread = lax.fori_loop(0, model.states, lambda _, P: congruence(full.transition, P) + Q, Q)
+    centre = jnp.log(jnp.trace(congruence(full.observation, spread)) / jnp.trace(full.noise_cov))
+    precision = jnp.finfo(ratio.dtype)
+
+    def excess(log_gamma: Scalar) -> Scalar:
+        return _solve(model, jnp.exp(log_gamma)).smoothing_ratio / ratio - 1
+
+    def bisect(excess: PyTree, start: Scalar) -> Scalar:
+        def halve(i: int, x: Scalar) -> Scalar:
+            value = excess(x)
+            return x + jnp.where(jnp.isnan(value), jnp.sign(start - x), jnp.sign(value)) * precision.nmant * 0.5**i
+
+        return lax.fori_loop(0, precision.nmant + 8, halve, start)
+
+    found = lax.custom_root(excess, centre, bisect, lambda slope, change: change / slope(jnp.ones_like(change)))
+    reached = abs(excess(found)) < precision.eps ** (1 / 3)
+    return jnp.where(reached, jnp.exp(found), jnp.nan), _solve(model, jnp.exp(centre)).exists

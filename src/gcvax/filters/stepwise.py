@@ -1,0 +1,59 @@
+"""The GCV filter one sample at a time, as pure functions of a state."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike
+
+from gcvax.filters.arguments import checked, checked_choice, checked_model
+from gcvax.filters.methods import careful_form
+from gcvax.filters.scores import Scores
+from gcvax.filters.state import FORMS, State, advance, begin, observe
+from gcvax.models.model import Model
+
+
+def init(model: Model, *, method: str = "auto") -> State:
+    """The state before the first sample: (4a) to (4e).
+
+    Args:
+        model: The model, of which only the prior is read.
+        method: "covariance", "square_root" or "information". "auto" is the first in float64
+            and the second in float32.
+    """
+    checked_choice("method", method, ("auto", *FORMS))
+    model = checked_model(model)
+    return begin(model, careful_form(model, jnp.asarray(jnp.inf)) if method == "auto" else method)
+
+
+def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
+    """`update`, then `predict`: (5a) to (5i). Returns the state for the next sample, and the scores so far."""
+    state, scores = update(model, state, y, gamma)
+    return predict(model, state), scores
+
+
+def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
+    """Take in one sample, a number or `(p,)`. Returns the filtered state, and the scores so far."""
+    y = y if hasattr(y, "shape") else jnp.asarray(y, state._sums.ssr.dtype)
+    model, y, gamma = checked(_constant(model, state), y[None], gamma)  # type: ignore[index]
+    return _update(model, state, y, gamma)
+
+
+def predict(model: Model, state: State) -> State:
+    """Move the state on to the next sample."""
+    return _predict(_constant(model, state), state)
+
+
+def _constant(model: Model, state: State) -> Model:
+    model = checked_model(model, state._sums.ssr)
+    if model.length is not None:
+        raise ValueError("A step needs the model of one sample. Pass model.at(k) for a time-varying model.")
+    return model
+
+
+@jax.jit
+def _update(model: Model, state: State, y: Array, gamma: Array) -> tuple[State, Scores]:
+    state = observe(model, state, y.ravel(), gamma)
+    return state, state.scores
+
+
+_predict = jax.jit(advance)

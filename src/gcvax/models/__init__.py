@@ -1,0 +1,1 @@
+"""`Model`, and builders that return one."""

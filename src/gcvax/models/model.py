@@ -1,0 +1,229 @@
+"""The linear state-space model that every filter and smoother takes."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float, PyTree
+
+from gcvax.numerics.linalg import block_diagonal
+from gcvax.numerics.precision import cast, common_dtype, is_concrete
+from gcvax.numerics.trees import take
+
+# The fields that may vary with time, and how many axes each has at one sample.
+_RANKS = {
+    "transition": 2,
+    "observation": 2,
+    "process_cov": 2,
+    "noise_cov": 2,
+    "state_offset": 1,
+    "observation_offset": 1,
+}
+
+
+class Model(eqx.Module):
+    """x[k+1] = A x[k] + b + w and y[k] = C x[k] + d + e, with Var w = Q and Var e = γ R.
+
+    There are n states, p outputs and T samples. All but the prior may vary with time, by a
+    leading axis of length T.
+
+    Args:
+        transition: A, `(n, n)` or `(T, n, n)`; row k leads from sample k to k + 1. None is
+            the identity, at no cost.
+        observation: C, `(n,)`, `(p, n)` or `(T, p, n)`.
+        process_cov: Q, shaped like A. It may be singular. None is zero.
+        initial_mean: The mean of the state at the first sample, `(n,)`. Zero by default.
+        initial_cov: Its covariance, `(n, n)`. Zero by default.
+        diffuse: True if nothing is known about the first state, or one flag per state.
+        noise_cov: R, `(p, p)` or `(T, p, p)`; for one output also a number or `(T,)`. A weight
+            w is R = 1 / w. The identity by default.
+        state_offset: b, the effect of a known input, `(n,)` or `(T, n)`.
+        observation_offset: d, `(p,)` or `(T, p)`; for one output also a number or `(T,)`.
+    """
+
+    transition: Float[Array, "*T n n"] | None
+    observation: Float[Array, "*T p n"] | Float[Array, " n"]
+    process_cov: Float[Array, "*T n n"] | None
+    initial_mean: Float[Array, " n"]
+    initial_cov: Float[Array, "n n"]
+    diffuse: tuple[bool, ...] = eqx.field(static=True)
+    noise_cov: Float[Array, "*T p p"] | None
+    state_offset: Float[Array, "*T n"] | None
+    observation_offset: Float[Array, "*T p"] | None
+
+    def __init__(
+        self,
+        transition: ArrayLike | None,
+        observation: ArrayLike,
+        process_cov: ArrayLike | None = None,
+        initial_mean: ArrayLike | None = None,
+        initial_cov: ArrayLike | None = None,
+        diffuse: bool | Sequence[bool] = False,
+        noise_cov: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        observation_offset: ArrayLike | None = None,
+    ) -> None:
+        given = (transition, observation, process_cov, initial_mean, initial_cov)
+        dtype = common_dtype(*jax.tree.leaves((given, noise_cov, state_offset, observation_offset)))
+        matrix = cast(observation, dtype)
+        if not 1 <= matrix.ndim <= 3 or 0 in matrix.shape:
+            raise ValueError(f"observation must have shape (n,), (p, n) or (T, p, n), but has shape {matrix.shape}.")
+        p, n = (1, *matrix.shape)[-2:]
+
+        def checked(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+            return None if value is None else _checked(name, cast(value, dtype), shape, matrix.shape)
+
+        self.observation = _checked("observation", matrix, matrix.shape[-2:], matrix.shape)
+        self.transition = checked("transition", transition, (n, n))
+        self.process_cov = checked("process_cov", process_cov, (n, n))
+        self.initial_mean = checked("initial_mean", np.zeros(n) if initial_mean is None else initial_mean, (n,))
+        self.initial_cov = checked("initial_cov", np.zeros((n, n)) if initial_cov is None else initial_cov, (n, n))
+        self.noise_cov = checked("noise_cov", noise_cov, (p, p))
+        self.state_offset = checked("state_offset", state_offset, (n,))
+        self.observation_offset = checked("observation_offset", observation_offset, (p,))
+        flags = np.asarray(diffuse)
+        if flags.shape not in ((), (n,)) or not np.isin(flags, (0, 1)).all():
+            raise ValueError(f"diffuse must be True, False or {n} flags, one per state, but is {diffuse!r}.")
+        self.diffuse = tuple(bool(flag) for flag in np.broadcast_to(flags, n))
+        lengths = {name: len(getattr(self, name)) for name in self._varying()}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"Time-varying fields need one row per sample, but their lengths differ: {lengths}.")
+
+    @property
+    def states(self) -> int:
+        """n."""
+        return self.observation.shape[-1]
+
+    @property
+    def outputs(self) -> int:
+        """p."""
+        return (1, *self.observation.shape)[-2]
+
+    @property
+    def length(self) -> int | None:
+        """T, or None for a time-invariant model."""
+        return next((len(getattr(self, name)) for name in self._varying()), None)
+
+    def at(self, k: ArrayLike | slice) -> "Model":
+        """The constant model of sample k, or the time-varying model of a slice of samples."""
+        if isinstance(k, int | np.integer) and self.length is not None and not -self.length <= k < self.length:
+            raise IndexError(f"The model has {self.length} samples, so there is no sample {k}.")
+        return replaced(self, **{name: getattr(self, name)[k] for name in self._varying()})
+
+    def __add__(self, other: "Model") -> "Model":
+        """The model of the sum of two independent signals. There is one measurement noise for both."""
+        if not isinstance(other, Model):
+            return NotImplemented
+        if self.outputs != other.outputs or len({self.length, other.length} - {None}) > 1:
+            raise ValueError(
+                f"Models in a sum need the same outputs and samples, but have {self.outputs} and {other.outputs} "
+                f"outputs, and lengths {self.length} and {other.length}."
+            )
+        if self.noise_cov is not None and other.noise_cov is not None:
+            raise ValueError("A sum has one measurement noise. Give noise_cov to only one of the models.")
+        first, second = spelled_out(self), spelled_out(other)
+        observation = _side_by_side(first.observation, second.observation)
+        return Model(
+            transition=block_diagonal(first.transition, second.transition),
+            observation=observation[0] if self.observation.ndim == other.observation.ndim == 1 else observation,
+            process_cov=block_diagonal(first.process_cov, second.process_cov),
+            initial_mean=_side_by_side(first.initial_mean, second.initial_mean),
+            initial_cov=block_diagonal(first.initial_cov, second.initial_cov),
+            diffuse=self.diffuse + other.diffuse,
+            noise_cov=other.noise_cov if self.noise_cov is None else self.noise_cov,
+            state_offset=_side_by_side(first.state_offset, second.state_offset),
+            observation_offset=first.observation_offset + second.observation_offset,
+        )
+
+    def _varying(self) -> list[str]:
+        return [name for name, rank in _RANKS.items() if getattr(getattr(self, name), "ndim", 0) > rank]
+
+
+def replaced(model: Model, **changes: Any) -> Model:
+    """A copy with other fields, taken as they are: no check and no conversion."""
+    copy = object.__new__(Model)
+    for field in dataclasses.fields(Model):
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(model, field.name)))
+    return copy
+
+
+def spelled_out(model: Model) -> Any:
+    """The same model with an array in every field, and a matrix for C."""
+    n, p, dtype = model.states, model.outputs, model.observation.dtype
+    defaults = {
+        "transition": jnp.eye(n, dtype=dtype),
+        "process_cov": jnp.zeros((n, n), dtype),
+        "noise_cov": jnp.eye(p, dtype=dtype),
+        "state_offset": jnp.zeros(n, dtype),
+        "observation_offset": jnp.zeros(p, dtype),
+    }
+    absent = {name: value for name, value in defaults.items() if getattr(model, name) is None}
+    return replaced(model, observation=jnp.atleast_2d(model.observation), **absent)
+
+
+def _side_by_side(left: Array, right: Array) -> Array:
+    leading = jnp.broadcast_shapes(left.shape[:-1], right.shape[:-1])
+    return jnp.concatenate([jnp.broadcast_to(x, (*leading, x.shape[-1])) for x in (left, right)], -1)
+
+
+class Timeline(eqx.Module):
+    """A model as a loop sees it: `build(fixed, row)` is the constant model of one sample.
+
+    Matrices built inside the loop are never stored, and their zeros and ones cost nothing.
+    """
+
+    build: Callable[[PyTree, PyTree], Model] = eqx.field(static=True)
+    fixed: PyTree
+    rows: PyTree
+
+    @classmethod
+    def of(cls, model: Model) -> "Timeline":
+        rows = {name: getattr(model, name) for name in model._varying()}
+        return cls(_with_fields, replaced(model, **dict.fromkeys(rows)), rows)
+
+    def __call__(self, row: PyTree) -> Model:
+        return self.build(self.fixed, row)
+
+    def at(self, k: int) -> Model:
+        return self(take(self.rows, k))
+
+
+def _with_fields(model: Model, fields: dict[str, Array]) -> Model:
+    return replaced(model, **fields)
+
+
+def _checked(name: str, array: Array, shape: tuple[int, ...], observation: tuple[int, ...]) -> Array:
+    if name in ("noise_cov", "observation_offset") and shape[0] == 1 and array.ndim <= 1:
+        array = array.reshape(shape if array.size == 1 else (-1, *shape))
+    if array.shape != shape and not (name in _RANKS and array.shape[1:] == shape):
+        varying = f" or (T, {', '.join(map(str, shape))})" if name in _RANKS else ""
+        raise ValueError(
+            f"{name} must have shape {shape}{varying} to suit an observation of shape {observation}, "
+            f"but has shape {array.shape}."
+        )
+    if is_concrete(array):
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} holds NaN or infinity. Keep the model finite, and mark missing values in y.")
+        if name.endswith("_cov"):
+            check_covariance(name, np.asarray(array))
+    return array
+
+
+def check_covariance(name: str, cov: np.ndarray) -> None:
+    slack = np.sqrt(np.finfo(cov.dtype).eps)
+    scale = np.sqrt(abs(np.einsum("...ii->...i", cov)))
+    scale = np.where(scale > 0, scale, scale.max(-1, keepdims=True))
+    scale = np.where(scale > 0, scale, 1)
+    correlation = cov / scale[..., None] / scale[..., None, :]
+    if abs(correlation - correlation.swapaxes(-1, -2)).max() > slack:
+        raise ValueError(f"{name} must be symmetric. If it is a factor L, pass L @ L.T.")
+    least = np.linalg.eigvalsh(correlation).min()
+    if least < -slack:
+        raise ValueError(f"{name} must be positive semidefinite, but has a negative eigenvalue.")
+    if name == "noise_cov" and least <= 0:
+        raise ValueError("noise_cov must be positive definite. Give an exact output a tiny variance instead of none.")

@@ -1,0 +1,1 @@
+"""Small-matrix algebra, the fused loop and precision."""

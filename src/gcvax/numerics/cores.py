@@ -1,0 +1,55 @@
+"""Spread independent work over the CPU's cores; a fused loop uses only one."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from gcvax.numerics.precision import is_concrete
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# A block of filters fills the vector units from 32 up and leaves the first-level cache past 128.
+SMALLEST_BLOCK, LARGEST_BLOCK = 32, 128
+# Below this many filter steps, handing work to a thread costs more than it saves.
+WORTH_A_THREAD = 50_000
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(CORES, thread_name_prefix="gcvax")
+
+
+def in_threads(function: Callable, items: Sequence) -> list:
+    """`[function(item) for item in items]`, side by side, under the caller's precision and device."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(item: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(item))
+
+    return list(_pool(os.getpid()).map(call, items))
+
+
+def across_cores(function: Callable, batch: PyTree, *shared: PyTree, samples: int) -> PyTree:
+    """`function(batch, *shared)`, in blocks of the leading axis when it runs now, on one CPU device.
+
+    Under a transformation, on an accelerator or on a mesh it is one call, for XLA to place.
+    """
+    leaves = jax.tree.leaves(batch)
+    size = len(leaves[0])
+    blocks = max(min(CORES, size // SMALLEST_BLOCK), -(-size // LARGEST_BLOCK))
+    if blocks == 1 or size * samples < WORTH_A_THREAD or not is_concrete(batch, shared):
+        return function(batch, *shared)
+    if any([device.platform for device in leaf.sharding.device_set] != ["cpu"] for leaf in leaves):
+        return function(batch, *shared)
+    # Blocks of one length share one compilation; the last is filled with copies of the last point.
+    indices = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
+    host = jax.tree.map(np.asarray, batch)
+    parts = in_threads(lambda index: function(jax.tree.map(lambda x: x[index], host), *shared), list(indices))
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.concatenate(leaves)[:size]), *parts)

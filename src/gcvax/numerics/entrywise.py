@@ -1,0 +1,192 @@
+"""Rewrite algebra on tiny arrays as arithmetic on their entries.
+
+The recursions are written with `@`. Run as written, each product of two 2 × 2 matrices
+is an operation of its own, and under `vmap` it strides across the batch. Written out by
+entry, the zeros and ones of a model fold away and each entry is one vector over the batch.
+"""
+
+import operator
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from gcvax.numerics.jaxprs import CALLS, aligned, interpret, primitives, stored
+
+# Primitives that act on each entry alone, with the NumPy function that folds constants.
+_POINTWISE: dict[str, Callable | None] = {
+    "add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
+    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
+    "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "abs": np.abs, "max": np.maximum, "min": np.minimum,
+    "square": np.square, "is_finite": np.isfinite,
+    **dict.fromkeys(["div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "sign"]),
+    **dict.fromkeys(["pow", "integer_pow", "select_n", "convert_element_type"]),
+}  # fmt: skip
+# An entry with several readers is stored once it takes this many operations to recompute.
+WORTH_STORING = 40
+
+
+class _Entry:
+    """A scalar: a constant, an input, or a primitive applied to other entries."""
+
+    __slots__ = ("compute", "constant", "operands")
+
+    def __init__(self, compute: Callable | None, operands: tuple["_Entry", ...] = (), constant: Any = None) -> None:
+        self.compute, self.operands, self.constant = compute, operands, constant
+
+
+class _Graph:
+    """Entries in order of creation, each distinct expression once."""
+
+    def __init__(self) -> None:
+        self.entries: dict[Any, _Entry] = {}
+
+    def constant(self, value: Any, dtype: np.dtype) -> _Entry:
+        value = np.asarray(value).astype(dtype)[()]
+        return self.entries.setdefault((value.dtype, value.tobytes()), _Entry(None, constant=value))
+
+    def constants(self, array: Any, dtype: np.dtype) -> np.ndarray:
+        return _each(partial(self.constant, dtype=dtype), np.asarray(array))
+
+    def inputs(self, array: Array) -> np.ndarray:
+        entries = np.empty(array.shape, object)
+        for index in np.ndindex(array.shape):
+            entry = _Entry(partial(operator.getitem, array, index))
+            entries[index] = self.entries[entry] = entry
+        return entries
+
+    def apply(self, primitive: Any, params: dict, dtype: np.dtype, *operands: _Entry) -> _Entry:
+        name, values = primitive.name, [operand.constant for operand in operands]
+        if all(value is not None for value in values):
+            if name == "convert_element_type":
+                return self.constant(values[0], dtype)
+            if fold := _POINTWISE[name]:
+                return self.constant(fold(*values), dtype)
+        match name, values:
+            case ("mul" | "div", [0, _]) | ("mul" | "div", [_, 1]) | ("add" | "add_any" | "sub", [_, 0]):
+                return operands[0]
+            case ("mul", [_, 0] | [1, _]) | ("add" | "add_any", [0, _]):
+                return operands[1]
+            case "select_n", [which, *_] if which is not None:
+                return operands[1 + int(which)]
+            case "select_n", _ if len(set(operands[1:])) == 1:
+                return operands[1]
+        # `lax.mul` supplies its own parameters, which differ between versions of JAX.
+        compute = lax.mul if name == "mul" else partial(primitive.bind, **params)
+        return self.entries.setdefault((name, dtype, params.get("y"), operands), _Entry(compute, operands))
+
+    def expand(self, equation: Any, operands: list[Any]) -> Any:
+        """The results of an equation, as arrays of entries."""
+        name, params, operands = equation.primitive.name, equation.params, [np.asarray(x, object) for x in operands]
+        aval = equation.outvars[0].aval
+        if name == "convert_element_type" and equation.invars[0].aval.dtype == aval.dtype:
+            return operands[0]
+        if name in _POINTWISE:
+            return _each(partial(self.apply, equation.primitive, params, aval.dtype), *operands)
+        if name in _REARRANGING:
+            return _REARRANGING[name](operands, aval.shape, params)
+        return _COMPUTING[name](_Arithmetic(self, aval.dtype), operands, params)
+
+    def emit(self, results: list[np.ndarray]) -> list[Array]:
+        """Trace the entries that `results` depend on, and no others."""
+        readers = Counter({entry for result in results for entry in result.flat})
+        for entry in reversed(self.entries.values()):
+            if entry in readers:
+                readers.update(set(entry.operands))
+        values: dict[_Entry, Any] = {}
+        unstored: dict[_Entry, set[_Entry]] = {}
+        for entry in filter(readers.__contains__, self.entries.values()):
+            value = entry.compute(*map(values.get, entry.operands)) if entry.compute else entry.constant
+            work = {entry}.union(*(unstored[operand] for operand in entry.operands)) if entry.operands else set()
+            if readers[entry] > 1 and len(work) > WORTH_STORING and jnp.issubdtype(value.dtype, jnp.floating):
+                value, work = stored(value), set()
+            values[entry], unstored[entry] = value, work
+        return [join([values[entry] for entry in result.flat], result.shape) for result in results]
+
+
+class _Arithmetic:
+    """Sums and products of entries of one dtype."""
+
+    def __init__(self, graph: _Graph, dtype: np.dtype) -> None:
+        self.graph, self.dtype = graph, dtype
+
+    def fold(self, primitive: Any, unit: int, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        combine, start = partial(self.graph.apply, primitive, {}, self.dtype), self.graph.constant(unit, self.dtype)
+        array = np.moveaxis(array, axes, range(-len(axes), 0))
+        result = np.empty(array.shape[: array.ndim - len(axes)], object)
+        for index in np.ndindex(result.shape):
+            result[index] = reduce(combine, array[(*index, ...)].flat, start)
+        return result
+
+    def dot(self, operands: list[np.ndarray], params: dict) -> np.ndarray:
+        left, right, inner = aligned(np, *operands, params["dimension_numbers"])
+        products = _each(partial(self.graph.apply, lax.mul_p, {}, self.dtype), left, right)
+        return self.fold(lax.add_p, 0, products, range(-inner, 0))
+
+
+def _each(function: Callable, *arrays: np.ndarray) -> np.ndarray:
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+def _broadcast(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> np.ndarray:
+    new = tuple(set(range(len(shape))) - set(params["broadcast_dimensions"]))
+    return np.broadcast_to(np.expand_dims(operands[0], new), shape)
+
+
+def _slice(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> np.ndarray:
+    strides = params["strides"] or [1] * len(shape)
+    return operands[0][tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+def _pad(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> np.ndarray:
+    padded = np.full(shape, operands[1][()], object)
+    sides = zip(shape, params["padding_config"], strict=True)
+    padded[tuple(slice(low, size - high, gap + 1) for size, (low, high, gap) in sides)] = operands[0]
+    return padded
+
+
+_REARRANGING: dict[str, Callable] = {
+    **dict.fromkeys(["reshape", "squeeze", "copy", "stop_gradient"], lambda x, shape, _: x[0].reshape(shape)),
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "pad": _pad,
+    "transpose": lambda x, _, params: x[0].transpose(params["permutation"]),
+    "rev": lambda x, _, params: np.flip(x[0], params["dimensions"]),
+    "concatenate": lambda x, _, params: np.concatenate(x, params["dimension"]),
+    "stack": lambda x, _, params: np.stack(x, params["axis"]),
+    "unstack": lambda x, _, params: list(np.moveaxis(x[0], params["axis"], 0)),
+    "split": lambda x, _, params: np.split(x[0], np.cumsum(params["sizes"])[:-1], params["axis"]),
+}
+_COMPUTING: dict[str, Callable] = {
+    "dot_general": _Arithmetic.dot,
+    "reduce_sum": lambda on, x, params: on.fold(lax.add_p, 0, x[0], params["axes"]),
+    "reduce_or": lambda on, x, params: on.fold(lax.or_p, 0, x[0], params["axes"]),
+    "reduce_and": lambda on, x, params: on.fold(lax.and_p, 1, x[0], params["axes"]),
+    "iota": lambda on, _, params: on.graph.constants(np.indices(params["shape"])[params["dimension"]], on.dtype),
+}
+SUPPORTED = frozenset({*_POINTWISE, *CALLS, *_REARRANGING, *_COMPUTING})
+
+
+def join(entries: Sequence[Any], shape: tuple[int, ...]) -> Array:
+    """The array with these entries, in row-major order."""
+    return jnp.stack(entries).reshape(shape) if shape else entries[0]
+
+
+def entrywise(jaxpr: ClosedJaxpr) -> Callable[..., Sequence[Array]]:
+    """`jaxpr` as scalar arithmetic, or as it stands if it holds an operation with no rule here."""
+    if not SUPPORTED.issuperset(primitives(jaxpr.jaxpr)):
+        return jaxpr_as_fun(jaxpr)
+
+    def function(*operands: Array) -> list[Array]:
+        graph = _Graph()
+        inputs = [graph.inputs(operand) for operand in operands]
+        results = [np.asarray(result, object) for result in interpret(jaxpr, inputs, graph.expand, graph.constants)]
+        emitted = iter(graph.emit([result for result in results if result.size]))
+        return [next(emitted) if aval.size else jnp.zeros(aval.shape, aval.dtype) for aval in jaxpr.out_avals]
+
+    return function

@@ -1,0 +1,90 @@
+"""Least squares one row at a time, by Givens rotations without square roots (Gentleman's form)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, gram, identity, ratio, solve_upper
+from gcvax.numerics.loop import repeat
+
+
+class Leftover(NamedTuple):
+    """What a row says that the rows before it did not.
+
+    A row that raises the rank is used up: its error is zero, and `variance` is its factor
+    in the determinant.
+    """
+
+    error: Float[Array, " 1"]
+    variance: Scalar
+    raised_rank: Bool[Array, ""]
+
+
+class LeastSquares(NamedTuple):
+    """The problem of minimising Σ pivots[i] (rows[i] · [β, 1])², with `rows` unit upper triangular.
+
+    The unit diagonal is not stored. A zero pivot is a direction that no row has touched.
+    """
+
+    pivots: Float[Array, " d"]
+    rows: Float[Array, "d d+1"]
+
+    @classmethod
+    def empty(cls, size: int, dtype: Any) -> "LeastSquares":
+        return cls(jnp.zeros(size, dtype), jnp.zeros((size, size + 1), dtype))
+
+    @property
+    def triangle(self) -> Float[Array, "d d+1"]:
+        return jnp.triu(self.rows, 1) + jnp.eye(*self.rows.shape, dtype=self.rows.dtype)
+
+    def absorb(self, row: Vector, weight: Scalar, *, independent: bool = False) -> tuple["LeastSquares", Leftover]:
+        """Add weight · (row · [β, 1])². With `independent`, the row is known to raise the rank."""
+        size, index = len(self.pivots), jnp.arange(len(row))
+        # Rounding must not open a new direction: an entry is measured against its own column.
+        energy = self.pivots @ self.triangle**2 + weight * row**2
+        floor = (0 if independent else (64 * jnp.finfo(row.dtype).eps) ** 2) * energy
+
+        def rotate(i: Any, carry: tuple) -> tuple:
+            (pivots, rows), row, weight, factor = carry
+            vacant = pivots[i] == 0
+            entry = jnp.where(vacant & (weight * row[i] ** 2 <= floor[i]), 0, row[i])
+            pivot = pivots[i] + weight * entry**2
+            cosine = jnp.where(pivot == 0, 1, ratio(pivots[i], pivot))
+            rotated = jnp.where(index > i, cosine * rows[i] + ratio(weight * entry, pivot) * row, 0)
+            here = jnp.arange(size) == i
+            problem = LeastSquares(jnp.where(here, pivot, pivots), jnp.where(here[:, None], rotated, rows))
+            factor = jnp.where(vacant & (pivot != 0), entry**2, factor)
+            return problem, row - entry * rows[i], weight * cosine, factor
+
+        start = self._replace(rows=jnp.triu(self.rows, 1)), row, weight, jnp.zeros_like(weight)
+        problem, row, weight, factor = repeat(size, rotate, start)
+        raised = factor > 0
+        variance = jnp.where(raised, factor, ratio(jnp.ones_like(weight), weight))
+        return problem, Leftover(jnp.where(raised, 0, row[size:]), variance, raised)
+
+    def absorb_all(self, rows: Matrix, weights: Vector) -> "LeastSquares":
+        return lax.scan(lambda problem, row: (problem.absorb(*row)[0], None), self, (rows, weights))[0]
+
+    def solve(self) -> "Solution":
+        inverse = solve_upper(self.rows[:, :-1], identity(self.pivots))
+        return Solution(-inverse @ self.rows[:, -1], inverse, self.pivots)
+
+
+class Solution(NamedTuple):
+    """The minimiser β, zero along untouched directions, with covariance inverse · diag(1 / pivots) · inverseᵀ."""
+
+    mean: Float[Array, " d"]
+    inverse: Float[Array, "d d"]
+    pivots: Float[Array, " d"]
+
+    def marginal(self, columns: Float[Array, "n d+1"], cov: Matrix | float = 0.0) -> tuple[Vector, Matrix]:
+        """The moments of columns · [β, 1] plus noise `cov`. What β leaves undetermined has infinite variance."""
+        if not len(self.pivots):
+            return columns[:, 0], jnp.asarray(cov, columns.dtype)
+        loadings = columns[:, :-1] @ self.inverse
+        rounding = 1024 * jnp.finfo(columns.dtype).eps * abs(columns[:, :-1]) @ abs(self.inverse)
+        unknown = ((abs(loadings) > rounding) & (self.pivots == 0)).any(1)
+        cov = cov + gram(loadings, ratio(jnp.ones_like(self.pivots), self.pivots))
+        return columns[:, -1] + columns[:, :-1] @ self.mean, jnp.where(unknown & unknown[:, None], jnp.inf, cov)

@@ -1,0 +1,147 @@
+"""Factorisations that need no square root, no pivoting and no full rank.
+
+A covariance is kept as L diag(d) Lᵀ with L unit lower triangular. A zero in d is exact,
+so singular matrices have finite gradients. All of it is plain arithmetic, which fuses.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from gcvax.numerics.loop import repeat
+
+Matrix = Float[Array, "_ _"]
+Vector = Float[Array, " _"]
+Scalar = Float[Array, ""]
+
+
+@jax.custom_jvp
+def ratio(a: Array, b: Array) -> Array:
+    """a / b, and zero where b is zero."""
+    return jnp.where(b == 0, 0, a) / jnp.where(b == 0, 1, b)
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # JAX's own rule squares b, which halves the range of the exponent.
+    (a, b), (da, db) = primals, tangents
+    quotient = ratio(a, b)
+    return quotient, (da - quotient * db) * ratio(jnp.ones_like(b), b)
+
+
+def root(x: Array) -> Array:
+    """The square root, with a zero derivative where x is not positive."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def flush(x: Array, scale: Array) -> Array:
+    """Make x zero where it is only rounding error on `scale`, and keep its derivative."""
+    return x - lax.stop_gradient(jnp.where(abs(x) <= 4 * jnp.finfo(x.dtype).eps * abs(scale), x, 0))
+
+
+def identity(like: Array, size: int | None = None) -> Matrix:
+    """The identity matrix with the dtype and, by default, the length of `like`."""
+    return jnp.eye(len(like) if size is None else size, dtype=like.dtype)
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(1)
+
+
+def symmetric(matrix: Matrix) -> Matrix:
+    """The symmetric matrix with this lower triangle."""
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+
+
+def unit_lower(matrix: Matrix) -> Matrix:
+    return jnp.tril(matrix, -1) + identity(matrix)
+
+
+def congruence(left: Matrix | None, cov: Matrix) -> Matrix:
+    """left · cov · leftᵀ, where None is the identity."""
+    return cov if left is None else symmetric(left @ cov @ left.T)
+
+
+def deflate(cov: Matrix, gain: Vector, row: Vector) -> Matrix:
+    """M cov Mᵀ for M = I − gain · rowᵀ, in O(n²) unless the state is tiny."""
+    if len(row) <= 4:
+        return congruence(identity(row) - jnp.outer(gain, row), cov)
+    half = cov - jnp.outer(gain, cov @ row)
+    return symmetric(half - jnp.outer(half @ row, gain))
+
+
+def gram(rows: Matrix, weights: Vector) -> Matrix:
+    """rows · diag(weights) · rowsᵀ."""
+    return symmetric((rows * weights) @ rows.T)
+
+
+def ldl(cov: Matrix) -> tuple[Matrix, Vector]:
+    """L and d of a positive semidefinite matrix."""
+    index, scale = jnp.arange(len(cov)), len(cov) * diagonal(cov)
+
+    def eliminate(j: Any, carry: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
+        rest, lower, pivots = carry
+        pivot = flush(rest[j, j], jnp.where(rest[j, j] < 0, jnp.inf, scale[j]))
+        column = jnp.where(index > j, ratio(rest[:, j], pivot), 0)
+        rest = rest - jnp.outer(column, rest[:, j])
+        return rest, lower + jnp.outer(column, index == j), jnp.where(index == j, pivot, pivots)
+
+    return repeat(len(cov), eliminate, (cov, identity(cov), jnp.zeros_like(scale)))[1:]
+
+
+def factor(cov: Matrix) -> Matrix:
+    """A square root of a positive semidefinite matrix."""
+    lower, pivots = ldl(cov)
+    return lower * root(pivots)
+
+
+def solve_semidefinite(cov: Matrix, right: Matrix) -> Matrix:
+    """A solution of cov · x = right, which has many if cov is singular."""
+    lower, pivots = ldl(cov)
+    return solve_upper(lower.T, ratio(solve_lower(lower, right), pivots[:, None]))
+
+
+def orthogonalise(rows: Matrix, weights: Vector) -> tuple[Matrix, Vector]:
+    """L and d of `gram(rows, weights)` without forming it: weighted Gram-Schmidt."""
+    index = jnp.arange(len(rows))
+
+    def eliminate(j: Any, carry: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
+        rest, lower, pivots = carry
+        products = rest @ (rest[j] * weights)
+        column = jnp.where(index > j, ratio(products, products[j]), 0)
+        rest = flush(rest - jnp.outer(column, rest[j]), rest)
+        return rest, lower + jnp.outer(column, index == j), jnp.where(index == j, products[j], pivots)
+
+    return repeat(len(rows), eliminate, (rows, identity(rows), jnp.zeros(len(rows), rows.dtype)))[1:]
+
+
+def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
+    """L⁻¹ · right. Only the part of L below its unit diagonal is read."""
+    below = jnp.tril(lower, -1)
+    return repeat(len(lower), lambda j, x: x - jnp.outer(below[:, j], x[j]), right)
+
+
+def solve_upper(upper: Matrix, right: Matrix) -> Matrix:
+    """U⁻¹ · right. Only the part of U above its unit diagonal is read."""
+    return jnp.flip(solve_lower(jnp.flip(upper), jnp.flip(right, 0)), 0)
+
+
+def sums_after(x: Array) -> Array:
+    """Along the last axis, the sum of the entries after each one."""
+    size = x.shape[-1]
+    if size <= 12:
+        return x @ np.tri(size, k=-1, dtype=x.dtype)
+    return jnp.concatenate([lax.cumsum(x[..., 1:], x.ndim - 1, reverse=True), jnp.zeros_like(x[..., :1])], -1)
+
+
+def block_diagonal(first: Array, second: Array) -> Array:
+    """Two square matrices on one diagonal. Leading axes broadcast."""
+
+    def padded(matrix: Array, before: int, after: int) -> Array:
+        return jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(before, after)] * 2)
+
+    return padded(first, 0, second.shape[-1]) + padded(second, first.shape[-1], 0)

@@ -1,0 +1,69 @@
+"""Which floating-point type a computation runs in, and sums that keep their digits."""
+
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def is_concrete(*trees: PyTree) -> bool:
+    """Whether the values are known now, and so can be checked."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require(condition: Any, message: str) -> None:
+    """Raise a ValueError if `condition` is known to be false."""
+    if is_concrete(condition) and not np.all(np.asarray(condition)):
+        raise ValueError(message)
+
+
+def common_dtype(*values: Any) -> np.dtype:
+    """The float type of the arrays among `values`; Python numbers and integers adapt to it."""
+    dtypes = [x.dtype for x in values if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
+    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes):
+        raise TypeError("Complex input is not supported. Treat the real and imaginary parts as two outputs.")
+    floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    dtype = jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float)
+    if dtype == np.float32 and np.float64 in floats:
+        warnings.warn(
+            "JAX is cutting float64 input to float32. Call jax.config.update('jax_enable_x64', True) "
+            "to keep the digits, or pass float32 arrays.",
+            stacklevel=3,
+        )
+    return np.dtype(dtype)
+
+
+def cast(value: Any, dtype: np.dtype) -> Array:
+    """`value` as a JAX array of this type, with masked entries as NaN."""
+    if isinstance(value, jax.Array):
+        return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
+    if is_concrete(value):
+        value = np.ma.filled(value.astype(dtype), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value, dtype)
+    return jnp.asarray(value, dtype)
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run `function` with 64-bit types on, whatever the global setting."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def compensated_add(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
+    """One step of Kahan summation: the new total, and the rounding error to carry."""
+    term = term + lost
+    rounded = total + term
+    return rounded, term - (rounded - total)

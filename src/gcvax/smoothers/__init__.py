@@ -1,0 +1,1 @@
+"""Estimates of the whole path from the whole series."""

@@ -1,0 +1,117 @@
+"""The backward recursion of Durbin and Koopman, which inverts no state covariance.
+
+It carries the adjoint r and its variance N. Like the filter's mean, r has a column for
+each diffuse state, and the start that the whole series implies is put in at the end.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from gcvax.filters.covariance import Covariance
+from gcvax.filters.diffuse import Columns
+from gcvax.filters.measurement import Measurement, in_turn, measurements
+from gcvax.filters.parallel import predictions, update_all
+from gcvax.filters.sequential import Samples
+from gcvax.filters.state import State
+from gcvax.models.model import Model, Timeline
+from gcvax.numerics.least_squares import Solution
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, deflate, diagonal, identity, symmetric
+from gcvax.numerics.prefix import prefixes
+from gcvax.numerics.trees import prepend, take
+from gcvax.smoothers.passes import Posterior, there_and_back
+
+
+class Adjoint(NamedTuple):
+    r: Columns
+    N: Matrix
+
+    def through(self, transition: Matrix | None) -> "Adjoint":
+        if transition is None:
+            return self
+        return Adjoint(transition.T @ self.r, congruence(transition.T, symmetric(self.N)))
+
+
+class Update(NamedTuple):
+    """What the filter did with one measurement."""
+
+    row: Vector
+    gain: Vector
+    error: Float[Array, " d+1"]
+    variance: Scalar
+
+
+class Details(NamedTuple):
+    posterior: Posterior
+    later: Adjoint  # of the next sample, which is what the process noise answers to
+    deleted: Float[Array, "T p"]  # the error of each measurement as predicted from all the others
+
+
+def _updates(model: Model, belief: Covariance, y: Vector, gamma: Scalar) -> tuple[Covariance, Update]:
+    def observe(belief: Covariance, measurement: Measurement) -> tuple[Covariance, Update]:
+        filtered, (e, F, *_) = belief.observe(measurement, gamma)
+        return filtered, Update(measurement.row, belief.moments().cov @ measurement.row * (1 / F), e, F)
+
+    return in_turn(observe, belief, measurements(model, y))
+
+
+def _undo(adjoint: Adjoint, update: Update) -> tuple[Adjoint, tuple[Vector, Scalar]]:
+    """The adjoint before a measurement, and the smoothing error u with its variance D."""
+    (r, N), (C, K, e, F) = adjoint, update
+    u, D = e * (1 / F) - K @ r, 1 / F + N @ K @ K
+    return Adjoint(r + jnp.outer(C, u), deflate(N, C, K) + jnp.outer(C, C) * (1 / F)), (u, D)
+
+
+def _step(
+    start: Solution, gamma: Scalar, later: Adjoint, model: Model, predicted: Covariance, y: Vector
+) -> tuple[Adjoint, Details]:
+    (x, _, P, _), updates = _updates(model, predicted, y, gamma)
+    after = later.through(model.transition)
+    before, (u, D) = in_turn(_undo, after, updates, reverse=True)
+    mean, cov = start.marginal(x + P @ after.r, P - congruence(P, after.N))
+    u, explained = start.marginal(u, jnp.zeros((len(y), len(y)), y.dtype))
+    posterior = Posterior(mean, cov, start.marginal(before.r)[0])
+    return before, Details(posterior, later, u / (D - diagonal(explained)))
+
+
+def _nothing_later(belief: Covariance) -> Adjoint:
+    return Adjoint(jnp.zeros_like(belief.mean), jnp.zeros_like(belief.cov))
+
+
+def details(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Details]:
+    def turn(final: State) -> tuple[Adjoint, PyTree]:
+        start = final._start.problem.solve()
+        return _nothing_later(final._belief), lambda *arguments: _step(start, gamma, *arguments)
+
+    return there_and_back(timeline, state, y, gamma, turn)
+
+
+def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+    final, found = details(timeline, state, y, gamma)
+    return final, found.posterior
+
+
+def run_parallel(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+    """The same by associative scan: each backward step is r ← Lᵀ r + r₀ and N ← Lᵀ N L + N₀."""
+    predicted = predictions(timeline, state._belief, y, gamma)
+    final, _ = update_all(timeline, state, predicted, y, gamma)
+    start, zero = final._start.problem.solve(), _nothing_later(state._belief)
+    samples = timeline.rows, take(predicted, slice(-1)), y
+
+    def affine(row: PyTree, belief: Covariance, y: Vector) -> tuple[Matrix, Adjoint]:
+        model = timeline(row)
+        _, updates = _updates(model, belief, y, gamma)
+        L, _ = in_turn(lambda L, u: (L - jnp.outer(u.gain, u.row @ L), None), identity(zero.N), updates)
+        return L if model.transition is None else model.transition @ L, in_turn(_undo, zero, updates, reverse=True)[0]
+
+    def compose(later: tuple[Matrix, Adjoint], earlier: tuple[Matrix, Adjoint]) -> tuple[Matrix, Adjoint]:
+        return later[0] @ earlier[0], jax.tree.map(jnp.add, later[1].through(earlier[0]), earlier[1])
+
+    backwards = slice(None, None, -1)
+    _, adjoints = prefixes(compose, take(jax.vmap(affine)(*samples), backwards))
+    later = take(prepend(zero, take(adjoints, slice(-1))), backwards)
+    found = jax.vmap(lambda later, row, *rest: _step(start, gamma, later, timeline(row), *rest)[1])(later, *samples)
+    return final, found.posterior

@@ -1,0 +1,164 @@
+"""`smooth` and `disturbances`: the states and the noises given the whole series."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike, Float, PyTree
+
+from gcvax.filters import methods
+from gcvax.filters.arguments import checked, checked_choice
+from gcvax.filters.measurement import observed_noise
+from gcvax.filters.sequential import Samples
+from gcvax.filters.state import begin
+from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, solve_semidefinite
+from gcvax.numerics.loop import each
+from gcvax.numerics.precision import require
+from gcvax.numerics.tables import Tabular
+from gcvax.smoothers import disturbance, paige, rts
+from gcvax.smoothers.passes import Posterior
+
+# Each recursive smoother, and the form of the filter that it follows.
+SMOOTHERS = {
+    "disturbance": (disturbance.run, "covariance"),
+    "rts": (rts.run, "covariance"),
+    "square_root": (rts.run_square_root, "square_root"),
+    "information": (rts.run_information, "information"),
+    "parallel": (disturbance.run_parallel, "covariance"),
+}
+# Durbin and Koopman's covariance is a difference that loses twice the digits the filter does.
+WIDE_PRIOR = 1e4
+
+
+class Smoothed(Tabular, eqx.Module):
+    """The state at each sample, given the whole series.
+
+    Attributes:
+        mean: `(T, n)`.
+        cov: `(T, n, n)`; infinite where the series leaves a diffuse start undetermined.
+        fitted: C x + d, shaped like y, also where y is missing.
+        leverage: The diagonal of the influence matrix, shaped like y. Its sum is δ.
+    """
+
+    mean: Float[Array, "T n"]
+    cov: Float[Array, "T n n"]
+    fitted: Float[Array, "T *p"]
+    leverage: Float[Array, "T *p"]
+
+
+class Disturbances(Tabular, eqx.Module):
+    """The noises at each sample, given the whole series.
+
+    Attributes:
+        process: The mean of w, `(T, n)`; row k leads from sample k to k + 1.
+        process_cov: Its covariance, `(T, n, n)`.
+        observation: The mean of e, shaped like y.
+        observation_cov: Its covariance, `(T, p, p)`.
+        leverage: As in `Smoothed`.
+        adjoint: r, `(T, n)`. The first is the gradient of the log-likelihood in the initial mean.
+    """
+
+    process: Float[Array, "T n"]
+    process_cov: Float[Array, "T n n"]
+    observation: Float[Array, "T *p"]
+    observation_cov: Float[Array, "T p p"]
+    leverage: Float[Array, "T *p"]
+    adjoint: Float[Array, "T n"]
+
+
+def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Smoothed:
+    """Estimate the state at every sample from the whole series.
+
+    Args:
+        model: The model.
+        y: The samples, `(T,)` or `(T, p)`. NaN is missing.
+        gamma: γ, the variance of the measurement noise.
+        method: "auto", "disturbance", "rts", "square_root", "information", "parallel" or "paige".
+    """
+    model, y, gamma = checked(model, y, gamma)
+    method, model = resolve(method, model, y, gamma)
+    result = _smooth(model, y, gamma, method)
+    if method == "paige":
+        require(
+            ~jnp.isnan(result.mean).any(),
+            'method="paige" needs samples that determine the diffuse start. Use "disturbance".',
+        )
+    return result
+
+
+def disturbances(model: Model, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
+    """Estimate the process and measurement noise at every sample, by Durbin and Koopman's recursion."""
+    return _disturbances(*checked(model, y, gamma))
+
+
+def resolve(method: str, model: Model, y: Array, gamma: Scalar) -> tuple[str, Model]:
+    checked_choice("method", method, ("auto", *SMOOTHERS, "paige"))
+    if method == "auto":
+        method = methods.automatic(model, len(y), gamma, WIDE_PRIOR).replace("covariance", "disturbance")
+    if method == "paige" and (size := len(y) * (model.states + model.outputs)) > paige.SIZE_LIMIT:
+        raise ValueError(
+            f'method="paige" solves all T (n + p) = {size} equations at once, and takes at most {paige.SIZE_LIMIT}. '
+            'Use "square_root", its recursive form.'
+        )
+    return method, methods.resolve("information" if method == "information" else "covariance", model, y, gamma)[1]
+
+
+def posterior(method: str, model: Model, y: Samples, gamma: Scalar) -> Posterior:
+    if method == "paige":
+        return paige.run(Timeline.of(model), y, gamma)
+    run, form = SMOOTHERS[method]
+    return run(Timeline.of(model), begin(model, form), y, methods.guarded(form, model, y, gamma))[1]
+
+
+def output_moments(model: Model, mean: Vector, cov: Matrix) -> tuple[Vector, Matrix]:
+    """The moments of C x + d. An output that reads no undetermined state keeps a finite variance."""
+    model, unknown = spelled_out(model), jnp.isinf(cov)
+    C = model.observation
+    vague = ((C != 0) & diagonal(unknown).astype(bool)).any(1)
+    spread = congruence(C, jnp.where(unknown, 0, cov))
+    return C @ mean + model.observation_offset, jnp.where(vague & vague[:, None], jnp.inf, spread)
+
+
+def noise_given(model: Model, seen: Array) -> tuple[Matrix, Matrix]:
+    """R⁻¹ among the outputs seen, and the matrix that predicts all of e from their part of it."""
+    precision = solve_semidefinite(observed_noise(model, seen), jnp.eye(len(seen), dtype=model.observation.dtype) * seen)
+    return precision, spelled_out(model).noise_cov @ precision
+
+
+def _at_outputs(model: Model, y: Vector, gamma: Scalar, mean: Vector, cov: Matrix) -> tuple[Array, ...]:
+    """The fitted values, the leverages, and the mean and covariance of e."""
+    seen, R = ~jnp.isnan(y), spelled_out(model).noise_cov
+    fitted, spread = output_moments(model, mean, cov)
+    spread = jnp.where(seen & seen[:, None], spread, 0)
+    precision, regression = noise_given(model, seen)
+    noise = regression @ (jnp.where(seen, y, 0) - fitted)
+    noise_cov = gamma * (R - regression @ R) + congruence(regression, spread)
+    return fitted, diagonal(spread @ precision) / gamma, noise, noise_cov
+
+
+@partial(jax.jit, static_argnames="method")
+def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
+    timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
+    mean, cov, _ = posterior(method, model, samples, gamma)
+    fitted, leverage = each(
+        lambda row: _at_outputs(timeline(row[0]), row[1], gamma, *row[2:])[:2], (timeline.rows, samples, mean, cov)
+    )
+    return Smoothed(mean, cov, fitted.reshape(y.shape), leverage.reshape(y.shape))
+
+
+@jax.jit
+def _disturbances(model: Model, y: Array, gamma: Scalar) -> Disturbances:
+    timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
+    final, found = disturbance.details(timeline, begin(model, "covariance"), samples, gamma)
+    start = final._start.problem.solve()
+
+    def noises(row: PyTree, y: Vector, found: disturbance.Details) -> tuple[Array, ...]:
+        Q, (r, N) = spelled_out(timeline(row)).process_cov, found.later
+        _, leverage, *noise = _at_outputs(timeline(row), y, gamma, *found.posterior[:2])
+        return *start.marginal(Q @ r, Q - congruence(Q, N)), *noise, leverage
+
+    w, w_cov, e, e_cov, leverage = jax.vmap(noises)(timeline.rows, samples, found)
+    return Disturbances(w, w_cov, e.reshape(y.shape), e_cov, leverage.reshape(y.shape), found.posterior.adjoint)  # type: ignore[arg-type]

@@ -1,0 +1,64 @@
+"""Predictions past the end of a series."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+from jaxtyping import ArrayLike, Float, PyTree
+
+from gcvax.filters import methods
+from gcvax.filters.arguments import checked, checked_count
+from gcvax.filters.state import FORMS, mean_and_cov
+from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal
+from gcvax.numerics.precision import require
+from gcvax.numerics.tables import Tabular
+from gcvax.smoothers.drivers import output_moments
+
+
+class Forecast(Tabular, eqx.Module):
+    """The samples and states to come.
+
+    Attributes:
+        value: The expected samples, `(steps,)` or `(steps, p)` as y has one axis or two.
+        std: Their standard deviations, measurement noise included.
+        mean: The expected states, `(steps, n)`.
+        cov: Their covariances, `(steps, n, n)`.
+    """
+
+    value: Float[Array, "steps *p"]
+    std: Float[Array, "steps *p"]
+    mean: Float[Array, "steps n"]
+    cov: Float[Array, "steps n n"]
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of the interval that holds each sample with this probability."""
+        require((level > 0) & (level < 1), f"level is a probability such as 0.95, but is {level}.")
+        half = ndtri(jnp.asarray((1 + level) / 2, self.std.dtype)) * self.std
+        return self.value - half, self.value + half
+
+
+def forecast(model: Model, y: ArrayLike, gamma: ArrayLike, steps: int, *, method: str = "auto") -> Forecast:
+    """Predict the `steps` samples after y. A time-varying model needs rows for them too."""
+    model, y, gamma = checked(model, y, gamma, ahead=checked_count("steps", steps))
+    method, model = methods.resolve(method, model, y, gamma)
+    return _forecast(model, y, gamma, steps, method)
+
+
+@partial(jax.jit, static_argnames=("steps", "method"))
+def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) -> Forecast:
+    past, future = model.at(slice(len(y))), model.at(slice(len(y), None))
+    state, _ = methods.run(method, past, y.reshape(len(y), -1), gamma)
+    unseen = jnp.full((steps, model.outputs), jnp.nan, y.dtype)
+    _, (mean, cov) = methods.run(method if method in FORMS else "covariance", future, unseen, gamma, mean_and_cov, state)
+    timeline = Timeline.of(spelled_out(future))
+
+    def predicted(row: PyTree, mean: Vector, cov: Matrix) -> tuple[Vector, Vector]:
+        value, spread = output_moments(timeline(row), mean, cov)
+        return value, jnp.sqrt(diagonal(spread + gamma * timeline(row).noise_cov))
+
+    value, std = jax.vmap(predicted)(timeline.rows, mean, cov)
+    return Forecast(value.reshape(steps, *y.shape[1:]), std.reshape(steps, *y.shape[1:]), mean, cov)

@@ -1,0 +1,48 @@
+"""What every recursive smoother shares: a forward pass that remembers, and a result."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from gcvax.filters.sequential import Samples
+from gcvax.filters.state import State, advance, observe
+from gcvax.models.model import Model, Timeline
+from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.loop import scan
+
+
+class Posterior(NamedTuple):
+    """The state at each sample given all samples. What a caller does not read is never computed."""
+
+    mean: Float[Array, "T n"]
+    cov: Float[Array, "T n n"]
+    # r, with smoothed state = predicted state + P r. Only some smoothers have it.
+    adjoint: Float[Array, "T n"] | None = None
+
+
+def there_and_back(
+    timeline: Timeline,
+    state: State,
+    y: Samples,
+    gamma: Scalar,
+    turn: Callable[[State], tuple[PyTree, Callable]],
+) -> tuple[State, PyTree]:
+    """Filter, then scan backwards. Returns the filter's last state, and the outputs of the backward steps.
+
+    `turn(last state)` gives the first backward carry and `step(carry, model, predicted belief, y)`.
+    Only the predicted belief is stored: repeating an update is cheaper than reading its results.
+    """
+
+    def forward(state: State, sample: tuple[PyTree, Array]) -> tuple[State, PyTree]:
+        model = timeline(sample[0])
+        return advance(model, observe(model, state, sample[1], gamma)), state._belief
+
+    def backward(carry: PyTree, sample: tuple) -> tuple[PyTree, PyTree]:
+        model: Model = timeline(sample[0])
+        return step(carry, model, *sample[1:])
+
+    final, predicted = scan(forward, state, (timeline.rows, y))
+    carry, step = turn(final)
+    return final, scan(backward, carry, (timeline.rows, predicted, y), reverse=True)[1]

@@ -1,0 +1,102 @@
+"""The Rauch-Tung-Striebel smoother, in each form of the filter.
+
+All three regress the state on the next one, x[k] = G x[k+1] + rest, and carry the smoothed
+moments back through that regression. They differ in how they come by G.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from gcvax.filters.covariance import Covariance
+from gcvax.filters.diffuse import advance_columns
+from gcvax.filters.information import Information, eliminate, stands_still
+from gcvax.filters.sequential import Samples
+from gcvax.filters.square_root import Factored, SquareRoot
+from gcvax.filters.state import State, innovations
+from gcvax.models.model import Model, Timeline
+from gcvax.numerics.linalg import (
+    Scalar,
+    Vector,
+    congruence,
+    gram,
+    identity,
+    orthogonalise,
+    ratio,
+    solve_semidefinite,
+    solve_upper,
+    unit_lower,
+)
+from gcvax.numerics.trees import choose
+from gcvax.smoothers.passes import Posterior, there_and_back
+
+
+def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+    """G = P Aᵀ (A P Aᵀ + Q)⁻, where any generalised inverse will do."""
+
+    def turn(final: State) -> tuple[PyTree, PyTree]:
+        start = final._start.problem.solve()
+
+        def step(later: tuple, model: Model, predicted: Covariance, y: Vector) -> tuple[tuple, Posterior]:
+            filtered, _ = innovations(model, predicted, y, gamma)
+            (x, _, P, _), (next_x, _, next_P, _) = filtered, filtered.advance(model)[0]
+            A = identity(P) if model.transition is None else model.transition
+            G = solve_semidefinite(next_P, A @ P).T
+            # Joseph's form: a sum of covariances, where the usual difference would cancel.
+            unexplained = later[1] if model.process_cov is None else later[1] + model.process_cov
+            smoothed = x + G @ (later[0] - next_x), congruence(identity(P) - G @ A, P) + congruence(G, unexplained)
+            return smoothed, Posterior(*start.marginal(*smoothed))
+
+        last = final._belief.moments()
+        return (last.mean, last.cov), step
+
+    return there_and_back(timeline, state, y, gamma, turn)
+
+
+def run_square_root(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+    """G is read off the joint factor of x[k+1] and x[k], and no covariance is formed on the way."""
+
+    def turn(final: State) -> tuple[PyTree, PyTree]:
+        start = final._start.problem.solve()
+
+        def step(later: Factored, model: Model, predicted: SquareRoot, y: Vector) -> tuple[Factored, Posterior]:
+            filtered, n = innovations(model, predicted, y, gamma)[0].value, model.states
+            rows, weights = filtered.spread(model)
+            own = jnp.pad(unit_lower(filtered.lower), ((0, 0), (0, len(weights) - n)))
+            joint, variances = orthogonalise(jnp.vstack([rows, own]), weights)
+            G = solve_upper(joint[:n, :n].T, joint[n:, :n].T).T
+            smoothed = Factored(
+                filtered.mean + G @ (later.mean - advance_columns(model, filtered.mean)),
+                *orthogonalise(
+                    jnp.hstack([joint[n:, n:], G @ unit_lower(later.lower)]),
+                    jnp.concatenate([variances[n:], later.variances]),
+                ),
+            )
+            return smoothed, Posterior(*start.marginal(smoothed.mean, gram(smoothed.lower, smoothed.variances)))
+
+        return final._belief.value, step  # type: ignore[attr-defined]
+
+    return there_and_back(timeline, state, y, gamma, turn)
+
+
+def run_information(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+    """G comes by back-substitution in the triangular system of Paige and Saunders."""
+
+    def turn(final: State) -> tuple[PyTree, PyTree]:
+        last = final._belief.value  # type: ignore[attr-defined]
+        determined = (last.pivots > 0).all()
+
+        def step(later: tuple, model: Model, predicted: Information, y: Vector) -> tuple[tuple, Posterior]:
+            n, known = model.states, predicted.value
+            joint, _ = eliminate(innovations(model, predicted, y, gamma)[0].value, model)
+            inverse = solve_upper(joint.rows[:n, :n], identity(known.pivots))
+            G, shift = -inverse @ joint.rows[:n, n:-1], -inverse @ joint.rows[:n, -1]
+            rest = gram(inverse, ratio(jnp.ones_like(shift), joint.pivots[:n]))
+            unmoved = later[0] if model.state_offset is None else later[0] - model.state_offset
+            x, P = choose(stands_still(model), (unmoved, later[1]), (G @ later[0] + shift, congruence(G, later[1]) + rest))
+            adjoint = (known.pivots * (known.triangle @ jnp.append(x, 1))) @ known.triangle[:, :n]
+            return (x, P), Posterior(x, jnp.where(determined, P, jnp.inf), adjoint)
+
+        mean, _, cov, _ = final._belief.moments()
+        return (mean[:, 0], cov), step
+
+    return there_and_back(timeline, state, y, gamma, turn)

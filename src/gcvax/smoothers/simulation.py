@@ -1,0 +1,114 @@
+"""Random draws: from a model, and from the posterior given a series."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
+
+from gcvax.filters.arguments import checked, checked_count, checked_gamma, checked_model
+from gcvax.models.model import Model, Timeline, replaced, spelled_out
+from gcvax.numerics.linalg import Scalar, Vector, factor
+from gcvax.numerics.loop import scan
+from gcvax.smoothers.drivers import noise_given, posterior, resolve
+
+
+class Noises(NamedTuple):
+    first: Float[Array, " n"]
+    process: Float[Array, "T n"]
+    observation: Float[Array, "T p"]
+
+
+def simulate(key: PRNGKeyArray, model: Model, gamma: ArrayLike, length: int | None = None) -> tuple[Array, Array]:
+    """Draw the states, `(T, n)`, and the samples, `(T,)` or `(T, p)` as the observation has one axis or more.
+
+    A diffuse state starts at its initial mean. A time-varying model needs no `length`.
+    """
+    model = checked_model(model, gamma)
+    length = checked_count("length", model.length if length is None else length)
+    if model.length not in (None, length):
+        raise ValueError(f"The model has {model.length} rows, but length is {length}. Leave length out.")
+    return _simulate(key, model, checked_gamma(gamma, model), length)
+
+
+def sample(
+    key: PRNGKeyArray, model: Model, y: ArrayLike, gamma: ArrayLike, num_samples: int = 1, *, method: str = "auto"
+) -> Float[Array, "num_samples T n"]:
+    """The simulation smoother: draw whole paths of the state given the series. `method` is that of `smooth`."""
+    return _draws(key, model, y, gamma, num_samples, method, False)
+
+
+def sample_disturbances(
+    key: PRNGKeyArray, model: Model, y: ArrayLike, gamma: ArrayLike, num_samples: int = 1, *, method: str = "auto"
+) -> tuple[Float[Array, "num_samples T n"], Float[Array, "num_samples T *p"]]:
+    """Draw w and e given the series: the noises of the paths that `sample` draws with the same key."""
+    return _draws(key, model, y, gamma, num_samples, method, True)
+
+
+def _draws(key: Array, model: Model, y: ArrayLike, gamma: ArrayLike, count: int, method: str, noises: bool) -> PyTree:
+    model, y, gamma = checked(model, y, gamma)
+    method, model = resolve(method, model, y, gamma)
+    return _draw_all(jax.random.split(key, checked_count("num_samples", count)), model, y, gamma, method, noises)
+
+
+def _noises(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> Noises:
+    def normal(key: PRNGKeyArray, cov: Array, *leading: int) -> Array:
+        root = jax.vmap(factor)(cov) if cov.ndim == 3 else factor(cov)
+        return (root @ jax.random.normal(key, (*leading, cov.shape[-1], 1), cov.dtype))[..., 0]
+
+    model, keys = spelled_out(model), jax.random.split(key, 3)
+    return Noises(
+        normal(keys[0], model.initial_cov) * ~np.array(model.diffuse),
+        normal(keys[1], model.process_cov, length),
+        normal(keys[2], gamma * model.noise_cov, length),
+    )
+
+
+@partial(jax.jit, static_argnames="length")
+def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tuple[Array, Array]:
+    timeline, noises = Timeline.of(spelled_out(model)), _noises(key, model, gamma, length)
+
+    def step(x: Vector, row: tuple) -> tuple[Vector, tuple[Vector, Vector]]:
+        now, w, e = spelled_out(timeline(row[0])), *row[1:]
+        return now.transition @ x + now.state_offset + w, (x, now.observation @ x + now.observation_offset + e)
+
+    _, (states, y) = scan(step, model.initial_mean + noises.first, (timeline.rows, *noises[1:]))
+    return states, y[:, 0] if model.observation.ndim == 1 else y
+
+
+@partial(jax.jit, static_argnames=("method", "want_noises"))
+def _draw_all(keys: Array, model: Model, y: Array, gamma: Scalar, method: str, want_noises: bool) -> PyTree:
+    samples, full = y.reshape(len(y), -1), spelled_out(model)
+
+    def draw(key: PRNGKeyArray) -> PyTree:
+        # Durbin and Koopman add a simulated path to the smoothed difference. Moving the simulated
+        # noises into the offsets is the same, and spares a path that may grow without bound.
+        noises = _noises(key, model, gamma, len(y))
+        shaken = replaced(
+            model,
+            initial_mean=model.initial_mean + noises.first,
+            state_offset=full.state_offset + noises.process,
+            observation_offset=full.observation_offset + noises.observation,
+        )
+        states = posterior(method, shaken, samples, gamma).mean
+        if not want_noises:
+            return states
+        w, e = _noises_of(states, Timeline.of(full), samples, noises)
+        return w, e.reshape(y.shape)
+
+    return jax.vmap(draw)(keys)
+
+
+def _noises_of(states: Array, timeline: Timeline, y: Array, prior: Noises) -> tuple[Array, Array]:
+    """The noises of a path. Those that it does not fix, the last w and a missing e, come from the prior."""
+
+    def at(row: PyTree, x: Vector, y: Vector, e: Vector) -> tuple[Vector, Vector]:
+        model, seen = spelled_out(timeline(row)), ~jnp.isnan(y)
+        residual = jnp.where(seen, y, 0) - model.observation @ x - model.observation_offset
+        return model.transition @ x + model.state_offset, e + noise_given(model, seen)[1] @ (residual - e)
+
+    expected, e = jax.vmap(at)(timeline.rows, states, y, prior.observation)
+    return jnp.concatenate([states[1:] - expected[:-1], prior.process[-1:]]), e

@@ -1,0 +1,1 @@
+"""Choosing parameters: grids, line search and gradient descent."""
