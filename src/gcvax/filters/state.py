@@ -1,6 +1,6 @@
 """The state of the GCV filter, and the two halves of its step in any numerical form."""
 
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax

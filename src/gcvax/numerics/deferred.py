@@ -19,7 +19,8 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 Flat = Callable[..., Sequence[Array]]
-Rewrite = Callable[[ClosedJaxpr], Flat]
+# Takes the jaxpr, and the function that applies the enclosing `vmap`s.
+Rewrite = Callable[[ClosedJaxpr, Callable[[Flat], Flat]], Flat]
 # One entry per enclosing `vmap`, outermost first: its size, and the operands it maps.
 Lanes = tuple[tuple[int, tuple[bool, ...]], ...]
 
@@ -48,11 +49,13 @@ def _replace(items: Iterable, chosen: Sequence[bool], others: Iterable) -> list:
     return [next(others) if flag else item for item, flag in zip(items, chosen, strict=True)]
 
 
-def _evaluate(rewrite: Rewrite | None, *operands: Array, jaxpr: ClosedJaxpr, lanes: Lanes, on_cpu: Rewrite) -> Any:
-    function = (rewrite or on_cpu)(jaxpr)
-    for size, mapped in reversed(lanes):
-        function = jax.vmap(function, tuple(0 if m else None for m in mapped), axis_size=size)
-    return function(*operands)
+def _evaluate(*operands: Array, jaxpr: ClosedJaxpr, lanes: Lanes, on_cpu: Rewrite, rewrite: bool = False) -> Any:
+    def over_lanes(function: Flat) -> Flat:
+        for size, mapped in reversed(lanes):
+            function = jax.vmap(function, tuple(0 if m else None for m in mapped), axis_size=size)
+        return function
+
+    return (on_cpu(jaxpr, over_lanes) if rewrite else over_lanes(jaxpr_as_fun(jaxpr)))(*operands)
 
 
 def _shapes(*_: Any, jaxpr: ClosedJaxpr, lanes: Lanes, on_cpu: Rewrite) -> list[ShapedArray]:
@@ -136,11 +139,11 @@ def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     return read, equation.replace(invars=invars, outvars=outvars, params=params)
 
 
-call_p.def_impl(partial(_evaluate, jaxpr_as_fun))
+call_p.def_impl(_evaluate)
 call_p.def_abstract_eval(_shapes)
 batching.primitive_batchers[call_p] = _batch
 ad.primitive_jvps[call_p] = _jvp
 ad.primitive_transposes[call_p] = _transpose
 partial_eval.dce_rules[call_p] = _prune
-mlir.register_lowering(call_p, mlir.lower_fun(partial(_evaluate, jaxpr_as_fun)))
-mlir.register_lowering(call_p, mlir.lower_fun(partial(_evaluate, None)), platform="cpu")
+mlir.register_lowering(call_p, mlir.lower_fun(_evaluate))
+mlir.register_lowering(call_p, mlir.lower_fun(partial(_evaluate, rewrite=True)), platform="cpu")

@@ -177,10 +177,10 @@ def join(entries: Sequence[Any], shape: tuple[int, ...]) -> Array:
     return jnp.stack(entries).reshape(shape) if shape else entries[0]
 
 
-def entrywise(jaxpr: ClosedJaxpr) -> Callable[..., Sequence[Array]]:
+def entrywise(jaxpr: ClosedJaxpr, over_lanes: Callable) -> Callable[..., Sequence[Array]]:
     """`jaxpr` as scalar arithmetic, or as it stands if it holds an operation with no rule here."""
     if not SUPPORTED.issuperset(primitives(jaxpr.jaxpr)):
-        return jaxpr_as_fun(jaxpr)
+        return over_lanes(jaxpr_as_fun(jaxpr))
 
     def function(*operands: Array) -> list[Array]:
         graph = _Graph()
@@ -189,4 +189,4 @@ def entrywise(jaxpr: ClosedJaxpr) -> Callable[..., Sequence[Array]]:
         emitted = iter(graph.emit([result for result in results if result.size]))
         return [next(emitted) if aval.size else jnp.zeros(aval.shape, aval.dtype) for aval in jaxpr.out_avals]
 
-    return function
+    return over_lanes(function)

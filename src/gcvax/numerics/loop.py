@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import PyTree
 
-from gcvax.numerics.deferred import Flat, call_p, deferred
-from gcvax.numerics.entrywise import SUPPORTED, entrywise, join
-from gcvax.numerics.jaxprs import primitives
+from gcvax.numerics.deferred import deferred
+from gcvax.numerics.entrywise import entrywise, join
+from gcvax.numerics.kernel import one_kernel
 from gcvax.numerics.trees import concatenate, flatten, take
 from gcvax.numerics.unrolled import unrolled
 
@@ -24,8 +23,6 @@ ENTRYWISE_LIMIT = 20
 KERNEL_LIMIT = 160
 # Reverse mode stores every state of a loop up to this many numbers, and recomputes beyond it.
 HISTORY_LIMIT = 2**24
-
-_FUSIBLE = SUPPORTED - {"dot_general"} | {"scan", "remat2", "checkpoint"}
 
 
 def scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
@@ -39,7 +36,7 @@ def scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) 
             return _entrywise_scan(step, state, rows, reverse)
         return _checkpointed_scan(partial(deferred, step, on_cpu=unrolled), state, rows, reverse)
 
-    return deferred(loop, state, rows, on_cpu=_one_kernel)
+    return deferred(loop, state, rows, on_cpu=one_kernel)
 
 
 def each(function: Callable, rows: PyTree) -> PyTree:
@@ -56,30 +53,6 @@ def repeat(count: int, body: Callable[[Any, PyTree], PyTree], state: PyTree) -> 
     for index in range(count):
         state = body(index, state)
     return state
-
-
-def _one_kernel(jaxpr: ClosedJaxpr) -> Flat:
-    """Ask XLA to emit a whole loop as one function; it would dispatch each operation apart."""
-    function = jaxpr_as_fun(jaxpr)
-    try:
-        from jax.experimental.xla_metadata import set_xla_metadata
-    except ImportError:
-        return function
-    if not _is_fusible(jaxpr.jaxpr):
-        return function
-    return lambda *operands: set_xla_metadata(
-        jax.jit(function)(*operands), xla_cpu_small_call="true", inlineable="false"
-    )
-
-
-def _is_fusible(jaxpr: Jaxpr) -> bool:
-    """Whether only pointwise work is left once the steps are rewritten. One kernel cannot call a library."""
-    return all(
-        SUPPORTED.issuperset(primitives(equation.params["jaxpr"].jaxpr))
-        if equation.primitive is call_p
-        else equation.primitive.name in _FUSIBLE and all(map(_is_fusible, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
 
 
 def _entrywise_scan(step: Callable, state: PyTree, rows: PyTree, reverse: bool) -> tuple[PyTree, PyTree]:

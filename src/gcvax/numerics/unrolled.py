@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from gcvax.numerics.jaxprs import aligned, interpret, primitives, stored
 from gcvax.numerics.entrywise import SUPPORTED
+from gcvax.numerics.jaxprs import aligned, interpret, primitives, stored
 
 
 def _fold(combine: Callable, unit: Any, array: Array, axes: Sequence[int]) -> Array:
@@ -43,8 +43,8 @@ def _apply(equation: Any, operands: list[Array]) -> Any:
     return _RULES.get(equation.primitive.name, equation.primitive.bind)(*operands, **equation.params)
 
 
-def unrolled(jaxpr: ClosedJaxpr) -> Callable[..., Sequence[Array]]:
+def unrolled(jaxpr: ClosedJaxpr, over_lanes: Callable) -> Callable[..., Sequence[Array]]:
     """`jaxpr` without products and reductions, or as it stands if it holds an operation with no rule."""
     if not SUPPORTED.issuperset(primitives(jaxpr.jaxpr)):
-        return jaxpr_as_fun(jaxpr)
-    return lambda *operands: interpret(jaxpr, operands, _apply, jnp.asarray)
+        return over_lanes(jaxpr_as_fun(jaxpr))
+    return over_lanes(lambda *operands: interpret(jaxpr, operands, _apply, jnp.asarray))

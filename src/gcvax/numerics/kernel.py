@@ -1,0 +1,58 @@
+"""Have XLA compile a whole loop as one CPU function. It would dispatch each operation apart.
+
+The request is an experimental attribute of XLA, made here alone. Results do not depend on it.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
+
+from gcvax.numerics.deferred import Flat, call_p
+from gcvax.numerics.entrywise import SUPPORTED
+from gcvax.numerics.jaxprs import primitives
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
+
+_FUSIBLE = SUPPORTED - {"dot_general"} | {"scan", "remat2", "checkpoint"}
+
+
+def one_kernel(jaxpr: ClosedJaxpr, over_lanes: Callable[[Flat], Flat]) -> Flat:
+    function = over_lanes(jaxpr_as_fun(jaxpr))
+    if set_xla_metadata is None or not _is_fusible(jaxpr.jaxpr):
+        return function
+
+    def call(*operands: Array) -> Sequence[Array]:
+        traced = jax.jit(function)
+        shapes = traced.eval_shape(*operands)
+
+        # XLA aborts on a kernel with an operand that it does not read. So empty ones stay
+        # outside, and the others are read for a condition that is always true.
+        def kernel(*given: Array | None) -> Sequence[Array]:
+            read = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in given if x is not None)
+            whole = [jnp.zeros(like.shape, like.dtype) if x is None else x for x, like in zip(given, operands, strict=True)]
+            return lax.cond(
+                lax.optimization_barrier(True) | (read > 0),
+                lambda: traced(*whole),
+                lambda: [jnp.zeros(shape.shape, shape.dtype) for shape in shapes],
+            )
+
+        results = jax.jit(kernel)(*[x if x.size else None for x in operands])
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return call
+
+
+def _is_fusible(jaxpr: Jaxpr) -> bool:
+    """Whether only pointwise work is left once the steps are rewritten. One kernel cannot call a library."""
+    return all(
+        SUPPORTED.issuperset(primitives(equation.params["jaxpr"].jaxpr))
+        if equation.primitive is call_p
+        else equation.primitive.name in _FUSIBLE and all(map(_is_fusible, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
