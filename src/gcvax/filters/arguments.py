@@ -1,6 +1,5 @@
 """Check a call's arguments and give them one dtype. Values are checked where they are known."""
 
-from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -9,19 +8,8 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from gcvax.models.model import Model
-from gcvax.numerics.precision import cast, common_dtype, is_concrete
-
-
-def checked_choice(name: str, value: Any, options: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
-
-
-def checked_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
-        span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
-    return int(value)
+from gcvax.numerics.checks import is_concrete
+from gcvax.numerics.precision import cast, common_dtype
 
 
 def checked_model(model: Model, *others: Any) -> Model:

@@ -11,7 +11,7 @@ from gcvax.filters.arguments import checked
 from gcvax.filters.scores import Scores
 from gcvax.filters.state import State, mean_and_cov
 from gcvax.models.model import Model
-from gcvax.numerics.cores import across_cores
+from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
 
 
@@ -50,7 +50,7 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
     method, model = methods.resolve(method, model, y, gamma)
     if not gamma.ndim:
         return _score(gamma, model, y, method=method)
-    return across_cores(partial(_score, method=method), gamma, model, y, samples=len(y))
+    return joined(across_cores(partial(_score, method=method), gamma, model, y, samples=len(y)), len(gamma))
 
 
 @partial(jax.jit, static_argnames="method")

@@ -9,12 +9,12 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gcvax.filters import blocked, parallel, sequential, steady
-from gcvax.filters.arguments import checked_choice
 from gcvax.filters.sequential import Report, Samples, nothing
 from gcvax.filters.state import FORMS, State, begin
-from gcvax.models.model import Model, Timeline, replaced, spelled_out
+from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.numerics.checks import checked_choice, is_concrete, require
 from gcvax.numerics.linalg import Scalar
-from gcvax.numerics.precision import is_concrete, require
+from gcvax.numerics.trees import replaced
 
 METHODS = ("auto", *FORMS, "parallel", "blocked", "steady")
 # The covariance form loses about as many digits as the prior variance exceeds the noise variance.

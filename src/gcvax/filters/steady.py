@@ -11,9 +11,10 @@ from gcvax.filters.parallel import Span
 from gcvax.filters.sequential import Report, Samples, nothing
 from gcvax.filters.state import State, advance, changed, observe
 from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, congruence, symmetric
 from gcvax.numerics.loop import scan
-from gcvax.numerics.precision import cast, is_concrete, require
+from gcvax.numerics.precision import cast
 
 NO_STEADY_STATE = (
     "The model has no steady state: it is not stabilisable and detectable. Every mode that does not decay must be "

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike
 
-from gcvax.filters.arguments import checked, checked_choice, checked_model
+from gcvax.filters.arguments import checked, checked_model
 from gcvax.filters.methods import careful_form
 from gcvax.filters.scores import Scores
 from gcvax.filters.state import FORMS, State, advance, begin, observe
 from gcvax.models.model import Model
+from gcvax.numerics.checks import checked_choice
 
 
 def init(model: Model, *, method: str = "auto") -> State:

@@ -1,6 +1,5 @@
 """The linear state-space model that every filter and smoother takes."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,9 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
+from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import block_diagonal
-from gcvax.numerics.precision import cast, common_dtype, is_concrete
-from gcvax.numerics.trees import take
+from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.trees import replaced, take
 
 # The fields that may vary with time, and how many axes each has at one sample.
 _RANKS = {
@@ -142,14 +142,6 @@ class Model(eqx.Module):
 
     def _varying(self) -> list[str]:
         return [name for name, rank in _RANKS.items() if getattr(getattr(self, name), "ndim", 0) > rank]
-
-
-def replaced(model: Model, **changes: Any) -> Model:
-    """A copy with other fields, taken as they are: no check and no conversion."""
-    copy = object.__new__(Model)
-    for field in dataclasses.fields(Model):
-        object.__setattr__(copy, field.name, changes.get(field.name, getattr(model, field.name)))
-    return copy
 
 
 def spelled_out(model: Model) -> Any:

@@ -3,15 +3,15 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from gcvax.numerics.precision import is_concrete
+from gcvax.numerics.checks import is_concrete
+from gcvax.numerics.trees import concatenate, take
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # A block of filters fills the vector units from 32 up and leaves the first-level cache past 128.
@@ -36,20 +36,29 @@ def in_threads(function: Callable, items: Sequence) -> list:
     return list(_pool(os.getpid()).map(call, items))
 
 
-def across_cores(function: Callable, batch: PyTree, *shared: PyTree, samples: int) -> PyTree:
-    """`function(batch, *shared)`, in blocks of the leading axis when it runs now, on one CPU device.
+def across_cores(function: Callable, batch: PyTree, *shared: PyTree, samples: int) -> list[PyTree]:
+    """`function(block, *shared)` for blocks of the leading axis, when it runs now on one CPU device.
 
-    Under a transformation, on an accelerator or on a mesh it is one call, for XLA to place.
+    The last block is filled with copies of the last point, so that all share one compilation.
+    Under a transformation, on an accelerator or on a mesh there is one block, for XLA to place.
     """
     leaves = jax.tree.leaves(batch)
     size = len(leaves[0])
     blocks = max(min(CORES, size // SMALLEST_BLOCK), -(-size // LARGEST_BLOCK))
     if blocks == 1 or size * samples < WORTH_A_THREAD or not is_concrete(batch, shared):
-        return function(batch, *shared)
+        return [function(batch, *shared)]
     if any([device.platform for device in leaf.sharding.device_set] != ["cpu"] for leaf in leaves):
-        return function(batch, *shared)
-    # Blocks of one length share one compilation; the last is filled with copies of the last point.
+        return [function(batch, *shared)]
     indices = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
     host = jax.tree.map(np.asarray, batch)
-    parts = in_threads(lambda index: function(jax.tree.map(lambda x: x[index], host), *shared), list(indices))
-    return jax.tree.map(lambda *leaves: jnp.asarray(np.concatenate(leaves)[:size]), *parts)
+    return in_threads(lambda index: function(take(host, index), *shared), list(indices))
+
+
+def joined(blocks: list[PyTree], size: int) -> PyTree:
+    """The results of `across_cores` as one, without the filling."""
+    return blocks[0] if len(blocks) == 1 else _joined(blocks, size)
+
+
+@partial(jax.jit, static_argnums=1)
+def _joined(blocks: list[PyTree], size: int) -> PyTree:
+    return take(concatenate(blocks), slice(size))

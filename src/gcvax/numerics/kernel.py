@@ -35,7 +35,9 @@ def one_kernel(jaxpr: ClosedJaxpr, over_lanes: Callable[[Flat], Flat]) -> Flat:
         # outside, and the others are read for a condition that is always true.
         def kernel(*given: Array | None) -> Sequence[Array]:
             read = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in given if x is not None)
-            whole = [jnp.zeros(like.shape, like.dtype) if x is None else x for x, like in zip(given, operands, strict=True)]
+            whole = [
+                jnp.zeros(like.shape, like.dtype) if x is None else x for x, like in zip(given, operands, strict=True)
+            ]
             return lax.cond(
                 lax.optimization_barrier(True) | (read > 0),
                 lambda: traced(*whole),

@@ -9,21 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+
+from gcvax.numerics.checks import is_concrete
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-
-def is_concrete(*trees: PyTree) -> bool:
-    """Whether the values are known now, and so can be checked."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def require(condition: Any, message: str) -> None:
-    """Raise a ValueError if `condition` is known to be false."""
-    if is_concrete(condition) and not np.all(np.asarray(condition)):
-        raise ValueError(message)
 
 
 def common_dtype(*values: Any) -> np.dtype:

@@ -1,11 +1,22 @@
-"""Pytrees whose leaves share a leading axis."""
+"""Operations on all the leaves of a pytree, mostly along a leading axis that they share."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
+
+Module = TypeVar("Module")
+
+
+def replaced(module: Module, **changes: Any) -> Module:
+    """A copy of an Equinox module with other fields, taken as they are: no check and no conversion."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # type: ignore[arg-type]
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+    return copy
 
 
 def take(tree: PyTree, index: Any) -> PyTree:

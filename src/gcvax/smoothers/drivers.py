@@ -9,14 +9,14 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
 from gcvax.filters import methods
-from gcvax.filters.arguments import checked, checked_choice
+from gcvax.filters.arguments import checked
 from gcvax.filters.measurement import observed_noise
 from gcvax.filters.sequential import Samples
 from gcvax.filters.state import begin
 from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.numerics.checks import checked_choice, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, solve_semidefinite
 from gcvax.numerics.loop import each
-from gcvax.numerics.precision import require
 from gcvax.numerics.tables import Tabular
 from gcvax.smoothers import disturbance, paige, rts
 from gcvax.smoothers.passes import Posterior
@@ -124,7 +124,9 @@ def output_moments(model: Model, mean: Vector, cov: Matrix) -> tuple[Vector, Mat
 
 def noise_given(model: Model, seen: Array) -> tuple[Matrix, Matrix]:
     """R⁻¹ among the outputs seen, and the matrix that predicts all of e from their part of it."""
-    precision = solve_semidefinite(observed_noise(model, seen), jnp.eye(len(seen), dtype=model.observation.dtype) * seen)
+    precision = solve_semidefinite(
+        observed_noise(model, seen), jnp.eye(len(seen), dtype=model.observation.dtype) * seen
+    )
     return precision, spelled_out(model).noise_cov @ precision
 
 

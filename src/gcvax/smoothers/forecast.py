@@ -10,11 +10,11 @@ from jax.scipy.special import ndtri
 from jaxtyping import ArrayLike, Float, PyTree
 
 from gcvax.filters import methods
-from gcvax.filters.arguments import checked, checked_count
+from gcvax.filters.arguments import checked
 from gcvax.filters.state import FORMS, mean_and_cov
 from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal
-from gcvax.numerics.precision import require
 from gcvax.numerics.tables import Tabular
 from gcvax.smoothers.drivers import output_moments
 
@@ -53,7 +53,9 @@ def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) ->
     past, future = model.at(slice(len(y))), model.at(slice(len(y), None))
     state, _ = methods.run(method, past, y.reshape(len(y), -1), gamma)
     unseen = jnp.full((steps, model.outputs), jnp.nan, y.dtype)
-    _, (mean, cov) = methods.run(method if method in FORMS else "covariance", future, unseen, gamma, mean_and_cov, state)
+    _, (mean, cov) = methods.run(
+        method if method in FORMS else "covariance", future, unseen, gamma, mean_and_cov, state
+    )
     timeline = Timeline.of(spelled_out(future))
 
     def predicted(row: PyTree, mean: Vector, cov: Matrix) -> tuple[Vector, Vector]:

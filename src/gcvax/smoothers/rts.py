@@ -92,7 +92,9 @@ def run_information(timeline: Timeline, state: State, y: Samples, gamma: Scalar)
             G, shift = -inverse @ joint.rows[:n, n:-1], -inverse @ joint.rows[:n, -1]
             rest = gram(inverse, ratio(jnp.ones_like(shift), joint.pivots[:n]))
             unmoved = later[0] if model.state_offset is None else later[0] - model.state_offset
-            x, P = choose(stands_still(model), (unmoved, later[1]), (G @ later[0] + shift, congruence(G, later[1]) + rest))
+            x, P = choose(
+                stands_still(model), (unmoved, later[1]), (G @ later[0] + shift, congruence(G, later[1]) + rest)
+            )
             adjoint = (known.pivots * (known.triangle @ jnp.append(x, 1))) @ known.triangle[:, :n]
             return (x, P), Posterior(x, jnp.where(determined, P, jnp.inf), adjoint)
 

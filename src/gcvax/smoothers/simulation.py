@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
-from gcvax.filters.arguments import checked, checked_count, checked_gamma, checked_model
-from gcvax.models.model import Model, Timeline, replaced, spelled_out
+from gcvax.filters.arguments import checked, checked_gamma, checked_model
+from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.numerics.checks import checked_count
 from gcvax.numerics.linalg import Scalar, Vector, factor
 from gcvax.numerics.loop import scan
+from gcvax.numerics.trees import replaced
 from gcvax.smoothers.drivers import noise_given, posterior, resolve
 
 

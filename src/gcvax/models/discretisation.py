@@ -1,0 +1,83 @@
+"""A and Q for a step of dx = M x dt + dw, where Var dw = V dt. Steps may have leading axes."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from gcvax.numerics.linalg import Matrix
+
+Steps = Float[Array, "*steps"]
+Matrices = Float[Array, "*steps n n"]
+MOST_DOUBLINGS = 80
+
+
+def integrator(order: int, step: Steps) -> tuple[Matrices, Matrices]:
+    """The closed form for the state (f, f′, …) when the derivative of this order is white noise."""
+    powers = [jnp.ones_like(step)]
+    for _ in range(2 * order - 1):
+        powers.append(powers[-1] * step)
+
+    def matrix(entry: Callable[[int, int], Array]) -> Matrices:
+        return jnp.stack([jnp.stack([entry(i, j) for j in range(order)], -1) for i in range(order)], -2)
+
+    def transition(i: int, j: int) -> Array:
+        return powers[j - i] * (1 / math.factorial(j - i)) if j >= i else jnp.zeros_like(step)
+
+    def noise(i: int, j: int) -> Array:
+        a, b = order - 1 - i, order - 1 - j
+        return powers[a + b + 1] * (1 / ((a + b + 1) * math.factorial(a) * math.factorial(b)))
+
+    return matrix(transition), matrix(noise)
+
+
+@jax.jit
+def constant(drift: Matrices, diffusion: Matrix, step: Steps) -> tuple[Matrices, Matrices]:
+    """Taylor series on a fraction of the step, then doubling.
+
+    The series gives each entry of a tiny step its own leading term. Doubling only adds
+    covariances, where Van Loan's exponential holds exp(−M h) and overflows on a long step.
+    """
+    unit, h = jnp.eye(len(diffusion), dtype=diffusion.dtype), step[..., None, None]
+    size = lax.stop_gradient(abs(drift * h).sum((-2, -1), keepdims=True))
+    doublings = jnp.ceil(jnp.log2(jnp.maximum(4 * size, 1)))
+    h = jnp.where(doublings > MOST_DOUBLINGS, jnp.nan, h * 2.0**-doublings)
+    M, terms = drift * h, 2 * len(unit) + 14
+
+    # E = A − I is carried, as adding I would round a small step's effect away.
+    def horner(i: Array, carry: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
+        (E, Q), k = carry, terms - i
+        MQ = M @ Q
+        return (M + M @ E) / k, (diffusion * h + MQ + MQ.mT) / k
+
+    def double(i: Array, carry: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
+        def doubled() -> tuple[Matrices, Matrices]:
+            (E, Q), due = carry, i < doublings
+            moved = (unit + E) @ Q @ (unit + E).mT
+            return jnp.where(due, 2 * E + E @ E, E), jnp.where(due, Q + (moved + moved.mT) / 2, Q)
+
+        return lax.cond((i < doublings).any(), doubled, lambda: carry)
+
+    E, Q = lax.fori_loop(0, terms, horner, (jnp.zeros_like(M), jnp.zeros_like(M)))
+    E, Q = lax.fori_loop(0, MOST_DOUBLINGS, jax.checkpoint(double), (E, Q))
+    return unit + E, Q
+
+
+def varying(drift: Callable, diffusion: Matrix, start: Steps, step: Steps, substeps: int) -> tuple[Matrices, Matrices]:
+    """The commutator-free Magnus method of order four: each substep is two steps with constant M."""
+    at, h, offset = jnp.vectorize(drift, signature="()->(n,n)"), step / substeps, math.sqrt(3) / 6
+
+    def advance(i: Array, carry: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
+        (A, Q), left = carry, start + (i // 2) * h
+        early, late = at(left + (0.5 - offset) * h), at(left + (0.5 + offset) * h)
+        lean = jnp.where(i % 2 == 0, 2 * offset, -2 * offset).astype(h.dtype)
+        B, added = constant((early + late) / 2 + lean * (early - late), diffusion, h / 2)
+        return B @ A, B @ Q @ B.mT + added
+
+    zero = jnp.zeros((*step.shape, *diffusion.shape), diffusion.dtype)
+    A, Q = lax.fori_loop(0, 2 * substeps, advance, (zero + np.eye(len(diffusion), dtype=zero.dtype), zero))
+    return A, (Q + Q.mT) / 2

@@ -1,0 +1,262 @@
+"""Continuous-time models: the generalised splines of Osborne and Prvan (1988)."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import ArrayLike, Float
+
+from gcvax.models import discretisation
+from gcvax.models.discretisation import Matrices, Steps
+from gcvax.models.model import Model, check_covariance
+from gcvax.numerics.checks import checked_count, is_concrete, require
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, block_diagonal
+from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.trees import replaced
+
+HIGHEST_ORDER = 4
+
+
+class Process(eqx.Module):
+    """The signal hᵀx of dx = M x dt + dw, with Var dw = V dt.
+
+    `a + b` is the sum of two independent processes, and `c * a` has c times the variance.
+
+    Args:
+        drift: M, `(n, n)`, or a JAX function of time that returns it.
+        diffusion: V, `(n, n)` and positive semidefinite.
+        observation: h, `(n,)`.
+        stationary: True, or one flag per state, to start in the stationary distribution. Those
+            states must decay and depend on no others. The rest start diffuse.
+        substeps: For a drift that varies, the steps of the integrator between two samples.
+    """
+
+    drift: Matrix | Partial
+    diffusion: Matrix
+    observation: Vector
+    initial_cov: Matrix
+    diffuse: tuple[bool, ...] = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    _terms: tuple[int, ...] = eqx.field(static=True)  # the number of states in each term of a sum
+    _order: int | None = eqx.field(static=True)  # of a plain polynomial spline, which has a closed form
+
+    def __init__(
+        self,
+        drift: ArrayLike | Callable,
+        diffusion: ArrayLike,
+        observation: ArrayLike,
+        *,
+        stationary: bool | Sequence[bool] = False,
+        substeps: int = 16,
+    ) -> None:
+        self.drift = Partial(drift) if callable(drift) else _array(drift)
+        self.diffusion, self.observation = _array(diffusion), _array(observation)
+        n = self.observation.size
+        matrix = jax.eval_shape(lambda t: jnp.asarray(drift(t)), 0.0) if callable(drift) else self.drift
+        if (shapes := (matrix.shape, self.diffusion.shape, self.observation.shape)) != ((n, n), (n, n), (n,)):
+            raise ValueError(
+                f"drift, diffusion and observation must have shapes (n, n), (n, n) and (n,), not {shapes}."
+            )
+        if is_concrete(known := (self.drift, self.diffusion, self.observation)):
+            require(all(np.isfinite(x).all() for x in jax.tree.leaves(known)), "The process holds NaN or infinity.")
+            check_covariance("diffusion", np.asarray(self.diffusion))
+        require(np.shape(stationary) in ((), (n,)), f"stationary must be True, False or {n} flags, one per state.")
+        flags = np.broadcast_to(np.asarray(stationary, bool), n)
+        self.diffuse = tuple(bool(flag) for flag in ~flags)
+        self.initial_cov = _stationary_cov(self.drift, self.diffusion, flags) if flags.any() else 0 * self.diffusion
+        self.substeps, self._terms, self._order = checked_count("substeps", substeps, 2), (n,), None
+
+    @classmethod
+    def polynomial(cls, order: int = 2, *, continuity: int | None = None, time_scale: float = 1.0) -> "Process":
+        """The spline of degree 2 · order − 1 that penalises the derivative of this order.
+
+        The state is (f, f′, …). It has 2 · order − 2 continuous derivatives, or a lower even
+        `continuity` if lower derivatives get noise too, which then rules below `time_scale`.
+        """
+        order = checked_count("order", order, 1, HIGHEST_ORDER)
+        full = 2 * order - 2
+        continuity = full if continuity is None else checked_count("continuity", continuity, 0, full)
+        require(continuity % 2 == 0, f"continuity must be even, but is {continuity}.")
+        noise = [time_scale ** (full - 2 * j) if 2 * j >= continuity else 0 for j in range(order)]
+        diffusion = [[value if i == j else 0 for i in range(order)] for j, value in enumerate(noise)]
+        process = cls(np.eye(order, k=1), diffusion, np.eye(order)[0])
+        return replaced(process, _order=order if continuity == full else None)
+
+    @classmethod
+    def tension(cls, rate: Any) -> "Process":
+        """The spline in tension, which penalises f″² + rate² f′². It is cubic at 0 and tends to linear."""
+        require(rate > 0, f"rate must be positive, but is {rate}. With no tension, use Process.polynomial(2).")
+        return cls([[0, 1], [0, -rate]], [[0, 0], [0, 1]], [1, 0], stationary=(False, True))
+
+    @classmethod
+    def oscillator(cls, period: Any, damping: Any = 0.0, *, stationary: bool = False) -> "Process":
+        """f″ + 2 · damping · ω f′ + ω² f is white noise, for ω = 2π / period."""
+        require((period > 0) & (damping >= 0), "An oscillator needs a positive period and no negative damping.")
+        ω = 2 * math.pi / period
+        return cls([[0, 1], [-(ω**2), -2 * damping * ω]], [[0, 0], [0, 1]], [1, 0], stationary=stationary)
+
+    @classmethod
+    def autocorrelated(cls, time_scale: Any) -> "Process":
+        """Noise of unit variance whose correlation is exp(−lag / time_scale): Ornstein and Uhlenbeck's."""
+        require(time_scale > 0, f"time_scale must be positive, but is {time_scale}.")
+        return cls([[-1 / time_scale]], [[2 / time_scale]], [1], stationary=True)
+
+    def model(self, t: ArrayLike, weights: ArrayLike | None = None) -> Model:
+        """The `Model` of samples at the sorted times t, with optional positive weights."""
+        # Differences are taken before a time such as 1.7e9 s can be cut to float32.
+        times: Any = np.asarray(t, float) if is_concrete(t) else jnp.asarray(t)
+        if times.ndim != 1 or not times.size:
+            raise ValueError(f"t must have shape (T,), but has shape {times.shape}.")
+        xp = times.__array_namespace__()
+        steps = xp.diff(times, append=times[-1])
+        require(steps >= 0, "t must be sorted and free of NaN. Sort the samples, or call smoothing_spline, which does.")
+        dtype = common_dtype(t)
+        noise = None if weights is None else 1 / cast(weights, dtype)
+        A, Q = self.discretise(cast(times, dtype), cast(steps, dtype))
+        model = Model(A, cast(self.observation, dtype), initial_cov=cast(self.initial_cov, dtype), noise_cov=noise)
+        return replaced(model, process_cov=Q, diffuse=self.diffuse)
+
+    def discretise(self, start: ArrayLike, step: ArrayLike) -> tuple[Matrices, Matrices]:
+        """A and Q for steps of these lengths from these times."""
+        dtype = common_dtype(step)
+        start, step = jnp.broadcast_arrays(cast(start, dtype), cast(step, dtype))
+        if self._order is not None:
+            return discretisation.integrator(self._order, step)
+        V = cast(self.diffusion, dtype)
+        if callable(self.drift):
+            A, Q = _integrated(self.drift, V, start, step, self.substeps)
+        else:
+            A, Q = discretisation.constant(cast(self.drift, dtype), V, step)
+        require(jnp.isfinite(Q).all(), "The process overflows within a step. Give it a drift that grows more slowly.")
+        return A, Q
+
+    def continuous_derivatives(self, t: float = 0.0) -> float:
+        """How many derivatives of the fitted signal are continuous at a sample at time t, by (2.6).
+
+        It is 2k if V Pⱼ(M)ᵀ h vanishes for j < k, and infinite if the noise never reaches the signal.
+        """
+        V = np.asarray(self.diffusion)
+        for k in range(len(V)):
+            row = derivative_row(self, k, jnp.asarray(t, float))[: len(V)]
+            if (abs(row @ V) > 1024 * jnp.finfo(row.dtype).eps * abs(row) @ abs(V)).any():
+                return 2 * k
+        return math.inf
+
+    def __add__(self, other: "Process") -> "Process":
+        if not isinstance(other, Process):
+            return NotImplemented
+        varies = callable(self.drift) or callable(other.drift)
+        return replaced(
+            self,
+            drift=Partial(_joint_drift, self, other) if varies else _joint_drift(self, other, None),
+            diffusion=_joined(block_diagonal, self.diffusion, other.diffusion),
+            observation=_joined(lambda *parts: jnp.concatenate(parts), self.observation, other.observation),
+            initial_cov=_joined(block_diagonal, self.initial_cov, other.initial_cov),
+            diffuse=self.diffuse + other.diffuse,
+            substeps=max(self.substeps, other.substeps),
+            _terms=self._terms + other._terms,
+            _order=None,
+        )
+
+    def __mul__(self, variance: Any) -> "Process":
+        require(variance >= 0, f"A process can be scaled by a variance, which {variance} is not.")
+        return replaced(self, diffusion=variance * self.diffusion, initial_cov=variance * self.initial_cov, _order=None)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to __rmul__
+
+
+def drift_at(process: Process, t: Scalar | None) -> Matrix:
+    return jnp.asarray(process.drift(t) if callable(process.drift) else process.drift)
+
+
+def derivative_row(process: Process, nu: int, t: Scalar) -> Float[Array, " 2n"]:
+    """The row that reads derivative `nu` of the fit off (x, r), where x′ = M x + V r and r′ = −Mᵀ r."""
+    if nu == 0:
+        return jnp.concatenate([process.observation, 0 * process.observation]).astype(t.dtype)
+    row, change = jax.jvp(lambda t: derivative_row(process, nu - 1, t), (t,), (jnp.ones_like(t),))
+    M = drift_at(process, t)
+    return change + row @ jnp.block([[M, process.diffusion], [0 * M, -M.T]]).astype(t.dtype)
+
+
+def reversed_in_time(process: Process) -> Process:
+    """The same process as a function of −t."""
+    stationary = np.ix_(*[np.flatnonzero(~np.array(process.diffuse))] * 2)
+    pull = np.zeros_like(process.diffusion)
+    pull[stationary] = np.linalg.pinv(np.asarray(process.initial_cov)[stationary], rcond=0, hermitian=True)
+    pull = process.diffusion @ pull
+    drift = Partial(_backward_drift, process, pull) if callable(process.drift) else -process.drift - pull
+    return replaced(process, drift=drift, _order=None)
+
+
+@cache
+def polynomial_sample(order: int) -> Callable[[None, tuple[Scalar, Scalar]], Model]:
+    """A `Timeline.build` for rows (step, noise). Its zeros and ones are constants, and fold away."""
+
+    def build(_: None, row: tuple[Scalar, Scalar]) -> Model:
+        (step, noise), unit = row, np.eye(order)
+        A, Q = discretisation.integrator(order, step)
+        return Model(A, unit[0].astype(step.dtype), Q, diffuse=True, noise_cov=noise)
+
+    return build
+
+
+def matrix_sample(first: Model, row: tuple[Matrix, Matrix, Scalar]) -> Model:
+    """A `Timeline.build` for rows (A, Q, noise)."""
+    return replaced(first, transition=row[0], process_cov=row[1], noise_cov=row[2].reshape(1, 1))
+
+
+def _array(value: Any) -> Any:
+    """Known values stay in float64 on the host, so that an estimator gets all their digits."""
+    return np.asarray(value, float) if is_concrete(value) else jnp.asarray(value, float)
+
+
+def _joined(join: Callable, first: Any, second: Any) -> Any:
+    if not is_concrete(first, second):
+        return join(first, second)
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return np.asarray(join(jnp.asarray(first), jnp.asarray(second)))
+
+
+def _joint_drift(first: Process, second: Process, t: Scalar | None) -> Matrix:
+    if t is None:
+        return _joined(block_diagonal, first.drift, second.drift)
+    return block_diagonal(drift_at(first, t), drift_at(second, t))
+
+
+def _backward_drift(process: Process, pull: Matrix, t: Scalar) -> Matrix:
+    return -drift_at(process, -t) - pull
+
+
+def _stationary_cov(drift: Any, diffusion: Matrix, flags: np.ndarray) -> Matrix:
+    require(not callable(drift), "A drift that varies has no stationary distribution. Leave stationary out.")
+    xp: Any = np if is_concrete(drift, diffusion) else jnp
+    pick = np.eye(len(flags))[flags]
+    M, V, unit = pick @ drift @ pick.T, pick @ diffusion @ pick.T, np.eye(len(pick))
+    if xp is np and (np.linalg.eigvals(M).real.max() >= 0 or drift[flags][:, ~flags].any()):
+        raise ValueError("Stationary states must decay and depend on no others. Leave stationary out, or add damping.")
+    cov = xp.linalg.solve(xp.kron(M, unit) + xp.kron(unit, M), -V.ravel()).reshape(M.shape)
+    return pick.T @ (cov + cov.T) @ pick / 2
+
+
+def _integrated(drift: Callable, V: Matrix, start: Steps, step: Steps, substeps: int) -> tuple[Matrices, Matrices]:
+    A, Q = _varying(drift, V, start, step, substeps)
+    if is_concrete(A) and A.size:
+        # The method has order four, so its error is about a fifteenth of what halving the substeps changes.
+        rough = _varying(drift, V, start, step, substeps // 2)[0]
+        size = abs(A).reshape(-1, *V.shape).max(0)
+        error = float((abs(A - rough) / jnp.where(size > 0, size, 1)).max()) / 15
+        if error > max(1e-6, 100 * float(jnp.finfo(A.dtype).eps)):
+            warnings.warn(f"The drift is integrated with an error near {error:.0e}. Raise substeps.", stacklevel=4)
+    return A, Q
+
+
+_varying = jax.jit(discretisation.varying, static_argnums=4)

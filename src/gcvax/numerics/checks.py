@@ -1,0 +1,32 @@
+"""Refusing bad arguments. Traced values cannot be checked, and pass."""
+
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+def is_concrete(*trees: PyTree) -> bool:
+    """Whether the values are known now."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require(condition: Any, message: str) -> None:
+    """Raise a ValueError if `condition` is known to be false anywhere."""
+    if is_concrete(condition) and not np.all(np.asarray(condition)):
+        raise ValueError(message)
+
+
+def checked_choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
+    return value
+
+
+def checked_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
+    return int(value)
