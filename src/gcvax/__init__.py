@@ -7,3 +7,11 @@ from gcvax.models.model import Model
 from gcvax.smoothers.drivers import Disturbances, Smoothed, disturbances, smooth
 from gcvax.smoothers.forecast import Forecast, forecast
 from gcvax.smoothers.simulation import sample, sample_disturbances, simulate
+from gcvax.estimators.spline import smoothing_spline
+from gcvax.estimators.fir import identify_fir
+from gcvax.estimators.arx import identify_arx
+from gcvax.models.process import Process
+from gcvax.tuning.bank import Bank
+from gcvax.tuning.tune import tune
+from gcvax.tuning.parameters import Positive, Bounded
+from gcvax.tuning.sharding import shard

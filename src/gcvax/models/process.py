@@ -143,6 +143,8 @@ class Process(eqx.Module):
 
         It is 2k if V Pⱼ(M)ᵀ h vanishes for j < k, and infinite if the noise never reaches the signal.
         """
+        if self._order:
+            return 2 * self._order - 2
         V = np.asarray(self.diffusion)
         for k in range(len(V)):
             row = derivative_row(self, k, jnp.asarray(t, float))[: len(V)]

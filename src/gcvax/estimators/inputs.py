@@ -1,0 +1,109 @@
+"""Host data as float64 arrays: NumPy, JAX, pandas, lists and dates."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gcvax.numerics.checks import checked_choice
+
+SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0, "year": 365.25 * 86400}
+
+
+class DoubtfulFitWarning(UserWarning):
+    """The fit is what was asked for, but there is reason not to trust it."""
+
+
+def numbers(name: str, values: Any) -> np.ndarray:
+    """A float64 copy, with NaN for what is masked or NA. Infinity is refused."""
+    if np.iscomplexobj(values) or np.asarray(values).dtype.kind in "mM":
+        raise ValueError(f"{name} must hold real numbers, but holds {np.asarray(values).dtype}.")
+    try:
+        if hasattr(values, "to_numpy") and hasattr(values, "isna"):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    if (infinite := np.isinf(array)).any():
+        place = f" at position {np.argwhere(infinite)[0, 0]}" if array.ndim else ""
+        raise ValueError(f"{name} is infinite{place}. Mark a missing value with NaN, or leave the sample out.")
+    return array
+
+
+def positive(name: str, value: Any) -> float:
+    if np.ndim(value) or not 0 < (number := float(value)) < np.inf:
+        raise ValueError(f"{name} must be one positive, finite number, but is {value!r}.")
+    return number
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Turns a caller's times into floats. Dates and very large integers count from `origin`."""
+
+    kind: str  # "numbers", "dates", "dates with a time zone" or "durations"
+    origin: int  # for dates and durations, in microseconds
+    unit: str
+
+    @classmethod
+    def of(cls, times: Any, unit: str = "s") -> "Clock":
+        checked_choice("time_unit", unit, SECONDS_IN)
+        kind, values = _classified(times)
+        if kind != "numbers":
+            known = values[~np.isnat(values)]
+            return cls(
+                kind, int(known.min().astype(f"{values.dtype.kind}8[us]").astype(np.int64)) if known.size else 0, unit
+            )
+        huge = values.dtype.kind in "iu" and values.size and abs(float(values.max())) > 2**53
+        return cls(kind, int(values.min()) if huge else 0, unit)
+
+    def __call__(self, times: Any) -> np.ndarray:
+        kind, values = _classified(times)
+        if kind != self.kind:
+            raise ValueError(f"The times were {self.kind} so far, but these are {kind}. Give them in the same form.")
+        if kind == "numbers":
+            exact = self.origin and values.dtype.kind in "iu"
+            elapsed = numbers("t", values.astype(np.int64) - self.origin) if exact else numbers("t", values)
+            elapsed = elapsed - self.origin if self.origin and not exact else elapsed
+        else:
+            elapsed = (values - self._start()) / np.timedelta64(1, "s") / SECONDS_IN[self.unit]
+        if (unknown := np.isnan(elapsed)).any():
+            raise ValueError(f"The time at position {np.flatnonzero(unknown)[0]} is missing. Leave that sample out.")
+        return np.asarray(elapsed)
+
+    def times(self, elapsed: np.ndarray) -> np.ndarray:
+        """The inverse, to a microsecond, for the axis of a plot. Dates with a time zone come back in UTC."""
+        if self.kind.startswith("dates"):
+            return self._start() + np.round(elapsed * SECONDS_IN[self.unit] * 1e6).astype("m8[us]")
+        return elapsed + (self.origin if self.kind == "numbers" else self.origin / 1e6 / SECONDS_IN[self.unit])
+
+    def _start(self) -> np.ndarray:
+        return np.array(self.origin, "m8[us]" if self.kind == "durations" else "M8[us]")
+
+
+def _classified(times: Any) -> tuple[str, np.ndarray]:
+    values = times if np.ma.isMaskedArray(times) else None
+    zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
+    values = np.asarray(times.values if zoned else times) if values is None else values
+    if values.dtype.kind in "OU" and values.size:
+        first = values.flat[0]
+        if isinstance(first, str | datetime.date | datetime.timedelta) or hasattr(first, "to_timestamp"):
+            zoned, values = _parsed(values)
+    if values.dtype.kind == "M":
+        coarse = np.datetime_data(values.dtype)[0] in "YM"
+        return "dates with a time zone" if zoned else "dates", values.astype("M8[D]") if coarse else values
+    return "durations" if values.dtype.kind == "m" else "numbers", values
+
+
+def _parsed(values: np.ndarray) -> tuple[bool, np.ndarray]:
+    import pandas as pd
+
+    flat, first = values.ravel(), values.flat[0]
+    try:
+        if isinstance(first, datetime.timedelta):
+            return False, pd.to_timedelta(flat).to_numpy().reshape(values.shape)
+        flat = pd.PeriodIndex(flat).to_timestamp() if isinstance(first, pd.Period) else flat
+        stamps = pd.to_datetime(flat, utc=True, format="ISO8601").tz_localize(None)
+        return pd.Timestamp(flat[0]).tz is not None, stamps.to_numpy().reshape(values.shape)
+    except (TypeError, ValueError):
+        raise ValueError(f"Times must be numbers, dates or ISO 8601 text, but begin with {first!r}.") from None
