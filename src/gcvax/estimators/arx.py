@@ -1,6 +1,5 @@
 """`identify_arx`: a difference equation whose coefficients drift."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -193,7 +192,7 @@ def _tuned(regressors: Matrix, y: Vector, drift: str, criterion: str) -> Vector:
         return CRITERIA[criterion](drivers.score(arx_model(regressors, variance), y, 1.0, method="covariance"))
 
     # From a drift that the whole record cannot see to one that swamps the noise in a step.
-    grid = jnp.log(jnp.geomspace(1e-2 / len(y) ** 2, 1e2, 26))
+    grid = jnp.log(jnp.geomspace(1e-2 / len(y) ** 2, 1e2, 24))
     best = minimise(score, Space(Positive(1.0)), grid, None, 1, 30).params * jnp.ones(regressors.shape[1])
     return (
         best if drift == "shared" else minimise(score, Space(Positive(best)), jnp.log(best)[None], None, 1, 60).params

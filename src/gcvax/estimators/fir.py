@@ -1,29 +1,20 @@
 """`identify_fir`: an impulse response under a prior that the data tune. Section 4.3 of the paper."""
 
 import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import block_diag
-from jaxtyping import PyTree
 
+from gcvax.estimators.fir_search import Layout, identified
 from gcvax.estimators.inputs import DoubtfulFitWarning
 from gcvax.estimators.records import checked_inputs, checked_record, fit_percent, size_of
-from gcvax.filters import methods
-from gcvax.filters.scores import Scores, Sums
-from gcvax.filters.state import State, add, mean_and_cov
-from gcvax.models.model import Model
-from gcvax.models.regression import KERNELS, kernel_matrix, lagged
+from gcvax.filters.scores import Scores
+from gcvax.models.regression import KERNELS, lagged
 from gcvax.numerics.checks import checked_choice, checked_count, require
-from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.precision import in_float64
 from gcvax.tuning.criteria import CRITERIA
-from gcvax.tuning.descent import minimise
-from gcvax.tuning.parameters import Bounded, Positive, Space
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,37 +22,7 @@ if TYPE_CHECKING:
     from scipy.signal import dlti
 
 MOST_COEFFICIENTS = 2000
-# The grid, for signals of unit size: noise from 1e-7 to 1e3 of the prior, and memory from 2 lags to all.
-GAMMAS, DECAYS = np.logspace(-7, 3, 11), 6
-
-
-class _Problem(eqx.Module):
-    """The record, reduced by a QR factorisation to at most one row per unknown."""
-
-    rows: Matrix
-    values: Vector
-    spare: Scalar  # the rows that the reduction dropped,
-    leftover: Scalar  # and their sum of squares
-    kernel: str = eqx.field(static=True)
-    length: int = eqx.field(static=True)
-    at_rest: bool = eqx.field(static=True)
-    offset: bool = eqx.field(static=True)
-
-    def filtered(self, params: PyTree) -> State:
-        gamma, scales = params["gamma"], jnp.append(1.0, params["scale"])
-        correlations = params.get("correlation", 0 * scales)
-        decays = params.get("decay", 0 * scales)
-        blocks = jax.vmap(lambda *shape: kernel_matrix(self.kernel, self.length, *shape))(decays, correlations)
-        blocks = list(scales[:, None, None] * blocks)
-        if not self.at_rest:
-            # What the unknown past leaves in the output decays as the system does.
-            blocks.append(params["transient"] * sum(blocks))
-        prior = block_diag(*blocks, jnp.zeros((int(self.offset),) * 2))
-        diffuse = np.arange(len(prior)) >= len(prior) - self.offset
-        model = Model(None, self.rows[:, None], initial_cov=prior, diffuse=tuple(diffuse))
-        state, _ = methods.run("blocked", model, self.values[:, None], gamma)
-        count, squares = self.spare, self.leftover
-        return add(state, Sums(count, count, count, squares, squares / gamma, count * jnp.log(gamma)))
+BLOCK = 8192  # rows of regressors held at a time
 
 
 class FrequencyResponse(NamedTuple):
@@ -181,32 +142,26 @@ def identify_fir(
     u_size, y_size = size_of(u - rest), size_of(y - level)
     signals, values = (u - rest) / u_size, (y - level) / y_size
 
-    def regressors(start: int, stop: int) -> np.ndarray:
-        first, times = max(0, start - delay - length), np.arange(start, min(stop, len(y)))[:, None]
-        past = lagged(signals[first:stop], range(delay, delay + length))[start - first :]
-        transient = np.maximum(times - delay, 0) == np.arange(0 if at_rest else length)
-        return np.hstack([past, transient, np.ones((len(times), int(offset)))])
+    seen = seen & (at_rest | (np.arange(len(y)) >= delay))
 
-    starts = range(0, len(y), 8192)
-    reduced = np.zeros((0, regressors(0, 1).shape[1] + 1))
-    for start in starts:
-        rows = np.column_stack([regressors(start, start + 8192), values[start : start + 8192]])
-        reduced = np.linalg.qr(np.vstack([reduced, rows[seen[start : start + 8192]]]), mode="r")
-    reduced, dropped = np.split(reduced, [reduced.shape[1] - 1])
-    arrays = reduced[:, :-1], reduced[:, -1], float(seen.sum() - len(reduced)), np.sum(dropped**2)
-    problem = _Problem(*map(jnp.asarray, arrays), kernel, length, bool(at_rest), bool(offset))  # type: ignore[call-arg]
+    def blocks() -> Iterator[np.ndarray]:
+        """The regressors of the response, the transient and the offset, and the output beside them."""
+        for start in range(0, len(y), BLOCK):
+            first, times = max(0, start - delay - length), np.arange(start, min(start + BLOCK, len(y)))
+            past = lagged(signals[first : start + BLOCK], range(delay, delay + length))[start - first :]
+            transient = times[:, None] - delay == np.arange(0 if at_rest else length)
+            yield np.column_stack([past, transient, np.ones((len(times), int(offset))), values[times]])[seen[times]]
 
-    params, scores, mean, cov = jax.tree.map(np.asarray, _identified(problem, inputs, criterion))
-    require(np.isfinite(scores.gcv), f"The {seen.sum()} outputs are too few to choose a model. Record more.")
+    params, scores, mean, cov = identified(blocks(), Layout(kernel, length, inputs, not at_rest, bool(offset)), criterion)
     gain, own = y_size / u_size, np.arange(inputs * length).reshape(inputs, length)
     response = np.pad(mean[own] * gain[:, None], ((0, 0), (delay, 0))).T
-    cov = cov[own[:, :, None], own[:, None]] * gain[:, None, None] ** 2 * scores.noise_var / params["gamma"]
+    cov = cov[own[:, :, None], own[:, None]] * gain[:, None, None] ** 2
     cov = np.pad(cov, ((0, 0), (delay, 0), (delay, 0)))
     constant = float(level + y_size * mean[-1] - (rest * response).sum()) if offset else 0.0
     scores = eqx.tree_at(lambda s: (s.gcv, s.noise_var), scores, replace_fn=lambda x: x * y_size**2)
     params = {name: value.squeeze().tolist() for name, value in params.items() if value.size}
     result = FIR(response[:, 0] if single else response, cov[0] if single else cov, constant, scores, params)
-    result.fit = fit_percent(values, np.concatenate([regressors(start, start + 8192) @ mean for start in starts]))
+    result.fit = fit_percent(values[seen], np.concatenate([block[:, :-1] @ mean for block in blocks()]))
     result._rest, result.doubts = rest, _doubts(result, values)
     for doubt in result.doubts:
         warnings.warn(doubt, DoubtfulFitWarning, stacklevel=3)
@@ -218,32 +173,6 @@ def _doubts(fir: FIR, y: np.ndarray) -> tuple[str, ...]:
     tail, doubts = slice(-max(1, len(size) // 20), None), []
     if len(size) > 4 and ((size > 0.1 * size.max(0)) & (size > 3 * std))[tail].all(0).any():
         doubts.append("The response has not died out by the last lag. Raise length, or allow an offset.")
-    if fir.dof > np.isfinite(y).sum() * 0.9:
-        doubts.append('The model nearly interpolates the record. Try criterion="likelihood", or record more.')
+    if fir.dof > np.isfinite(y).sum() / 2:
+        doubts.append('The model uses over half the degrees of freedom, as correlated noise makes it do. Try criterion="likelihood", or record more.')
     return tuple(doubts)
-
-
-@eqx.filter_jit
-def _identified(problem: _Problem, inputs: int, criterion: str) -> tuple[PyTree, Scores, Array, Array]:
-    def score(params: PyTree) -> Scalar:
-        return CRITERIA[criterion](problem.filtered(params).scores)
-
-    ones = jnp.ones(inputs)
-    params = {"gamma": Positive(1.0), "scale": Positive(ones[1:])}
-    params |= {} if problem.at_rest else {"transient": Positive(1.0)}
-    params |= {} if problem.kernel == "ridge" else {"decay": Bounded(0.9 * ones, 0, 1)}  # type: ignore[dict-item]
-    params |= {"correlation": Bounded(0.9 * ones, -1, 1)} if problem.kernel == "dc" else {}  # type: ignore[dict-item]
-    space = Space(params)
-
-    def point(gamma: Scalar, decay: Scalar) -> PyTree:
-        chosen = {"gamma": Positive(gamma)._free(), "decay": Bounded(decay * ones, 0, 1)._free()}
-        return {name: chosen.get(name, value) for name, value in space.start().items()}
-
-    # Values of γ share the costly product with the kernel.
-    decays = np.exp(-1 / np.geomspace(1, max(problem.length, 2), 1 if problem.kernel == "ridge" else DECAYS))
-    grid = jax.lax.map(lambda decay: jax.vmap(lambda gamma: score(space.at(point(gamma, decay))))(GAMMAS), decays)
-    i, j = jnp.unravel_index(grid.argmin(), grid.shape)
-    start = jax.tree.map(lambda x: x[None], point(jnp.asarray(GAMMAS)[j], jnp.asarray(decays)[i]))
-    best = minimise(score, space, start, None, 1, 60).params
-    state = problem.filtered(best)
-    return best, state.scores, *mean_and_cov(state)

@@ -1,6 +1,7 @@
 """Minimise a positive score with an optax optimiser, from several starts at once."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,13 +14,14 @@ from jaxtyping import Bool, Float, Int, PyTree
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.tables import Tabular, brief
-from gcvax.numerics.trees import choose, take
+from gcvax.numerics.trees import choose, fill_to_multiple, take
 from gcvax.tuning.parameters import Space
 
 STATUSES = ("max_steps", "converged", "stalled", "non_finite", "at_bound")
 MAX_STEPS, CONVERGED, STALLED, NON_FINITE, AT_BOUND = range(5)
 # Steps in a row that may end in a non-finite score, each half as long, before a descent gives up.
 PATIENCE = 20
+BATCH = 8  # grid points scored at once
 
 
 class Tuned(Tabular, eqx.Module):
@@ -94,9 +96,12 @@ def minimise(
         value = jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    if len(jax.tree.leaves(grid)[0]) > starts:
-        grid = take(grid, jnp.argsort(lax.map(objective, grid, batch_size=13))[:starts])
-    ends = jax.vmap(lambda start: _descend(jax.jit(objective), space, start, optimizer, max_steps))(grid)
+    if (count := len(jax.tree.leaves(grid)[0])) > starts:
+        values = lax.map(objective, fill_to_multiple(grid, BATCH), batch_size=BATCH)[:count]
+        grid = take(grid, jnp.argsort(values)[:starts])
+    descend = partial(_descend, jax.jit(objective), space, optimizer, max_steps)
+    # Under `vmap` a line search takes both of its branches, so a lone start goes without.
+    ends = jax.vmap(descend)(grid) if min(count, starts) > 1 else take(descend(take(grid, 0)), None)
     # Of descents that end at the same score, one that converged is the better witness.
     slack = 1024 * jnp.finfo(ends.best.value.dtype).eps * ((ends.status == CONVERGED) & (ends.steps > 0))
     end = take(ends, jnp.argmin(ends.best.value - slack))
@@ -106,7 +111,7 @@ def minimise(
     return Tuned(space.at(end.best.at), score, jnp.exp(values), path, end.steps, jnp.asarray(False), status)
 
 
-def _descend(objective: Callable, space: Space, start: PyTree, optimizer: Any, max_steps: int) -> _Descent:
+def _descend(objective: Callable, space: Space, optimizer: Any, max_steps: int, start: PyTree) -> _Descent:
     import optax
 
     optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
