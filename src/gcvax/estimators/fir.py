@@ -152,7 +152,9 @@ def identify_fir(
             transient = times[:, None] - delay == np.arange(0 if at_rest else length)
             yield np.column_stack([past, transient, np.ones((len(times), int(offset))), values[times]])[seen[times]]
 
-    params, scores, mean, cov = identified(blocks(), Layout(kernel, length, inputs, not at_rest, bool(offset)), criterion)
+    params, scores, mean, cov = identified(
+        blocks(), Layout(kernel, length, inputs, not at_rest, bool(offset)), criterion
+    )
     gain, own = y_size / u_size, np.arange(inputs * length).reshape(inputs, length)
     response = np.pad(mean[own] * gain[:, None], ((0, 0), (delay, 0))).T
     cov = cov[own[:, :, None], own[:, None]] * gain[:, None, None] ** 2
@@ -174,5 +176,7 @@ def _doubts(fir: FIR, y: np.ndarray) -> tuple[str, ...]:
     if len(size) > 4 and ((size > 0.1 * size.max(0)) & (size > 3 * std))[tail].all(0).any():
         doubts.append("The response has not died out by the last lag. Raise length, or allow an offset.")
     if fir.dof > np.isfinite(y).sum() / 2:
-        doubts.append('The model uses over half the degrees of freedom, as correlated noise makes it do. Try criterion="likelihood", or record more.')
+        doubts.append(
+            'The model uses over half the degrees of freedom, as correlated noise makes it do. Try criterion="likelihood", or record more.'
+        )
     return tuple(doubts)

@@ -50,7 +50,9 @@ class _Record(NamedTuple):
     transient: Matrix  # the transient's covariance over the noise variance
 
 
-def identified(blocks: Iterable[np.ndarray], layout: Layout, criterion: str) -> tuple[dict, Scores, np.ndarray, np.ndarray]:
+def identified(
+    blocks: Iterable[np.ndarray], layout: Layout, criterion: str
+) -> tuple[dict, Scores, np.ndarray, np.ndarray]:
     """The parameters, their scores, and the mean and covariance of the state, from rows of regressors and output."""
     size = layout.length * (layout.inputs + layout.transient) + layout.offset
     reduced, count = np.zeros((0, size + 1)), 0

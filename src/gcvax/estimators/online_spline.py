@@ -1,0 +1,139 @@
+"""The smoothing spline of a live stream."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gcvax.estimators.inputs import SECONDS_IN, Clock, numbers
+from gcvax.estimators.online import Estimate, Moments, Online, Units
+from gcvax.models.discretisation import integrator
+from gcvax.models.process import HIGHEST_ORDER, polynomial_sample
+from gcvax.numerics.checks import checked_choice, checked_count, require
+from gcvax.numerics.precision import in_float64
+
+# The grid's smoothing widths, in typical steps: from interpolation to ten million samples.
+NARROWEST, WIDEST, POINTS = 0.05, 1e7, 128
+MOST_POINTS = 10_000
+
+
+class OnlineSpline(Online):
+    """The smoothing spline of all samples so far at its newest time, at a constant cost per sample.
+
+    Args:
+        order: 1 to 4, as in `smoothing_spline`.
+        gammas: The values of γ to choose from. By default, 128 that follow from the first time steps.
+        criterion: "gcv" or "likelihood". By default GCV, and the likelihood if the stream forgets.
+        forgetting: Discount the scores by this factor at each sample, to follow a changing noise
+            level over about 1 / (1 − forgetting) samples. This is not in the paper.
+        lag: Keep what `lagged` needs to smooth this many samples back.
+        time_unit: The unit of dates, as in `smoothing_spline`.
+    """
+
+    def __init__(
+        self,
+        order: int = 2,
+        *,
+        gammas: Any = None,
+        criterion: str | None = None,
+        forgetting: float = 1.0,
+        lag: int = 0,
+        time_unit: str = "s",
+    ) -> None:
+        self._order = checked_count("order", order, 1, HIGHEST_ORDER)
+        # A stream cannot know whether a long gap is coming, which would cost higher orders their digits.
+        self._smoother = "information" if self._order > 2 else "rts"
+        if gammas is not None:
+            gammas = np.sort(numbers("gammas", gammas).ravel())
+            require(
+                0 < len(gammas) <= MOST_POINTS and gammas.min() > 0,
+                f"gammas takes 1 to {MOST_POINTS:,} positive values.",
+            )
+            gammas = gammas.tolist()
+        settings = {"order": self._order, "gammas": gammas, "criterion": criterion, "forgetting": forgetting}
+        settings |= {
+            "lag": checked_count("lag", lag, 0),
+            "time_unit": checked_choice("time_unit", time_unit, SECONDS_IN),
+        }
+        # The features are the step and the noise; the memory is the last time and the first value.
+        super().__init__(settings, np.arange(2), np.full(2, np.nan), fixed=gammas is not None)
+
+    def update(self, t: Any, y: Any, weights: Any = None) -> Estimate:
+        """Take one sample or a chunk, and return the estimate after each. NaN is a missing value.
+
+        Raises:
+            ValueError: If a sample is out of order, infinite or of the wrong shape. Then none is taken.
+        """
+        clock = Clock(**self._notes["clock"]) if self.count else Clock.of(t, self._settings["time_unit"])
+        t, y, weights = clock(t), numbers("y", y), numbers("weights", 1 if weights is None else weights)
+        if t.ndim > 1 or y.shape != t.shape or weights.shape not in ((), t.shape):
+            raise ValueError(
+                f"t, y and weights must be numbers or 1-D arrays alike, but t is {t.shape} and y {y.shape}."
+            )
+        if not t.size:
+            return self._nothing()
+        require(weights >= 0, "A weight is negative or NaN. Zero drops a sample.")
+        (last, level), times, y = self._progress.memory, t.ravel(), np.where(weights > 0, y, np.nan).ravel()
+        features = np.empty((len(times), 2))
+        features[:, 1] = 1 / np.where(weights > 0, weights, 1)
+        features[0, 0], features[1:, 0] = times[0] - last if self.count else 0, times[1:] - times[:-1]
+        if (early := features[:, 0] < 0).any():
+            k = early.argmax()
+            now, before = clock.times(np.array([times[k], times[k - 1] if k else last]))
+            raise ValueError(f"The time {now} comes before {before}. A stream must be in order of time.")
+        level = y[np.argmin(np.isnan(y))] if np.isnan(level) else level
+        estimate = self._take(y - level, features, np.array([times[-1], level]), single=not t.ndim)
+        self._notes["clock"] = vars(clock)
+        return estimate
+
+    @property
+    def gamma(self) -> float:
+        """The chosen γ."""
+        return self.params["gamma"]
+
+    @property
+    def value(self) -> float:
+        """The curve at the newest time. Its derivatives follow it in `estimate.mean`."""
+        return self.derivative(0)
+
+    def derivative(self, nu: int = 1) -> float:
+        """A derivative below the order, at the newest time."""
+        return float(self.estimate.mean[checked_count("nu", nu, 0, self._order - 1)])
+
+    def std(self, nu: int = 0) -> float:
+        """The standard error of the value, or of a derivative."""
+        return float(self.estimate.std[checked_count("nu", nu, 0, self._order - 1)])
+
+    @in_float64
+    def forecast(self, t: Any, nu: int = 0) -> Moments:
+        """The curve, or a derivative, at the newest time or later. Its `std` leaves the noise out."""
+        (mean, cov), nu = self._state(), checked_count("nu", nu, 0, self._order - 1)
+        ahead = Clock(**self._notes["clock"])(t) - self._progress.memory[0]
+        require(ahead >= 0, "A forecast cannot go back before the newest sample. See lag, or smoothing_spline.")
+        A, Q = map(np.asarray, integrator(self._order, ahead))  # type: ignore[arg-type]
+        row = A[..., nu, :]
+        return Moments(row @ mean, np.sqrt((row @ cov * row).sum(-1) + Q[..., nu, nu] * self.noise_std**2 / self.gamma))
+
+    def _default_grid(self) -> dict[str, np.ndarray]:
+        given = self._settings["gammas"]
+        return {
+            "gamma": np.geomspace(NARROWEST, WIDEST, POINTS) ** (2 * self._order) if given is None else np.array(given)
+        }
+
+    def _builder(self) -> tuple[Callable, str]:
+        return _builder(self._order), "information" if self._smoother == "information" else "covariance"
+
+    def _idle(self) -> np.ndarray:
+        return np.array([0.0, 1.0])
+
+    def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units:
+        (step, noise), powers = scale, np.arange(self._order)
+        return Units(
+            {"gamma": step ** (2 * self._order - 1) / noise}, step**-powers, 1 / noise, memory[1] * (powers == 0)
+        )
+
+
+@cache
+def _builder(order: int) -> Callable:
+    return lambda params, row: (polynomial_sample(order)(None, (row[0], row[1])), params["gamma"])
