@@ -177,6 +177,7 @@ def _doubts(fir: FIR, y: np.ndarray) -> tuple[str, ...]:
         doubts.append("The response has not died out by the last lag. Raise length, or allow an offset.")
     if fir.dof > np.isfinite(y).sum() / 2:
         doubts.append(
-            'The model uses over half the degrees of freedom, as correlated noise makes it do. Try criterion="likelihood", or record more.'
+            "The model uses over half the degrees of freedom, as correlated noise makes it do. "
+            'Try criterion="likelihood", or record more.'
         )
     return tuple(doubts)

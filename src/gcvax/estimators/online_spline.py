@@ -65,7 +65,11 @@ class OnlineSpline(Online):
         Raises:
             ValueError: If a sample is out of order, infinite or of the wrong shape. Then none is taken.
         """
-        clock = Clock(**self._notes["clock"]) if self.count else Clock.of(t, self._settings["time_unit"])
+        clock = (
+            Clock(**self._notes["clock"])
+            if self.count
+            else Clock.of(np.ravel(t)[:1] if not hasattr(t, "isna") else t[:1], self._settings["time_unit"])
+        )
         t, y, weights = clock(t), numbers("y", y), numbers("weights", 1 if weights is None else weights)
         if t.ndim > 1 or y.shape != t.shape or weights.shape not in ((), t.shape):
             raise ValueError(

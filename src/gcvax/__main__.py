@@ -1,0 +1,3 @@
+from gcvax.cli.main import main
+
+main()
