@@ -82,8 +82,6 @@ def identify(
             model = fir.identify_fir(signals, y[:split], length, kernel, at_rest=at_rest, **common)
             predicted, details = model.predict(u), {"length": length, "kernel": kernel, "offset": model.offset}
             details["gain"] = np.atleast_1d(model.step_response[-1]).tolist()
-            for doubt in model.doubts:
-                note(f"warning: {as_options(doubt)}")
         else:
             model = arx.identify_arx(u[:split], y[:split], na, nb, drift=0 if drift == "none" else drift, **common)
             ahead = model.predict(u, y)
@@ -94,6 +92,8 @@ def identify(
             )
             details = {"coefficients": dict(zip(model.names, model.coefficients[-1].tolist(), strict=True))}
             details["validation_fit_one_step"] = fit_percent(held_out, ahead)
+        for doubt in model.doubts:
+            note(f"warning: {as_options(doubt)}")
         stage("Writing")
         if output:
             write_table(output, [(str(name), x.to_numpy()) for name, x in model.to_frame().reset_index().items()])

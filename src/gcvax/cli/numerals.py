@@ -11,13 +11,13 @@ from gcvax.cli.dialect import AmbiguousError, Dialect, note
 
 Problems = dict[int, str]  # what is wrong with the cell at each position
 
-ABSENT = frozenset({"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing"})  # fmt: skip
-SENTINELS = (-999999, -99999, -9999.99, -9999.9, -9999, -7999, -6999, -999.99, -999.9, -999, -99.99, -99.9, -99, 999.9, 9999, 99999)  # fmt: skip
+ABSENT = frozenset(["", *"- -- --- – — . ? na n/a n.a. #n/a <na> nan -nan nat null none missing".split()])  # noqa: SIM905
+SENTINELS = (-999999, -99999, -9999.99, -9999.9, -9999, -7999, -6999, -999.99, -999.9, -999, -99.99, -99.9, 9999, 99999)
 OTHER = {".": ",", ",": "."}
 FORMS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?P<gap>[{other} '’])(?:\d{{2,3}}(?P=gap))*\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:[eEdD][+-]?\d+)?"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?P<gap>[{other} '’])(?:\d{{2,3}}(?P=gap))*\d{{3}})"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?"
     )
     for mark, other in OTHER.items()
 }
@@ -85,9 +85,7 @@ class Numbers:
         if mark == "." and delimiter != ";":
             return mark
         if delimiter == ";" and not any(cell.lstrip("+-").isdigit() and abs(float(cell)) > 99 for cell in cells):
-            note(
-                f"In {self.name}, {example} is read with a decimal mark. If it is thousands, give --decimal {OTHER[mark]}"
-            )
+            note(f"In {self.name}, {example} is read as a decimal. If it is thousands, give --decimal {OTHER[mark]}")
             return mark
         raise AmbiguousError(
             f"In {self.name}, {example!r} may hold a decimal mark or a separator of thousands. "

@@ -51,9 +51,7 @@ def smooth(
     if derivatives >= 2 * order:
         raise ValueError(f"A spline of order {order} has {2 * order - 1} derivatives. Raise --order.")
     if derivatives >= max(order, 2):
-        note(
-            f"Derivative {derivatives} is rough at order {order}, and has no error band. It needs --order {derivatives + 1}."
-        )
+        note(f"Derivative {derivatives} is rough and has no error band below --order {derivatives + 1}.")
     fitting = {"order": order, "gamma": gamma, "dof": dof, "criterion": criterion, "dof_factor": dof_factor}
     _run(context, file, time or [], value or [], weights, derivatives, fitting | {"time_unit": time_unit})
 

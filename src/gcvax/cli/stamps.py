@@ -17,7 +17,11 @@ TIME_OF_DAY = re.compile(CLOCK, re.IGNORECASE)
 DATE = re.compile(rf"(\d{{1,4}})(?P<mark>[./-])(\d\d?)(?P=mark)(\d{{1,4}})(?:[ T,_]+{CLOCK}{ZONE})?", re.IGNORECASE)
 MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
 COMPACT = re.compile(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(T?\d{4}(\d\d)?Z?)?")
-NAMED = re.compile(r"(?=.*\d\d)(\w{3,9},? )?(\d\d?[ .-]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ .,-][\w :.,+-]+", re.IGNORECASE)  # fmt: skip
+NAMED = re.compile(
+    r"(?=.*\d\d)(\w{3,9},? )?(\d\d?[ .-]+)?"
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ .,-][\w :.,+-]+",
+    re.IGNORECASE,
+)
 ORDERS = ("dmy", "mdy", "ymd")
 EPOCH, MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 Stamp = datetime | timedelta

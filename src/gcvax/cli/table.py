@@ -160,9 +160,7 @@ class Table:
         if optional:
             return ordered[:1] if len(free) + len(taken) > 2 and ordered[:1] == free[:1] else []
         if free[0] not in ordered and ordered:
-            raise AmbiguousError(
-                f"{self.name(free[0])} is not in order and {self.name(ordered[0])} is. Give --time the one that is the time."
-            )
+            raise AmbiguousError(f"{self.name(free[0])} is not in order and {self.name(ordered[0])} is. Give --time.")
         return free[:1]
 
     def _is_ordered(self, column: int) -> bool:
@@ -224,7 +222,7 @@ def read_all(table: Table, rows: Iterable[Row]) -> Columns:
         )
     if 0 < against.size <= 1 + len(steps) // 1000:
         note(
-            f"warning: The time turns back on line {columns.lines[against[0] + 1]}, and the rows are taken in order of time. "
+            f"warning: The time turns back on line {columns.lines[against[0] + 1]}, so the rows are sorted. "
             "If a clock was changed or reset, give the times in UTC or with offsets."
         )
     return columns

@@ -1,25 +1,26 @@
 """`identify_arx`: a difference equation whose coefficients drift."""
 
+import warnings
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import PyTree
 
-from gcvax.estimators.inputs import numbers
+from gcvax.estimators.inputs import DoubtfulFitWarning, numbers
+from gcvax.estimators.polish import polished
 from gcvax.estimators.records import checked_inputs, checked_record, fit_percent, size_of
+from gcvax.estimators.series import padded, size_class
 from gcvax.filters import drivers
 from gcvax.models.regression import arx_model, lagged
 from gcvax.numerics.checks import checked_choice, checked_count, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.precision import in_float64
+from gcvax.numerics.trees import take
 from gcvax.smoothers.drivers import smooth
 from gcvax.tuning.criteria import CRITERIA
-from gcvax.tuning.descent import minimise
-from gcvax.tuning.parameters import Positive, Space
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +89,10 @@ class ARX:
         gcv: The GCV score.
         noise_std: The standard deviation of e.
         fit: 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖) for the filter's predictions one step ahead.
+        doubts: Reasons not to trust the result.
     """
+
+    doubts: tuple[str, ...] = ()
 
     def __init__(
         self, structure: Structure, inputs: int, tracks: list[np.ndarray], drift: np.ndarray, figures: dict
@@ -160,8 +164,11 @@ def identify_arx(
     regressors, values = usable(structure.regressors(u, y), y)
     seen, count = ~np.isnan(values), regressors.shape[1]
     require(seen.sum() > count + 1, f"{count} coefficients need more than the {seen.sum()} samples with a known past.")
-    sizes, y_size = size_of(regressors[seen]), size_of(values)
-    regressors, values = regressors / sizes, values / y_size
+    # With an offset the signals are centred, so that a drift in one coefficient does not move the level.
+    centres = regressors[seen].mean(0) * (np.arange(count) < count - 1) * structure.offset
+    level = values[seen].mean() * structure.offset
+    sizes, y_size = size_of(regressors[seen] - centres), size_of(values - level)
+    regressors, values = (regressors - centres) / sizes, (values - level) / y_size
     driving = regressors[seen, na:]
     if np.linalg.matrix_rank(driving, rtol=1e-10) < driving.shape[1] or not np.ptp(u, axis=0).all():
         raise ValueError(
@@ -169,40 +176,59 @@ def identify_arx(
             "apart. Record a richer input, or lower nb."
         )
 
+    record = padded(regressors, size_class(len(y)), 0), padded(values, size_class(len(y)), np.nan)
     if isinstance(drift, str):
-        scaled = np.asarray(_tuned(regressors, values, checked_choice("drift", drift, ("shared", "each")), criterion))
+        scaled = _tuned(*record, checked_choice("drift", drift, ("shared", "each")), criterion)
     else:
         drift = numbers("drift", drift)
-        require(
-            drift.shape in ((), (count,)) and (drift >= 0).all(), f"drift takes 1 or {count} variances, none negative."
-        )
+        require(drift.shape in ((), (count,)) and (drift >= 0).all(), f"drift takes 1 or {count} variances.")
         scaled = drift * sizes**2
-    scores, *moments = jax.tree.map(np.asarray, _tracked(regressors, values, scaled))
-    gain, noise = y_size / sizes, np.sqrt(scores.noise_var)
-    tracks = [track for mean, variance in moments for track in (gain * mean, gain * noise * np.sqrt(variance.clip(0)))]
+    last = np.eye(count)[-1]
+    in_units = (np.eye(count) - np.outer(last, centres)) * y_size / sizes
+    scores, ahead, *moments = jax.tree.map(np.asarray, _tracked(*record, scaled, in_units))
+    noise, tracks = np.sqrt(scores.noise_var), []
+    for mean, variance in moments:
+        tracks += [mean[: len(y)] + level * last, noise * np.sqrt(variance[: len(y)].clip(0))]
     # The first predictions come from the prior alone, and say nothing about the model.
-    ahead = np.where(seen.cumsum() > 2 * count, (regressors * np.roll(moments[1][0], 1, 0)).sum(1), np.nan)
-    figures = {"dof": scores.dof, "gcv": scores.gcv * y_size**2, "noise_std": noise * y_size}
-    return ARX(structure, u.shape[1], tracks, scaled / sizes**2, figures | {"fit": fit_percent(values, ahead)})
+    fit = fit_percent(values, np.where(seen.cumsum() > 2 * count, ahead[: len(y)], np.nan))
+    figures = {"dof": scores.dof, "gcv": scores.gcv * y_size**2, "noise_std": noise * y_size, "fit": fit}
+    result = ARX(structure, u.shape[1], tracks, scaled / sizes**2, figures)
+    if result.dof > count + (seen.sum() - count) / 2:
+        result.doubts = (
+            f"The drift uses {result.dof:.0f} of {seen.sum()} degrees of freedom: the coefficients follow the noise. "
+            'Try criterion="likelihood", more lags, or no drift.',
+        )
+        warnings.warn(result.doubts[0], DoubtfulFitWarning, stacklevel=3)
+    return result
 
 
-@eqx.filter_jit
-def _tuned(regressors: Matrix, y: Vector, drift: str, criterion: str) -> Vector:
-    def score(variance: Array) -> Scalar:
-        return CRITERIA[criterion](drivers.score(arx_model(regressors, variance), y, 1.0, method="covariance"))
-
+def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) -> np.ndarray:
     # From a drift that the whole record cannot see to one that swamps the noise in a step.
-    grid = jnp.log(jnp.geomspace(1e-2 / len(y) ** 2, 1e2, 24))
-    best = minimise(score, Space(Positive(1.0)), grid, None, 1, 30).params * jnp.ones(regressors.shape[1])
-    return (
-        best if drift == "shared" else minimise(score, Space(Positive(best)), jnp.log(best)[None], None, 1, 60).params
-    )
+    grid, ones = np.log(np.geomspace(1e-2 / len(y) ** 2, 1e2, 24)), np.ones(regressors.shape[1])
+    objective = partial(_value_and_gradient, regressors=regressors, y=y, criterion=criterion)
+
+    def shared(log_drift: Scalar) -> tuple[Scalar, Scalar]:
+        value, gradient = objective(log_drift * ones)
+        return value, gradient.sum()
+
+    start = grid[np.argmin([_value(x * ones, regressors, y, criterion) for x in grid])]
+    best = polished(shared, start, grid[0], grid[-1]) * ones
+    return np.exp(best if drift == "shared" else polished(objective, best, grid[0], grid[-1]))
+
+
+def _objective(log_drift: Vector, regressors: Matrix, y: Vector, criterion: str) -> Scalar:
+    return jnp.log(CRITERIA[criterion](drivers.score(arx_model(regressors, jnp.exp(log_drift)), y, 1.0)))
+
+
+_value = jax.jit(_objective, static_argnums=3)
+_value_and_gradient = jax.jit(jax.value_and_grad(_objective), static_argnums=3)
 
 
 @jax.jit
-def _tracked(regressors: Matrix, y: Vector, drift: Vector) -> PyTree:
+def _tracked(regressors: Matrix, y: Vector, drift: Vector, in_units: Matrix) -> PyTree:
+    """The scores, the predictions one step ahead, and the smoothed and filtered means and variances."""
     model = arx_model(regressors, drift)
-    filtered = drivers.filter(model, y, 1.0, method="square_root")
-    results = smooth(model, y, 1.0, method="square_root"), filtered
-    scores = jax.tree.map(lambda x: x[-1], filtered)
-    return scores, *((result.mean, jnp.einsum("tii->ti", result.cov)) for result in results)
+    # Under so wide a prior, Durbin and Koopman's variances would cancel.
+    smoothed, filtered = smooth(model, y, 1.0, method="rts"), drivers.filter(model, y, 1.0)
+    moments = [(x.mean @ in_units.T, (in_units @ x.cov * in_units).sum(-1)) for x in (smoothed, filtered)]
+    return take(filtered, -1), jnp.vecdot(regressors, jnp.roll(filtered.mean, 1, 0)), *moments

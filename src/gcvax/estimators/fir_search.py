@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
+from gcvax.estimators.polish import polished
 from gcvax.filters import methods
 from gcvax.filters.scores import Scores, Sums
 from gcvax.filters.state import State, add, mean_and_cov
@@ -67,7 +67,8 @@ def identified(
     transient, noise, point = np.zeros((layout.length * layout.transient,) * 2), np.inf, None
     for _ in range(MOST_PASSES):
         record = _Record(*map(jnp.asarray, (*arrays, transient)))
-        point = _descended(_best_on_grid(record, layout, criterion, point), record, layout, criterion)
+        objective = partial(_value_and_gradient, record=record, layout=layout, criterion=criterion)
+        point = polished(objective, _best_on_grid(record, layout, criterion, point), -REACH, REACH)
         params, scores, mean, cov = jax.tree.map(np.asarray, _posterior(point, record, layout))
         require(np.isfinite(scores.gcv), f"The {count} outputs are too few to choose a model. Record more.")
         cov = cov * scores.noise_var / params["gamma"]
@@ -137,19 +138,3 @@ def _best_on_grid(record: _Record, layout: Layout, criterion: str, last: PyTree)
     grid = [jax.tree.map(np.asarray, shape) | {"gamma": np.log(gamma)} for shape in shapes for gamma in GAMMAS]
     values = np.array([_value(point, record, layout, criterion) for point in grid])
     return grid[np.where(np.isnan(values), np.inf, values).argmin()]
-
-
-def _descended(start: PyTree, record: _Record, layout: Layout, criterion: str) -> PyTree:
-    """L-BFGS driven from the host, which compiles the gradient once where `tune` compiles it three times."""
-    from scipy.optimize import minimize
-
-    flat, unravel = ravel_pytree(start)
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _value_and_gradient(unravel(x), record, layout, criterion)
-        slope = np.asarray(ravel_pytree(gradient)[0])
-        # SciPy steps back from a high value, but stops at an infinite one.
-        return (float(value), slope) if np.isfinite([value, *slope]).all() else (1e3, 0 * x)
-
-    options = {"ftol": 1e-9, "gtol": 1e-4, "maxfun": 100}
-    return unravel(minimize(objective, flat, jac=True, bounds=[(-REACH, REACH)] * len(flat), options=options).x)

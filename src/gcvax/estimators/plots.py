@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 Z95, MOST_POINTS, MOST_SERIES = 1.96, 50_000, 6
+CROWDED = 100  # degrees of freedom that one panel cannot show
 Validation = tuple[np.ndarray, np.ndarray, int, str]  # the output, its prediction, the first held-out sample, a name
 
 
@@ -35,7 +36,7 @@ def _styled(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
 
 
 def _band(axes: Axes, x: Any, mean: np.ndarray, std: np.ndarray | None, label: str = "", colour: str = BLUE) -> None:
-    axes.plot(x, mean, color=colour, linewidth=1.2, label=label)
+    axes.plot(x, mean, color=colour, linewidth=1.0, label=label)
     if std is not None:
         axes.fill_between(
             x, mean - Z95 * std, mean + Z95 * std, color=colour, alpha=0.22, linewidth=0, label=label and "95% band"
@@ -49,42 +50,47 @@ def _legend(axes: Axes) -> None:
 def spline_figure(fits: Sequence["Spline"], derivatives: int, time_label: str = "") -> Figure:
     """One column for each of the first few series."""
     fits, rows = fits[:MOST_SERIES], checked_count("derivatives", derivatives, 0, 7) + 1
-    searched = any(fit._curve is not None for fit in fits)
-    heights = [1.6] + [1] * (rows - 1 + searched)
-    size = 9 if len(fits) == 1 else 6 * len(fits), 2.1 * sum(heights)
-    figure, panels = plt.subplots(
-        len(heights), len(fits), figsize=size, height_ratios=heights, squeeze=False, layout="constrained"
-    )
-    for fit, column in zip(fits, panels.T, strict=True):
-        _curves(fit, column[:rows], time_label)
-        if fit._curve is not None:
-            _criterion(fit, column[-1])
+    footer = any(fit._curve is not None or fit.dof > CROWDED for fit in fits)
+    heights = [1.4] + [1] * (rows - 1) + [1.1] * footer
+    figure = plt.figure(figsize=(10 if len(fits) == 1 else 7 * len(fits), 2.1 * sum(heights)), layout="constrained")
+    places = figure.add_gridspec(len(heights), 2 * len(fits), height_ratios=heights)
+    for i, fit in enumerate(fits):
+        t, whole = fit._path.series.t, slice(2 * i, 2 * i + 2)
+        panels = [figure.add_subplot(places[row, whole]) for row in range(rows)]
+        _curves(fit, panels, t[0], t[-1], time_label)
+        panels[0].set_title(
+            f"{fit.dof:.1f} degrees of freedom, noise {fit.noise_std:.3g}", loc="left", fontsize="medium"
+        )
+        _legend(panels[0])
+        crowded, searched = fit.dof > CROWDED, fit._curve is not None
+        if crowded:
+            # At this scale the data hide behind the line, so a stretch of 30 degrees of freedom is enlarged.
+            start, stop = t[int(len(t) * (1 - 30 / fit.dof))], t[-1]
+            detail = figure.add_subplot(places[-1, 2 * i if searched else whole])
+            _curves(fit, [detail], start, stop, time_label)
+            detail.set_title("the last stretch, enlarged", loc="left", fontsize="medium")
+        if searched:
+            _criterion(fit, figure.add_subplot(places[-1, 2 * i + 1 if crowded else whole]))
     return figure
 
 
-def _curves(fit: "Spline", panels: Sequence[Axes], time_label: str) -> None:
+def _curves(fit: "Spline", panels: Sequence[Axes], start: float, stop: float, time_label: str) -> None:
     series, clock = fit._path.series, fit._clock
-    process, dated = series.process, clock.kind.startswith("dates")
-    t = np.linspace(series.t[0], series.t[-1], int(np.clip(6 * fit.dof, 1000, 20_000)))
-    level, shown = process.observation @ fit._level, slice(None, None, 1 + fit.samples // MOST_POINTS)
-    points = clock.times(series.t[shown]), series.y[shown] + level
-    size = 4 if fit.samples < 300 else 2
-    panels[0].plot(
-        *points, ".", color=GREY, markersize=size, alpha=0.6, markeredgewidth=0, label="data", rasterized=True
-    )
+    dated, t = clock.kind.startswith("dates"), np.linspace(start, stop, int(np.clip(6 * fit.dof, 1000, 20_000)))
+    shown = np.arange(np.searchsorted(series.t, start), fit.samples)
+    shown = shown[:: 1 + len(shown) // MOST_POINTS]
+    points = clock.times(series.t[shown]), series.y[shown] + series.process.observation @ fit._level
+    size = 6 if len(shown) < 500 else 3
+    panels[0].plot(*points, ".", color=GREY, markersize=size, markeredgewidth=0, label="data", rasterized=True)
     for nu, axes in enumerate(panels):
-        mean, std = fit._moments(t, nu)
-        _band(axes, clock.times(t), mean, std, "fit")
+        _band(axes, clock.times(t), *fit._moments(t, nu), "fit")
         per = "" if clock.kind == "numbers" else f" per {clock.unit}" + {1: "", 2: "²", 3: "³"}.get(nu, f"^{nu}")
-        _styled(axes, ylabel=f"derivative{f' {nu}' if nu > 1 else ''}{per}" if nu else fit.name)
-        axes.margins(x=0.01)
+        _styled(axes, ylabel=f"derivative{f' {nu}' if nu > 1 else ''}{per}" if nu else fit.name).margins(x=0.01)
         if dated:
-            axes.xaxis.set_major_locator(locator := AutoDateLocator())
+            axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3))
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     zone = " (UTC)" if clock.kind.endswith("zone") else ""
     panels[-1].set_xlabel(plain(time_label or ("time" if dated else "t")) + zone)
-    panels[0].set_title(f"{fit.dof:.1f} degrees of freedom, noise {fit.noise_std:.3g}", loc="left", fontsize="medium")
-    _legend(panels[0])
 
 
 def _criterion(fit: "Spline", axes: Axes) -> None:

@@ -31,8 +31,8 @@ def one_kernel(jaxpr: ClosedJaxpr, over_lanes: Callable[[Flat], Flat]) -> Flat:
         traced = jax.jit(function)
         shapes = traced.eval_shape(*operands)
 
-        # XLA aborts on a kernel with an operand that it does not read. So empty ones stay
-        # outside, and the others are read for a condition that is always true.
+        # XLA aborts on a kernel with an operand that it does not read. So empty ones stay outside,
+        # constants are hidden from folding, and each is read for a condition that is always true.
         def kernel(*given: Array | None) -> Sequence[Array]:
             read = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in given if x is not None)
             whole = [
@@ -44,7 +44,7 @@ def one_kernel(jaxpr: ClosedJaxpr, over_lanes: Callable[[Flat], Flat]) -> Flat:
                 lambda: [jnp.zeros(shape.shape, shape.dtype) for shape in shapes],
             )
 
-        results = jax.jit(kernel)(*[x if x.size else None for x in operands])
+        results = jax.jit(kernel)(*lax.optimization_barrier([x if x.size else None for x in operands]))
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return call
