@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import gcvax
-from tests.oracles import close, drifting, wave
+from tests.oracles import close, drifting, exact_spline, wave
 
 T, Y = wave(400, seed=3)
 
@@ -24,6 +24,16 @@ def test_the_stream_equals_the_batch_fit(order, unit):
         close([live.std(nu), live.lagged.std[nu]], batch.std(t[[-1, -6]], nu), 1e-6)
         close(live.forecast(later, nu), [batch(later, nu), batch.std(later, nu)], 1e-7)
     assert live.status == "ok" and live.gcv < 1.002 * gcvax.smoothing_spline(t, y, order, weights=weights).gcv
+
+
+@pytest.mark.parametrize("before", [1, 40])
+def test_a_long_gap_costs_no_digits(before):
+    t, y = T[::6][:44].copy(), Y[::6][:44]
+    t[before:] += 1000
+    live = gcvax.OnlineSpline(3, lag=2)
+    live.update(t, y)
+    exact = exact_spline(t, y, 3, live.gamma, t[[-3, -1]])
+    close([live.gcv, live.lagged.mean[0], live.value], [exact.gcv, *exact.value], 1e-8)
 
 
 @settings(max_examples=8)

@@ -146,7 +146,7 @@ NOISE, EVEN = np.random.default_rng(1).normal(size=200), np.linspace(0, 1, 200)
         (EVEN, np.sin(8 * EVEN), "low end"),
         (EVEN, EVEN + 0.1 * (-1) ** np.arange(200), "high end"),
         (EVEN, lfilter([1], [1, -1.2, 0.4], NOISE), "correlate at -"),
-        (EVEN, np.sin(6 * EVEN) + 0.227 * np.sin(150 * EVEN) + 0.3 * NOISE, "rival"),
+        (EVEN, np.sin(6 * EVEN) + 0.31 * np.sin(150 * EVEN) + 0.3 * NOISE, "rival"),
     ],
 )
 def test_doubts_are_voiced(t, y, doubt):

@@ -55,6 +55,13 @@ def test_a_hidden_or_undriven_mode_is_reported(observation, noise, pole):
     assert np.isnan(jax.jit(gcvax.steady_state)(model, 1.0).cov).all()
 
 
+def test_a_hidden_mode_is_found_in_any_basis():
+    basis = np.random.default_rng(0).normal(size=(2, 2))
+    inverse = np.linalg.inv(basis)
+    with pytest.raises(ValueError, match="not stabilisable and detectable"):
+        gcvax.steady_state(gcvax.Model(basis @ np.diag([1.1, 0.5]) @ inverse, inverse[1], np.eye(2)), 1.0)
+
+
 def test_the_asymptotic_score_converges(cubic):
     _, y = gcvax.simulate(jax.random.key(0), cubic, 30.0, 10_000)
     exact, steady = (gcvax.filter(cubic, y, 30.0, method=method).gcv for method in ("covariance", "steady"))

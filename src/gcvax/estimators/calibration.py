@@ -19,8 +19,8 @@ class Calibration(NamedTuple):
     scale: np.ndarray
 
     @classmethod
-    def of(cls, channels: int, *, fixed: bool = False) -> "Calibration":
-        return cls(np.zeros((channels, VALUES)), np.full(channels, float(PATIENCE * fixed)), np.ones(channels))
+    def of(cls, channels: int) -> "Calibration":
+        return cls(np.zeros((channels, VALUES)), np.zeros(channels), np.ones(channels))
 
     @property
     def is_open(self) -> bool:

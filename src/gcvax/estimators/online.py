@@ -15,7 +15,7 @@ from jax import Array
 from gcvax.estimators import checkpoint
 from gcvax.estimators.calibration import Calibration
 from gcvax.estimators.series import padded, size_class
-from gcvax.filters.state import advance, mean_and_cov
+from gcvax.filters.state import advance, as_information, mean_and_cov
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Matrix, Vector
@@ -87,12 +87,8 @@ class Progress(NamedTuple):
 class Online(ABC):
     """The members that `OnlineSpline`, `OnlineFIR` and `OnlineARX` have in common."""
 
-    _smoother = "rts"
-
     @in_float64
-    def __init__(
-        self, settings: dict[str, Any], channels: np.ndarray, memory: np.ndarray, *, fixed: bool = False
-    ) -> None:
+    def __init__(self, settings: dict[str, Any], channels: np.ndarray, memory: np.ndarray) -> None:
         """`channels` gives each feature the channel whose scale it shares."""
         require(np.ndim(settings["forgetting"]) == 0, "forgetting must be one number in (0, 1].")
         settings["forgetting"] = float(settings["forgetting"])
@@ -105,15 +101,14 @@ class Online(ABC):
         self._notes: dict[str, Any] = {}  # saved with the state
         self._firsts = np.flatnonzero(np.diff(channels, prepend=-1))
         bank = self._new_bank(self._default_grid())
-        result, calibration = np.zeros(STATE + 2 * bank._plan.states), Calibration.of(len(self._firsts), fixed=fixed)
+        result, calibration = np.zeros(STATE + 2 * bank._plan.states), Calibration.of(len(self._firsts))
         self._progress = Progress(bank, bank, np.zeros((0, 1 + len(channels))), calibration, result, 0, memory)
 
     @abstractmethod
     def _default_grid(self) -> dict[str, np.ndarray]: ...
 
     @abstractmethod
-    def _builder(self) -> tuple[Callable, str]:
-        """The bank's `build` and its method."""
+    def _builder(self) -> Callable: ...
 
     @abstractmethod
     def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units: ...
@@ -127,7 +122,7 @@ class Online(ABC):
     def estimate(self) -> Estimate:
         """The current estimate."""
         now = self._progress
-        return self._estimates(now.result[None], now.calibration.scale, now.memory)._row(0)
+        return self._estimates(now.result[None], self._scale(now.calibration), now.memory)._row(0)
 
     @property
     def ready(self) -> bool:
@@ -169,8 +164,8 @@ class Online(ABC):
             return Moments(*(x * (np.nan if self._lag else 1) for x in (estimate.mean, estimate.std)))
         rows, size = self._scaled(now.recent, now.calibration), size_class(len(now.recent) + 1)
         y, features = padded(rows[:, 0], size, np.nan), padded(rows[:, 1:], size, self._idle())
-        at = len(rows) - 1 - self._lag
-        mean, cov = self._in_units(*_smoothed(now.earlier, int(now.result[INDEX]), y, features, at, self._smoother))
+        at, method = len(rows) - 1 - self._lag, self._smoother(now.recent, now.calibration)
+        mean, cov = self._in_units(*_smoothed(now.earlier, int(now.result[INDEX]), y, features, at, method))
         return Moments(mean, np.sqrt(np.diag(cov).clip(0)))
 
     def save(self, path: str | os.PathLike) -> None:
@@ -188,21 +183,30 @@ class Online(ABC):
         return f"{type(self).__name__}(count={self.count}{shown}, status={self.status!r})"
 
     def _new_bank(self, grid: dict[str, np.ndarray]) -> Bank:
-        (build, method), options = self._builder(), {name: self._settings[name] for name in ("criterion", "forgetting")}
-        bank = Bank(build, grid, inputs=np.ones(len(self._channels)), method=method, **options)
+        options = {name: self._settings[name] for name in ("criterion", "forgetting")}
+        bank = Bank(self._builder(), grid, inputs=np.ones(len(self._channels)), method="covariance", **options)
         self._points = jax.tree.map(np.asarray, bank._own)
         return bank
 
     def _nothing(self) -> Estimate:
         now = self._progress
-        return self._estimates(now.result[None][:0], now.calibration.scale, now.memory)
+        return self._estimates(now.result[None][:0], self._scale(now.calibration), now.memory)
 
     def _idle(self) -> np.ndarray:
         """Features for the padding after the last sample."""
         return np.zeros(len(self._channels))
 
+    def _scale(self, calibration: Calibration) -> np.ndarray:
+        return calibration.scale
+
     def _scaled(self, rows: np.ndarray, calibration: Calibration) -> np.ndarray:
-        return rows / np.append(1, calibration.scale[self._channels])
+        return rows / np.append(1, self._scale(calibration)[self._channels])
+
+    def _run(self, bank: Bank, rows: np.ndarray, calibration: Calibration) -> tuple[Bank, np.ndarray]:
+        return in_fixed_chunks(bank, self._scaled(rows, calibration))
+
+    def _smoother(self, rows: np.ndarray, calibration: Calibration) -> str:
+        return "rts"
 
     @in_float64
     def _take(self, y: np.ndarray, features: np.ndarray, memory: np.ndarray, *, single: bool) -> Estimate:
@@ -214,7 +218,7 @@ class Online(ABC):
             quiet = now.calibration.quiet_run(sizes)
             calibration, length = (now.calibration, quiet) if quiet else (now.calibration.after(sizes[0]), 1)
             now, results = self._moved(now, rows[:length], calibration)
-            parts.append(self._estimates(results, calibration.scale, memory))
+            parts.append(self._estimates(results, self._scale(calibration), memory))
             rows, sizes = rows[length:], sizes[length:]
         self._progress = now._replace(memory=memory)
         if len(parts) > 1:
@@ -224,15 +228,15 @@ class Online(ABC):
     def _moved(self, now: Progress, rows: np.ndarray, calibration: Calibration) -> tuple[Progress, np.ndarray]:
         bank, earlier, recent = now.bank, now.earlier, now.recent
         if calibration is not now.calibration and (calibration.scale != now.calibration.scale).any():
-            bank, _ = _run(earlier, self._scaled(recent, calibration))
-        bank, results = _run(bank, self._scaled(rows, calibration))
+            bank, _ = self._run(earlier, recent, calibration)
+        bank, results = self._run(bank, rows, calibration)
         if not self._lag and not calibration.is_open:
             earlier, recent = bank, recent[:0]
         else:
             recent = np.concatenate([recent, rows])
             spare = len(recent) - self._lag - 1
             if not calibration.is_open and (spare := spare - spare % 32) > 0:
-                earlier, recent = _run(earlier, self._scaled(recent[:spare], calibration))[0], recent[spare:]
+                earlier, recent = self._run(earlier, recent[:spare], calibration)[0], recent[spare:]
         return Progress(bank, earlier, recent, calibration, results[-1], now.count + len(rows), now.memory), results
 
     def _estimates(self, results: np.ndarray, scale: np.ndarray, memory: np.ndarray) -> Estimate:
@@ -260,7 +264,7 @@ class Online(ABC):
 
     def _in_units(self, mean: Array, cov: Array) -> tuple[np.ndarray, np.ndarray]:
         now = self._progress
-        units, gamma = self._units(now.calibration.scale, now.memory), self._points.get("gamma")
+        units, gamma = self._units(self._scale(now.calibration), now.memory), self._points.get("gamma")
         relative = now.result[NOISE_VAR] / (1 if gamma is None else gamma[int(now.result[INDEX])])
         return np.asarray(mean) * units.state + units.level, np.asarray(cov) * relative * np.outer(
             units.state, units.state
@@ -291,7 +295,7 @@ class Online(ABC):
         )
 
 
-def _run(bank: Bank, rows: np.ndarray) -> tuple[Bank, np.ndarray]:
+def in_fixed_chunks(bank: Bank, rows: np.ndarray) -> tuple[Bank, np.ndarray]:
     results = []
     for size in CHUNKS:
         while len(rows) >= size:
@@ -304,9 +308,8 @@ def _run(bank: Bank, rows: np.ndarray) -> tuple[Bank, np.ndarray]:
 @jax.jit
 def _chunk(bank: Bank, rows: Matrix) -> tuple[Bank, Matrix]:
     following, choice = bank.run(rows[:, 0], rows[:, 1:])
-    scores, states = choice.scores, choice.mean.shape[1]
+    scores, unknowns = choice.scores, bank._state._start.problem.pivots.shape[1]
     # With one sample to spare, every grid point has the same score.
-    unknowns = 0 if bank._plan.method == "covariance" and not bank._state._start.problem.pivots.size else states
     enough = scores.samples > jnp.minimum(unknowns + 1.5, jnp.inf if bank._share is None else 0.99 / bank._share)
     ready = enough & jnp.isfinite(choice.score)
     columns = choice.index, ready, choice.at_edge, scores.gcv, scores.dof, scores.noise_var.clip(0)
@@ -331,5 +334,6 @@ def _smoothed(bank: Bank, index: int, y: Vector, features: Matrix, at: int, meth
     first, gamma = build(params, features[0])
     timeline = Timeline(sample, None, (features, jnp.concatenate([features[1:], features[-1:]])))
     state = advance(first, take(bank._state, index))
+    state = as_information(state, gamma) if method == "information" else state
     _, posterior = SMOOTHERS[method][0](timeline, state, y[:, None], jnp.asarray(gamma, y.dtype))
     return posterior.mean[at], posterior.cov[at]

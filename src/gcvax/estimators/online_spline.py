@@ -4,18 +4,24 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import jax
 import numpy as np
 
+from gcvax.estimators.calibration import Calibration
 from gcvax.estimators.inputs import SECONDS_IN, Clock, numbers
-from gcvax.estimators.online import Estimate, Moments, Online, Units
+from gcvax.estimators.online import Estimate, Moments, Online, Units, in_fixed_chunks
+from gcvax.filters.state import restarted
 from gcvax.models.discretisation import integrator
 from gcvax.models.process import HIGHEST_ORDER, polynomial_sample
 from gcvax.numerics.checks import checked_choice, checked_count, require
 from gcvax.numerics.precision import in_float64
+from gcvax.numerics.trees import replaced
+from gcvax.tuning.bank import Bank
 
 # The grid's smoothing widths, in typical steps: from interpolation to ten million samples.
 NARROWEST, WIDEST, POINTS = 0.05, 1e7, 128
 MOST_POINTS = 10_000
+LONG_GAP = {1: np.inf, 2: 1e6, 3: 100, 4: 16}  # in typical steps, by order
 
 
 class OnlineSpline(Online):
@@ -42,8 +48,6 @@ class OnlineSpline(Online):
         time_unit: str = "s",
     ) -> None:
         self._order = checked_count("order", order, 1, HIGHEST_ORDER)
-        # A stream cannot know whether a long gap is coming, which would cost higher orders their digits.
-        self._smoother = "information" if self._order > 2 else "rts"
         if gammas is not None:
             gammas = np.sort(numbers("gammas", gammas).ravel())
             require(
@@ -57,7 +61,7 @@ class OnlineSpline(Online):
             "time_unit": checked_choice("time_unit", time_unit, SECONDS_IN),
         }
         # The features are the step and the noise; the memory is the last time and the first value.
-        super().__init__(settings, np.arange(2), np.full(2, np.nan), fixed=gammas is not None)
+        super().__init__(settings, np.arange(2), np.full(2, np.nan))
 
     def update(self, t: Any, y: Any, weights: Any = None) -> Estimate:
         """Take one sample or a chunk, and return the estimate after each. NaN is a missing value.
@@ -125,8 +129,28 @@ class OnlineSpline(Online):
             "gamma": np.geomspace(NARROWEST, WIDEST, POINTS) ** (2 * self._order) if given is None else np.array(given)
         }
 
-    def _builder(self) -> tuple[Callable, str]:
-        return _builder(self._order), "information" if self._smoother == "information" else "covariance"
+    def _builder(self) -> Callable:
+        return _builder(self._order)
+
+    def _scale(self, calibration: Calibration) -> np.ndarray:
+        return calibration.scale if self._settings["gammas"] is None else np.ones(2)
+
+    def _long_gaps(self, rows: np.ndarray, calibration: Calibration) -> np.ndarray:
+        """The rows that follow a gap that would cost the covariance form over six digits."""
+        return np.flatnonzero(rows[:, 1] > LONG_GAP[self._order] * calibration.scale[0])
+
+    def _run(self, bank: Bank, rows: np.ndarray, calibration: Calibration) -> tuple[Bank, np.ndarray]:
+        gaps, rows, results = self._long_gaps(rows, calibration), self._scaled(rows, calibration), []
+        for k, part in enumerate(np.split(rows, gaps) if gaps.size else [rows]):
+            if k:
+                bank = _restarted(in_fixed_chunks(bank, part[:1] * [np.nan, 1, 1])[0])
+                part[0, 1] = 0
+            bank, result = in_fixed_chunks(bank, part)
+            results += [result] * bool(len(part))
+        return bank, np.concatenate(results) if results else rows
+
+    def _smoother(self, rows: np.ndarray, calibration: Calibration) -> str:
+        return "information" if self._long_gaps(rows, calibration).size else "rts"
 
     def _idle(self) -> np.ndarray:
         return np.array([0.0, 1.0])
@@ -136,6 +160,11 @@ class OnlineSpline(Online):
         return Units(
             {"gamma": step ** (2 * self._order - 1) / noise}, step**-powers, 1 / noise, memory[1] * (powers == 0)
         )
+
+
+@jax.jit
+def _restarted(bank: Bank) -> Bank:
+    return replaced(bank, _state=jax.vmap(restarted)(bank._state, bank._own["gamma"]))
 
 
 @cache

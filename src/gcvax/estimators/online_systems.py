@@ -121,8 +121,8 @@ class OnlineFIR(OnlineSystem):
         memories = np.geomspace(0.7, 2 * self._structure.nb, 1 if self._settings["kernel"] == "ridge" else 7)
         return {"decay": np.exp(-1 / memories), "gamma": np.logspace(-7, 3, 21)}
 
-    def _builder(self) -> tuple[Callable, str]:
-        return _fir_builder(self._settings["kernel"], self._structure.nb, self._inputs), "covariance"
+    def _builder(self) -> Callable:
+        return _fir_builder(self._settings["kernel"], self._structure.nb, self._inputs)
 
     def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units:
         return Units({"decay": 1, "gamma": scale[0] ** 2}, 1 / scale[self._channels])
@@ -169,8 +169,8 @@ class OnlineARX(OnlineSystem):
     def _default_grid(self) -> dict[str, np.ndarray]:
         return {"drift": np.logspace(-14, 2, 48)}
 
-    def _builder(self) -> tuple[Callable, str]:
-        return _arx_builder, "covariance"
+    def _builder(self) -> Callable:
+        return _arx_builder
 
     def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units:
         return Units({"drift": 1}, 1 / scale[self._channels])

@@ -5,6 +5,7 @@ only a small weight and costs no digits. It divides by Q, which must therefore b
 definite, or zero with an identity transition (a repeated time).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from gcvax.filters.covariance import Covariance
-from gcvax.filters.diffuse import as_innovation
+from gcvax.filters.diffuse import Start, as_innovation
 from gcvax.filters.measurement import Innovation, Measurement
 from gcvax.filters.scores import Sums
 from gcvax.models.model import Model
@@ -87,12 +88,26 @@ class Information(NamedTuple):
         return Information(value, sensitivity, gamma), as_innovation(leftover, change)
 
     def advance(self, model: Model) -> tuple["Information", Sums]:
+        return self.moved(lambda value: _advance(value, model), (), ())
+
+    def moved(self, move: Callable, others: tuple, sensitivities: tuple) -> tuple["Information", Sums]:
+        """Apply `move(value, *others)`, and count its factor of the determinant."""
         (value, factor), (sensitivity, change) = jax.jvp(
-            lambda value: _advance(value, model), (self.value,), (self.sensitivity,)
+            move, (self.value, *others), (self.sensitivity, *sensitivities)
         )
         no_error = jnp.zeros(1, factor.dtype)
         terms = Sums.of(Innovation(no_error, factor, no_error, change, spent=True), self.gamma, True)
         return Information(value, sensitivity, self.gamma), terms._replace(samples=jnp.zeros_like(factor))
+
+    @classmethod
+    def of(cls, belief: Covariance, start: Start, gamma: Scalar) -> tuple["Information", Sums]:
+        """From the covariance form with all states diffuse, by taking x = columns · [β, 1] + noise for a step."""
+
+        def move(known: LeastSquares, columns: Matrix, cov: Matrix) -> tuple[LeastSquares, Scalar]:
+            return _advance(known, Model(columns[:, :-1], known.pivots, cov, state_offset=columns[:, -1]))
+
+        x, ζ, P, Σ = belief.moments()
+        return cls(*start, gamma).moved(move, (x, P), (ζ, Σ))
 
     def moments(self) -> Covariance:
         state = jnp.eye(*self.value.rows.shape, dtype=self.value.rows.dtype)

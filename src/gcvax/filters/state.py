@@ -134,6 +134,20 @@ def collapse(state: State) -> State:
     return changed(state, belief=moments(state), start=Start.unknown(0, state._sums.ssr.dtype))
 
 
+def as_information(state: State, gamma: Scalar) -> State:
+    """The same state in information form. All states must have started diffuse."""
+    belief, terms = Information.of(state._belief.moments(), state._start, gamma)
+    return add(changed(state, belief=belief, start=Start.unknown(0, gamma.dtype)), terms)
+
+
+def restarted(state: State, gamma: Scalar) -> State:
+    """The same state with P moved into a new diffuse start, so that no later update has to cancel it."""
+    known: Any = as_information(state, gamma)
+    zero = jax.tree.map(jnp.zeros_like, state._belief)
+    belief = zero._replace(mean=jnp.eye(*zero.mean.shape, dtype=gamma.dtype))
+    return changed(known, belief=belief, start=Start(known._belief.value, known._belief.sensitivity))
+
+
 def mean_and_cov(state: State) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     belief = state._belief.moments()
     return state._start.problem.solve().marginal(belief.mean, belief.cov)

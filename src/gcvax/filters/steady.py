@@ -15,6 +15,7 @@ from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, congruence, symmetric
 from gcvax.numerics.loop import scan
 from gcvax.numerics.precision import cast
+from gcvax.numerics.tables import Tabular
 
 NO_STEADY_STATE = (
     "The model has no steady state: it is not stabilisable and detectable. Every mode that does not decay must be "
@@ -22,7 +23,7 @@ NO_STEADY_STATE = (
 )
 
 
-class SteadyState(eqx.Module):
+class SteadyState(Tabular, eqx.Module):
     """The limits of the filter's matrices. If they do not exist under `jit` or `vmap`, they are NaN.
 
     Attributes:
@@ -91,12 +92,31 @@ def _constant(model: Model) -> Model:
     return model.at(0)
 
 
+def _doublings(like: Array) -> int:
+    """Stopping short of 1 / ε steps keeps a mode on the unit circle from seeming to decay through rounding."""
+    return 4 * jnp.finfo(like.dtype).nmant // 5
+
+
+def _reached(A: Matrix, Q: Matrix) -> Matrix:
+    """The covariance that n steps of noise build up."""
+    return lax.fori_loop(1, len(A), lambda _, P: congruence(A, P) + Q, Q)
+
+
+def _is_stabilisable(A: Matrix, Q: Matrix) -> Array:
+    """Whether the modes that noise never reaches decay. Detectability is the same of the transposed model."""
+    reached, eps = _reached(A, Q), jnp.finfo(A.dtype).eps
+    scale = jnp.sqrt(jnp.where(jnp.diag(reached) > 0, jnp.diag(reached), 1))
+    sizes, directions = jnp.linalg.eigh(reached / scale / scale[:, None])
+    missed = directions * (sizes <= 4 * len(A) * eps * sizes.max())
+    rest = missed.T @ (A * scale / scale[:, None]) @ missed
+    return (abs(lax.fori_loop(0, _doublings(A), lambda _, M: M @ M, rest)) < eps).all()
+
+
 @jax.jit
 def _solve(model: Model, gamma: Scalar) -> SteadyState:
-    # Both equations are solved by doubling the number of steps. Stopping short of 1 / ε steps
-    # keeps a mode on the unit circle from seeming to decay through rounding.
+    # Both equations are solved by doubling the number of steps.
     precision, full = jnp.finfo(gamma.dtype), spelled_out(model)
-    doublings = 4 * precision.nmant // 5
+    doublings = _doublings(gamma)
     A, C, R = full.transition, full.observation, full.noise_cov
     one_step = Span.of(model, jnp.zeros(model.outputs, gamma.dtype), gamma)
     P = lax.fori_loop(0, doublings, lambda _, span: span.then(span), one_step).P  # (6)
@@ -110,7 +130,8 @@ def _solve(model: Model, gamma: Scalar) -> SteadyState:
     Σ, decayed = lax.fori_loop(0, doublings, double, (symmetric(K @ R @ K.T), A - K @ C))  # (7)
     G = jnp.linalg.solve(F, C @ Σ @ A.T - (C @ Σ @ C.T + R) @ K.T).T
     ratio = jnp.trace(jnp.linalg.solve(F, C @ (P - gamma * Σ) @ C.T)) / model.outputs
-    exists = (abs(decayed) < precision.eps).all()
+    sound = jax.vmap(_is_stabilisable)(*lax.stop_gradient((jnp.stack([A, A.T]), jnp.stack([one_step.P, one_step.J]))))
+    exists = sound.all() & (abs(decayed) < precision.eps).all()
     shape = model.observation.shape[::-1]
     limits = P, Σ, K.reshape(shape), G.reshape(shape), ratio
     return SteadyState(*(jnp.where(exists, limit, jnp.nan) for limit in limits), exists)  # type: ignore[call-arg]
@@ -120,8 +141,7 @@ def _solve(model: Model, gamma: Scalar) -> SteadyState:
 def _invert(model: Model, ratio: Scalar) -> tuple[Scalar, Array]:
     # Search around the variance that n steps of process noise give the output.
     full = spelled_out(lax.stop_gradient(model))
-    Q = full.process_cov
-    spread = lax.fori_loop(0, model.states, lambda _, P: congruence(full.transition, P) + Q, Q)
+    spread = _reached(full.transition, full.process_cov)
     centre = jnp.log(jnp.trace(congruence(full.observation, spread)) / jnp.trace(full.noise_cov))
     precision = jnp.finfo(ratio.dtype)
 

@@ -145,8 +145,10 @@ def _slice(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> 
 
 def _pad(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> np.ndarray:
     padded = np.full(shape, operands[1][()], object)
-    sides = zip(shape, params["padding_config"], strict=True)
-    padded[tuple(slice(low, size - high, gap + 1) for size, (low, high, gap) in sides)] = operands[0]
+    for index, entry in np.ndenumerate(operands[0]):
+        place = tuple(low + i * (gap + 1) for i, (low, _, gap) in zip(index, params["padding_config"], strict=True))
+        if all(0 <= i < size for i, size in zip(place, shape, strict=True)):  # negative padding crops
+            padded[place] = entry
     return padded
 
 

@@ -1,0 +1,96 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal
+from typer.testing import CliRunner
+
+import gcvax
+from gcvax.cli.main import app
+from tests.oracles import close, drifting, wave
+
+T, Y = wave(200)
+
+
+def run(*arguments, **options):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False, **options)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"t": T, "=cost $x^$": Y})[::-1].to_csv("data.csv", index=False)
+
+
+def test_the_demo(tmp_path):
+    assert "2225 samples" in run("demo", "--output", "co2.csv")
+    assert (tmp_path / "gcvax-demo.png").stat().st_size > 50_000
+    table = pd.read_csv("co2.csv")
+    assert table["date"][0] == "1958-03-29" and table["CO2 (ppm)_d1_per_year"].mean() == pytest.approx(1.3, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.xlsx"])
+def test_smooth_gives_what_the_library_gives(name):
+    (series,) = json.loads(run("smooth", "data.csv", "--json", "--output", name, "--plot", "out.svg"))["series"]
+    fit, table = gcvax.smoothing_spline(T, Y), (pd.read_csv if name.endswith("csv") else pd.read_excel)(name)
+    close([series[key] for key in ("samples", "gamma", "dof", "gcv")], [200, fit.gamma, fit.dof, fit.gcv])
+    close(table.to_numpy(float)[::-1].T, [T, Y, fit(T), fit.std(T), fit(T, 1), fit.std(T, 1)], 1e-7)
+    assert table.columns[1] == "'=cost $x^$"
+
+
+def test_saved_settings_give_the_same_result_and_yield_to_options(tmp_path):
+    first = run("smooth", "data.csv", "--time", 1, "--dof", 7, "--missing=-9", "--json", "--save-config", "s.toml")
+    assert run("smooth", "-", "--config", "s.toml", input=(tmp_path / "data.csv").read_text()) == first
+    assert json.loads(run("smooth", "data.csv", "--config", "s.toml", "--dof", 9))["series"][0]["dof"] == pytest.approx(
+        9
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"), [("ordre = 3", "ordre"), ("order = 2.5", "order"), ("order = [1]", "single")]
+)
+def test_bad_settings_are_refused_by_name(tmp_path, settings, message):
+    (tmp_path / "s.toml").write_text(settings)
+    result = CliRunner().invoke(app, ["smooth", "data.csv", "--config", "s.toml"])
+    assert result.exit_code == 2 and message in result.stderr
+
+
+def test_the_input_is_never_overwritten(tmp_path):
+    (tmp_path / "link.csv").symlink_to("data.csv")
+    with pytest.raises(ValueError, match="would overwrite the input"):
+        run("smooth", "data.csv", "--output", "link.csv")
+
+
+def test_a_mistake_ends_in_a_message():
+    done = subprocess.run([sys.executable, "-m", "gcvax", "smooth", "absent.csv"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (
+        1,
+        "",
+        "gcvax: error: No such file or directory: absent.csv\n",
+    )
+
+
+def test_identify_an_impulse_response():
+    rng, g = np.random.default_rng(0), 0.6 ** np.arange(20)
+    u = rng.normal(size=400)
+    record = pd.DataFrame({"time": np.arange(400), "u": u, "y": signal.lfilter(g, 1, u) + 0.1 * rng.normal(size=400)})
+    record[::-1].to_csv("record.csv", index=False)
+    options = "--length", 20, "--at-rest", "--no-offset", "--output", "g.csv", "--plot", "g.png", "--json"
+    assert json.loads(run("identify", "record.csv", *options))["validation_fit"] > 90
+    np.testing.assert_allclose(pd.read_csv("g.csv")["impulse_response"], g, atol=0.03)
+    record.drop(50).to_csv("record.csv", index=False)
+    with pytest.raises(ValueError, match="not even: see line 52"):
+        run("identify", "record.csv")
+
+
+def test_identify_a_drifting_system():
+    u, y, a = drifting(2000)
+    np.savetxt("record.txt", np.column_stack([u, y]))
+    options = "--na", 1, "--nb", 1, "--no-offset", "--output", "a.csv", "--plot", "a.png"
+    assert "600 held out" in run("identify", "record.txt", "--kind", "arx", *options)
+    assert np.std(pd.read_csv("a.csv")["a1"] - a[:1400]) < 0.03

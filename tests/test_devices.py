@@ -1,0 +1,81 @@
+"""Several devices, two processes, and code for a GPU."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gcvax
+from gcvax.filters import methods
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_a_mesh_gives_the_results_of_one_device(processes):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, Path(__file__).with_name("on_a_mesh.py"), str(4 // processes)]
+    roles = [[]] if processes == 1 else [[address, "0"], [address, "1"]]
+    running = [subprocess.Popen(command + role, stdout=subprocess.PIPE, text=True) for role in roles]
+    try:
+        assert all(process.communicate(timeout=200)[0].endswith("equal\n") for process in running)
+    finally:
+        for process in running:
+            process.kill()
+
+
+Y, KEY = np.sin(np.arange(6.0)), jax.random.key(0)
+
+
+def model(x):
+    return gcvax.Model([[x]], [1.0], [[x]], diffuse=True)
+
+
+def static(x):
+    return gcvax.Model(None, [1.0], initial_cov=[[x]])
+
+
+FILTERS = ["covariance", "square_root", "information", "parallel", "steady"]
+SMOOTHERS = ["disturbance", "rts", "square_root", "information", "parallel", "paige"]
+CALLS = {
+    **{f"filter {m}": lambda x, m=m: gcvax.filter(model(x), Y, x, method=m).gcv[-1] for m in FILTERS},
+    **{f"smooth {m}": lambda x, m=m: gcvax.smooth(model(x), Y, x, method=m).cov for m in SMOOTHERS},
+    "blocked": lambda x: gcvax.score(static(x), Y, x * np.ones(2), method="blocked").gcv,
+    "step": lambda x: gcvax.step(static(x), gcvax.init(static(x)), 1.0, x)[0].mean,
+    "disturbances": lambda x: gcvax.disturbances(static(x), Y, x).observation,
+    "sample": lambda x: gcvax.sample(KEY, static(x), Y, x) + gcvax.sample_disturbances(KEY, static(x), Y, x)[0],
+    "simulate": lambda x: gcvax.simulate(KEY, model(x), x, 3)[1],
+    "forecast": lambda x: gcvax.forecast(static(x), Y, x, 2).interval()[0],
+    "steady state": lambda x: gcvax.steady_state(model(x), x).gain + gcvax.gamma_for_ratio(model(x), x),
+    "process": lambda x: gcvax.Process.autocorrelated(x).model(np.arange(3.0)).process_cov,
+    "bank": lambda x: gcvax.Bank(lambda p: (static(x), p["gamma"]), {"gamma": [1.0, 2.0]}).run(Y)[1].mean,
+}
+
+
+def lowered_for_cuda(function):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(0.5).mlir_module()
+    assert "callback" not in text and "xla_cpu" not in text
+    return text
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_values_and_gradients_lower_for_cuda(float64, name):
+    assert "stablehlo" in lowered_for_cuda(jax.value_and_grad(lambda x: jnp.sum(CALLS[name](x))))
+
+
+def test_tune_lowers_for_cuda(float64):
+    assert "while" in lowered_for_cuda(lambda x: gcvax.tune(lambda g: (static(1.0), g), gcvax.Positive(x), Y).score)
+
+
+def test_auto_is_parallel_for_one_long_series_on_an_accelerator(float64, monkeypatch):
+    def chosen(samples, gammas):
+        return methods.resolve("auto", model(0.5), np.zeros(samples), np.ones(gammas))[0]
+
+    assert chosen(10**5, 1) == "covariance"
+    monkeypatch.setattr(methods, "platform", lambda: "gpu")
+    assert [chosen(10**5, 1), chosen(100, 1), chosen(10**5, 128)] == ["parallel", "covariance", "covariance"]
