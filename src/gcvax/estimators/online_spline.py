@@ -14,6 +14,7 @@ from gcvax.filters.state import restarted
 from gcvax.models.discretisation import integrator
 from gcvax.models.process import HIGHEST_ORDER, polynomial_sample
 from gcvax.numerics.checks import checked_choice, checked_count, require
+from gcvax.numerics.loop import each
 from gcvax.numerics.precision import in_float64
 from gcvax.numerics.trees import replaced
 from gcvax.tuning.bank import Bank
@@ -164,7 +165,7 @@ class OnlineSpline(Online):
 
 @jax.jit
 def _restarted(bank: Bank) -> Bank:
-    return replaced(bank, _state=jax.vmap(restarted)(bank._state, bank._own["gamma"]))
+    return replaced(bank, _state=each(lambda point: restarted(*point), (bank._state, bank._own["gamma"])))
 
 
 @cache

@@ -1,0 +1,186 @@
+"""The benchmark's groups of rows. Each checks that its peer computes the same thing."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.interpolate import make_smoothing_spline
+from scipy.linalg import toeplitz
+
+import gcvax
+from experiments.benchmark import peers
+from experiments.benchmark.timing import Row, below, faster, peak_gigabytes, race, skipped, timed, within
+from experiments.system_identification import bank_for, random_response
+
+SAMPLES = 20_000
+agree = partial(np.testing.assert_allclose, rtol=1e-6, atol=1e-6)
+
+
+def general(states: int) -> tuple[gcvax.Model, Array]:
+    rng = np.random.default_rng(0)
+    A, root = rng.normal(size=(2, states, states))
+    A *= 0.9 / abs(np.linalg.eigvals(A)).max()
+    model = gcvax.Model(A, rng.normal(size=states), root @ root.T, initial_cov=np.eye(states))
+    return model, jnp.asarray(rng.normal(size=SAMPLES))
+
+
+def wave(samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(size=samples))
+    truth = np.exp(np.sin(8 * t))
+    return t, truth + 0.3 * rng.normal(size=samples), truth
+
+
+def scores() -> Iterator[Row]:
+    (model, y), gammas = general(2), jnp.geomspace(1e-2, 1e2, 128)
+    bank, work = partial(gcvax.score, model, y, gammas, method="covariance"), "`score`, 128 values of γ"
+    if find_spec("dynamax"):
+        cold, times = race(bank, peer := peers.dynamax_calls(model, y, gammas)["bank"])
+        agree(bank().log_likelihood, peer())
+        yield faster(work, "dynamax under `vmap`", *times, 80, cold)
+    else:
+        yield skipped(work, "dynamax is absent")
+    if shutil.which("gcc"):
+        _, times = race(bank, peer := peers.c_loop(model, y, gammas), rounds=30)
+        agree(bank().gcv, peer())
+        yield within(work, "a vectorised C loop on one core", *times, 2)
+    else:
+        yield skipped(work, "gcc is absent")
+    one = partial(gcvax.score, model, y, 1.0)
+    cold, times = race(one, peer := peers.statsmodels_calls(model, y)["score"], rounds=30)
+    agree(one().log_likelihood, peer())
+    yield faster("`score`, one γ", "statsmodels", *times, 15, cold)
+
+    def objective(model: gcvax.Model, gamma: Array, y: Array) -> Array:
+        return gcvax.score(model, y, gamma).gcv
+
+    calls = (partial(jax.jit(f), model, 1.0, y) for f in (jax.value_and_grad(objective, (0, 1)), objective))
+    cold, times = race(*calls, rounds=30)
+    yield within("`value_and_grad` in γ and the model", "the value alone", *times, 8, cold)
+
+
+def filters() -> Iterator[Row]:
+    makers = {"statsmodels": peers.statsmodels_calls, "dynamax": peers.dynamax_calls, "cuthbert": peers.cuthbert_calls}
+    for states in (2, 8, 32):
+        model, y = general(states)
+        y = y[: SAMPLES // 4] if states == 32 else y
+        others = {name: make(model, y) for name, make in makers.items() if find_spec(name)}
+        for job in ("filter", "smooth"):
+            ours = partial(getattr(gcvax, job), model, y, 1.0)
+            cold, (mine, *theirs) = race(ours, *(calls[job] for calls in others.values()), rounds=5)
+            for calls in others.values():
+                agree(ours().mean, calls[job]())
+            best = list(others)[np.argmin(theirs)]
+            yield faster(
+                f"`{job}`, {states} states", f"{best}, the fastest of {len(others)}", mine, min(theirs), 1, cold
+            )
+
+
+def splines() -> Iterator[Row]:
+    def fitted(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return gcvax.smoothing_spline(t, y)(t)
+
+    t, y, _ = wave(400)
+    cold, times = race(partial(fitted, t, y), lambda: make_smoothing_spline(t, y)(t), rounds=30)
+    yield faster("`smoothing_spline`, 400 points", "SciPy", *times, 50, cold)
+    for samples in (100_000, 1_000_000):
+        t, y, truth = wave(samples)
+        cold, (ours,) = race(partial(fitted, t, y))
+        work = f"`smoothing_spline`, {samples:,} points (error {np.sqrt(np.mean((fitted(t, y) - truth) ** 2)):.4f})"
+        if not shutil.which("Rscript"):
+            yield skipped(work, f"R is absent; ours took {ours:.3f} s")
+            continue
+        for (theirs, error), knots, target in zip(peers.r_spline(t, y, truth), ("all", "default"), (8, 1), strict=True):
+            yield faster(
+                work, f"R, {knots} knots (error {error:.4f})", ours, theirs, target, cold if target > 1 else None
+            )
+
+
+def identification() -> Iterator[Row]:
+    rng, lags = np.random.default_rng(0), np.arange(1, 201)
+    rows = jnp.asarray(toeplitz(rng.normal(size=200), np.zeros(200)))
+    y = rows @ random_response(rng, 30, 200) + 0.1 * rng.normal(size=200)
+    grid = {"decay": np.array([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99]), "gamma": np.geomspace(1e-2, 1e3, 20)}
+    best_scores = jax.jit(lambda u, y: bank_for(u, 200, grid).run(y)[1].score)
+    cold, (ours,) = race(partial(best_scores, rows[:, 0], y))
+    priors = np.repeat(grid["decay"], 20)[:, None, None] ** np.maximum.outer(lags, lags)
+    arguments = rows, y, jnp.asarray(priors), jnp.tile(grid["gamma"], 7)
+    printed, found = peers.as_printed.lower(*arguments).compile(), []
+    theirs = timed(lambda: found.append(jax.block_until_ready(printed(*arguments))))
+    agree(best_scores(rows[:, 0], y)[-1], found[0].min())
+    yield faster(
+        "section 4.3's bank, blocked, best score at every sample", "(5e) and (5f) as printed", ours, theirs, 100, cold
+    )
+
+
+def online() -> Iterator[Row]:
+    rng, t = np.random.default_rng(0), np.arange(10_000_000.0)
+    y = np.sin(t / 300) + 0.3 * rng.normal(size=len(t))
+    young, old = gcvax.OnlineSpline(), gcvax.OnlineSpline()
+
+    def feed(live: gcvax.OnlineSpline, count: int) -> None:
+        while live.count < count:
+            chunk = slice(live.count, min(count, live.count + 102_400))
+            live.update(t[chunk], y[chunk])
+
+    def update(live: gcvax.OnlineSpline) -> None:
+        live.update(t[live.count], y[live.count])
+
+    feed(young, 1000)
+    feed(old, 1_000_000)
+    with jax.no_tracing():
+        _, times = race(partial(update, old), partial(update, young), rounds=500)
+    yield within("`OnlineSpline.update` at sample 1,000,000", "the same at sample 1,000", *times, 1.2)
+    if shutil.which("Rscript"):
+        yield faster(
+            "`OnlineSpline.update`", "R's refit of 100,000 points", times[0], peers.r_spline(*wave(100_000))[0, 0], 1000
+        )
+
+    def build(params: dict, step: Array) -> tuple[gcvax.Model, Array]:
+        A, Q = cubic.discretise(0.0, step)
+        return gcvax.Model(A, np.array([1.0, 0]), Q, diffuse=True), params["gamma"]
+
+    cubic, one = gcvax.Process.polynomial(2), jnp.asarray(1.0)
+    bank, _ = gcvax.Bank(build, {"gamma": jnp.geomspace(1e-3, 1e12, 128)}, inputs=one).run(y[:100], np.ones(100))
+    cold, times = race(
+        partial(jax.jit(gcvax.Bank.update), bank, one, one), partial(jax.jit(lambda bank: bank), bank), rounds=500
+    )
+    yield within("`Bank.update` under `jit`, 128 splines", "an empty jitted call on the bank", *times, 3, cold)
+    feed(old, len(t))
+    gap = abs(old.gcv / gcvax.smoothing_spline(t, y, gamma=old.gamma).gcv - 1)
+    yield below("online against batch GCV after 10,000,000 samples", gap, 1e-9)
+
+
+def command() -> Iterator[Row]:
+    with TemporaryDirectory() as folder:
+        np.savetxt(data := Path(folder, "data.csv"), np.transpose(wave(10_000)[:2]), delimiter=",")
+        run = partial(subprocess.run, check=True, capture_output=True, env=os.environ | {"XDG_CACHE_HOME": folder})
+        ours = partial(run, [Path(sys.executable).with_name("gcvax"), "smooth", data])
+        cold, times = race(ours, partial(run, [sys.executable, "-c", "import jax"]))
+    yield within("`gcvax smooth`, 10,000 rows, whole process", "`import jax`", *times, 4, cold)
+
+
+def memory() -> Iterator[Row]:
+    if sys.platform != "linux":
+        yield skipped("peak memory", "it is read from Linux's /proc")
+        return
+    setup = "import gcvax, jax, numpy as np; jax.config.update('jax_enable_x64', True); r = np.random.default_rng(0); "
+    for samples, limit in ((1_000_000, 1.5), (10_000_000, 4)):
+        code = f"t = np.sort(r.uniform(size={samples})); gcvax.smoothing_spline(t, np.sin(8 * t) + r.normal(size=len(t)))(t)"
+        yield below(f"peak memory, `smoothing_spline` of {samples:,} points", peak_gigabytes(setup + code), limit, "GB")
+    code = "f = lambda A: gcvax.score(gcvax.Model(A, np.ones(50), np.eye(50)), r.normal(size=100_000), 1.0).gcv; "
+    code += "jax.grad(f)(r.normal(size=(50, 50)) / 10).block_until_ready()"
+    yield below("peak memory, `grad` over 100,000 samples of 50 states", peak_gigabytes(setup + code), 2, "GB")
+
+
+GROUPS = {group.__name__: group for group in (scores, filters, splines, identification, online, command, memory)}

@@ -1,0 +1,71 @@
+"""Timing two calls side by side, and the rows of the table."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+
+class Row(NamedTuple):
+    work: str
+    beside: str
+    ours: str
+    theirs: str
+    ratio: str
+    target: str
+    met: str
+    first_call: str = ""
+
+
+def timed(call: Callable) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def race(*calls: Callable, rounds: int = 7) -> tuple[float, list[float]]:
+    """The first call's time when cold, and each one's least time when warm. They take turns, to share any noise."""
+    cold = [timed(call) for call in calls]
+    return cold[0], [
+        min(times) for times in zip(*([timed(call) for call in calls] for _ in range(rounds)), strict=True)
+    ]
+
+
+def duration(seconds: float) -> str:
+    unit, scale = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
+
+
+def faster(work: str, beside: str, ours: float, theirs: float, target: float, cold: float | None = None) -> Row:
+    figures = duration(ours), duration(theirs), f"{theirs / ours:,.1f}× faster", f"{target:,g}×"
+    return Row(work, beside, *figures, _verdict(theirs / ours >= target), duration(cold) if cold else "")
+
+
+def within(work: str, beside: str, ours: float, theirs: float, target: float, cold: float | None = None) -> Row:
+    figures = duration(ours), duration(theirs), f"{ours / theirs:.2f}× the time", f"≤ {target:g}×"
+    return Row(work, beside, *figures, _verdict(ours / theirs <= target), duration(cold) if cold else "")
+
+
+def below(work: str, value: float, target: float, unit: str = "") -> Row:
+    return Row(
+        work, "", f"{value:.2g} {unit}".strip(), "", "", f"≤ {target:g} {unit}".strip(), _verdict(value <= target)
+    )
+
+
+def skipped(work: str, reason: str) -> Row:
+    return Row(work, f"skipped: {reason}", "", "", "", "", "")
+
+
+def peak_gigabytes(code: str) -> float:
+    """The peak resident memory of a new process that runs this code. It reads Linux's /proc."""
+    report = "; print([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"
+    return (
+        int(subprocess.run([sys.executable, "-c", code + report], capture_output=True, check=True).stdout) * 1024 / 1e9
+    )
+
+
+def _verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
