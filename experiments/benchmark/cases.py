@@ -176,7 +176,8 @@ def memory() -> Iterator[Row]:
         return
     setup = "import gcvax, jax, numpy as np; jax.config.update('jax_enable_x64', True); r = np.random.default_rng(0); "
     for samples, limit in ((1_000_000, 1.5), (10_000_000, 4)):
-        code = f"t = np.sort(r.uniform(size={samples})); gcvax.smoothing_spline(t, np.sin(8 * t) + r.normal(size=len(t)))(t)"
+        code = f"t = np.sort(r.uniform(size={samples})); "
+        code += "gcvax.smoothing_spline(t, np.sin(8 * t) + r.normal(size=len(t)))(t)"
         yield below(f"peak memory, `smoothing_spline` of {samples:,} points", peak_gigabytes(setup + code), limit, "GB")
     code = "f = lambda A: gcvax.score(gcvax.Model(A, np.ones(50), np.eye(50)), r.normal(size=100_000), 1.0).gcv; "
     code += "jax.grad(f)(r.normal(size=(50, 50)) / 10).block_until_ready()"

@@ -103,7 +103,13 @@ def identify(
                 plot, lambda p: p.fir_figure(model, sources, record) if kind == "fir" else p.arx_figure(model, record)
             )
     shared.save_settings(context)
-    summary = {"kind": kind, "inputs": sources, "output": target, "samples": split, "held_out": len(y) - split}
+    summary: dict[str, Any] = {
+        "kind": kind,
+        "inputs": sources,
+        "output": target,
+        "samples": split,
+        "held_out": len(y) - split,
+    }
     summary |= {name: getattr(model, name) for name in ("dof", "gcv", "noise_std", "fit")}
     summary |= {"validation_fit": fit_percent(held_out, predicted), **details}
     report(context, summary, _described(summary))

@@ -94,7 +94,7 @@ def layout_of(rows: Sequence[Row], comments: Sequence[Row], dialect: Dialect, wa
         for k, (_, cells) in enumerate(below)
         if fits(cells) or (len(cells) >= width and any(values_in(cells)[: None if header else 1]))
     )
-    if (start := next(data, None)) is None:
+    if (start := next(data, -1)) < 0:
         return None
     first, sample = below[start][0], [cells for _, cells in below[start:]]
     used = max(

@@ -51,11 +51,11 @@ class Numbers:
         values, problems = self._plain(cells), {}
         if values is None:
             values = np.array([self._number(cell) for cell in cells], float)
-        for i in np.flatnonzero(np.isinf(values)):
+        for i in np.flatnonzero(np.isinf(values)).tolist():
             cell, values[i] = cells[i], np.nan
             if cell.casefold() not in self.missing:
                 other = f" with the decimal mark {self.mark!r}" if marks_of(cell) else ""
-                problems[int(i)] = f"{cell[:40]!r} is not a finite number{other}"
+                problems[i] = f"{cell[:40]!r} is not a finite number{other}"
         for word in self.missing:
             with suppress(ValueError):
                 values[(values == float(word.replace(",", "."))) | (values == self._number(word))] = np.nan

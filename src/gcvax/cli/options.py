@@ -33,7 +33,7 @@ def _load(context: typer.Context, path: Path | None) -> Path | None:
             if any(isinstance(item, dict | list) for item in items) or (items is value and not parameter.multiple):
                 raise typer.BadParameter(f"In {path}, {key} takes a single value, but has {value}.")
             # As text, each value meets the checks of the command line.
-            context.default_map[parameter.name] = list(map(str, items)) if parameter.multiple else str(value)  # type: ignore[index]
+            context.default_map[parameter.name] = list(map(str, items)) if parameter.multiple else str(value)
     return path
 
 

@@ -68,10 +68,7 @@ def finite(value: Any) -> Any:
 def _rows(columns: Sequence[Column]) -> Iterator[Iterable]:
     for start in range(0, len(columns[0][1]), 2**16):
         parts = (values[start : start + 2**16] for _, values in columns)
-        cells = (
-            np.where(np.isfinite(part), part.astype(object), None) if isinstance(part, np.ndarray) else part
-            for part in parts
-        )  # type: ignore[call-overload]
+        cells = (map(finite, part.tolist()) if isinstance(part, np.ndarray) else part for part in parts)
         yield from zip(*cells, strict=True)
 
 
@@ -94,7 +91,7 @@ def write_table(path: Path, columns: Sequence[Column]) -> None:
             book.save(file)
         else:
             # Excel takes a file for UTF-8 only by its mark, which other programs need not see for plain names.
-            text = io.TextIOWrapper(file, "utf-8" if all(map(str.isascii, names)) else "utf-8-sig", newline="")  # type: ignore[type-var]
+            text = io.TextIOWrapper(file, "utf-8" if all(map(str.isascii, names)) else "utf-8-sig", newline="")
             csv.writer(text, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n").writerows(
                 rows
             )

@@ -111,7 +111,7 @@ class Table:
                 problems.setdefault(k, f"Line {lines[k]}, column {column + 1}{named}: {problem}")
             return result[0]
 
-        labels, cells = picked[: len(self.time)], picked[len(self.time) :]
+        labels, texts = picked[: len(self.time)], picked[len(self.time) :]
         if self.time:
             # A workbook gives a date a time of midnight.
             stamps = (
@@ -123,7 +123,7 @@ class Table:
         else:
             times = np.array(lines, float) - self.layout.first
         values = np.column_stack(
-            [collect(i, read(x)) for i, read, x in zip(self.value, self._numbers, cells, strict=True)]
+            [collect(i, read(x)) for i, read, x in zip(self.value, self._numbers, texts, strict=True)]
         )
         timeless = np.isnan(times)
         for k in np.flatnonzero(timeless & ~np.isnan(values).all(1)):

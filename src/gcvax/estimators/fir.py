@@ -86,7 +86,7 @@ class FIR:
         """The impulse and step responses with their standard errors, one row per lag."""
         import pandas as pd
 
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for name in ("impulse_response", "impulse_std", "step_response", "step_std"):
             values = getattr(self, name)
             columns |= {name: values} if values.ndim == 1 else {f"{name}_{i}": x for i, x in enumerate(values.T)}

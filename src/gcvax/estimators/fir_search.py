@@ -7,7 +7,7 @@ makes of an unknown input as strong as the record's, so it is refined along with
 
 from collections.abc import Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,8 @@ def identified(
 ) -> tuple[dict, Scores, np.ndarray, np.ndarray]:
     """The parameters, their scores, and the mean and covariance of the state, from rows of regressors and output."""
     size = layout.length * (layout.inputs + layout.transient) + layout.offset
-    reduced, count = np.zeros((0, size + 1)), 0
+    reduced: Any = np.zeros((0, size + 1))
+    count = 0
     for block in blocks:
         reduced, count = np.linalg.qr(np.vstack([reduced, block]), mode="r"), count + len(block)
     kept = min(count, size)

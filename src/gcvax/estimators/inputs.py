@@ -82,11 +82,8 @@ class Clock:
 
 
 def _classified(times: Any) -> tuple[str, np.ndarray]:
-    values = times if np.ma.isMaskedArray(times) else None
     zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
-    values = (
-        np.asarray(getattr(times, "array", times).tz_convert(None) if zoned else times) if values is None else values
-    )
+    values = np.asanyarray(getattr(times, "array", times).tz_convert(None) if zoned else times)
     if values.dtype.kind in "OU" and values.size:
         first = values.flat[0]
         if isinstance(first, str | datetime.date | datetime.timedelta) or hasattr(first, "to_timestamp"):

@@ -80,7 +80,7 @@ class Progress(NamedTuple):
     recent: np.ndarray  # rows of [y, features], unscaled
     calibration: Calibration
     result: np.ndarray
-    count: int
+    taken: int
     memory: np.ndarray  # what the features of the next sample need
 
 
@@ -116,7 +116,7 @@ class Online(ABC):
     @property
     def count(self) -> int:
         """The samples taken, missing ones included."""
-        return self._progress.count
+        return self._progress.taken
 
     @property
     def estimate(self) -> Estimate:
@@ -159,7 +159,7 @@ class Online(ABC):
     def lagged(self) -> Moments:
         """The smoothed state `lag` samples before the last; NaN until there is one."""
         now = self._progress
-        if not self._lag or not self.ready or now.count <= self._lag:
+        if not self._lag or not self.ready or now.taken <= self._lag:
             estimate = self.estimate
             return Moments(*(x * (np.nan if self._lag else 1) for x in (estimate.mean, estimate.std)))
         rows, size = self._scaled(now.recent, now.calibration), size_class(len(now.recent) + 1)
@@ -237,7 +237,7 @@ class Online(ABC):
             spare = len(recent) - self._lag - 1
             if not calibration.is_open and (spare := spare - spare % 32) > 0:
                 earlier, recent = self._run(earlier, recent[:spare], calibration)[0], recent[spare:]
-        return Progress(bank, earlier, recent, calibration, results[-1], now.count + len(rows), now.memory), results
+        return Progress(bank, earlier, recent, calibration, results[-1], now.taken + len(rows), now.memory), results
 
     def _estimates(self, results: np.ndarray, scale: np.ndarray, memory: np.ndarray) -> Estimate:
         units, index, ready = self._units(scale, memory), results[:, INDEX].astype(int), results[:, READY] > 0
@@ -274,7 +274,7 @@ class Online(ABC):
         now = self._progress
         grid = dict(zip(now.bank._grid.names, now.bank._grid.axes, strict=True))
         states = {"bank": now.bank._state} | ({"earlier": now.earlier._state} if len(now.recent) else {})
-        rest = {name: getattr(now, name) for name in ("recent", "calibration", "result", "count", "memory")}
+        rest = {name: getattr(now, name) for name in ("recent", "calibration", "result", "taken", "memory")}
         return checkpoint.named({"grid": grid, **states, **rest})
 
     @in_float64
@@ -285,13 +285,13 @@ class Online(ABC):
         recent = arrays["recent"].reshape(-1, fresh.recent.shape[1])
         like = {"bank": bank._state, "calibration": fresh.calibration, "result": fresh.result, "memory": fresh.memory}
         saved = checkpoint.filled(like | ({"earlier": bank._state} if len(recent) else {}), arrays)
-        banks = [
+        current, earlier = [
             replaced(bank, _state=jax.tree.map(jnp.asarray, saved.get(name, saved["bank"])))
             for name in ("bank", "earlier")
         ]
         require(0 <= saved["result"][INDEX] < bank._grid.size, "the chosen point is not on the grid")
         self._progress = Progress(
-            *banks, recent, saved["calibration"], saved["result"], int(arrays["count"]), saved["memory"]
+            current, earlier, recent, saved["calibration"], saved["result"], int(arrays["taken"]), saved["memory"]
         )
 
 

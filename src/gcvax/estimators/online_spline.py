@@ -120,7 +120,7 @@ class OnlineSpline(Online):
         (mean, cov), nu = self._state(), checked_count("nu", nu, 0, self._order - 1)
         ahead = Clock(**self._notes["clock"])(t) - self._progress.memory[0]
         require(ahead >= 0, "A forecast cannot go back before the newest sample. See lag, or smoothing_spline.")
-        A, Q = map(np.asarray, integrator(self._order, ahead))  # type: ignore[arg-type]
+        A, Q = map(np.asarray, integrator(self._order, ahead))
         row = A[..., nu, :]
         return Moments(row @ mean, np.sqrt((row @ cov * row).sum(-1) + Q[..., nu, nu] * self.noise_std**2 / self.gamma))
 

@@ -112,7 +112,7 @@ def _with_validation(height: float, validation: Validation | None) -> tuple[Figu
     figure = plt.figure(figsize=(10, height + 2.6 * (validation is not None)), layout="constrained")
     if validation is None:
         return figure, figure
-    above, below = figure.subfigures(2, height_ratios=[height, 2.6])
+    above, below = np.ravel(np.array(figure.subfigures(2, height_ratios=[height, 2.6])))
     y, predicted, split, name = validation
     axes = _styled(below.subplots(), "sample", name)
     axes.plot(y, color=GREY, linewidth=0.8, label="measured")

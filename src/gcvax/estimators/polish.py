@@ -1,6 +1,7 @@
 """L-BFGS driven from the host. It compiles a gradient once, where a descent under `jit` holds three copies."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -13,7 +14,7 @@ def polished(value_and_gradient: Callable, start: PyTree, low: float, high: floa
 
     flat, unravel = ravel_pytree(start)
 
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(x: Any) -> tuple[float, np.ndarray]:
         value, gradient = value_and_gradient(unravel(x))
         slope = np.asarray(ravel_pytree(gradient)[0])
         # SciPy steps back from a high value, but stops at an infinite one.

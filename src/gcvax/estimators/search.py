@@ -1,12 +1,12 @@
 """The search for γ: a grid that spans all fits, then interpolation around each promising minimum.
 
 Every term of a criterion changes over about two decades of γ and is analytic in log γ.
-So a grid of one decade misses no minimum, and 16 Chebyshev points between its neighbours
-give the criterion to about eight digits in a single pass over the data.
+So a grid of one decade misses no minimum, and 32 Chebyshev points between its neighbours
+give the criterion to rounding in a single pass over the data.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -34,7 +34,7 @@ def on_grid(evaluate: Evaluate, low: float, high: float, wants: Callable[[Curve]
     for _ in range(MOST_EXTENSIONS):
         if not (side := wants(curve)):
             break
-        curve = merged(curve, evaluate(curve.gamma[min(0, -side)] * 10.0 ** (side * np.arange(1, LANES + 1) / 2)))
+        curve = merged(curve, evaluate(curve.gamma[min(0, -side)] * 10.0 ** (side * np.arange(1, LANES + 1) / 4)))
     return curve
 
 
@@ -66,7 +66,7 @@ def with_dof(evaluate: Evaluate, grid: Curve, dof: float) -> float:
     return float(_between(low, high, np.interp(-dof, -fine, FINE)))
 
 
-def _between(low: float, high: float, position: np.ndarray) -> np.ndarray:
+def _between(low: float, high: float, position: Any) -> Any:
     return low * (high / low) ** ((position + 1) / 2)
 
 

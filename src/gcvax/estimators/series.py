@@ -5,7 +5,7 @@ input is padded to one of a few lengths, with missing samples at the last time.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,15 +16,15 @@ from jaxtyping import PyTree
 
 from gcvax.filters import sequential
 from gcvax.filters.scores import Scores
-from gcvax.filters.state import State, begin, collapse
-from gcvax.models.model import Timeline
+from gcvax.filters.state import State, begin, changed, collapse
+from gcvax.models.model import Model, Timeline
 from gcvax.models.process import Process, matrix_sample, polynomial_sample
 from gcvax.numerics.cores import in_threads
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.smoothers import disturbance
 from gcvax.smoothers.drivers import SMOOTHERS
 
-LANES = 16  # values of γ in one call
+LANES = 32  # values of γ in one call
 HEAD, BODY = 512, 8192  # samples in one call, with and without the columns of the diffuse start
 
 
@@ -141,15 +141,19 @@ class Series:
         return timeline, padded(self.y[rows], size, np.nan)
 
     def _scores(self, gammas: np.ndarray, criterion: str, dof_factor: float, form: str) -> np.ndarray:
-        start, size, state = 0, HEAD, None
+        start, size, state = 0, HEAD, self._first_states(form)
         while start < len(self.t):
             timeline, y = self._chunk(start, size)
-            state = _first_states(timeline, form) if state is None else state
-            state, collapsed, results = _continued(timeline, state, y, gammas, dof_factor)
+            state, collapsed, results = _continued(timeline, state, y, gammas, criterion, dof_factor)
             start += size
             if size == HEAD and len(self.t) - start > BODY // 4 and form == "covariance" and self._settled(start):
                 state, size = collapsed, BODY
-        return np.asarray(results)[[int(criterion == "likelihood"), 2]]
+        return np.asarray(results)
+
+    def _first_states(self, form: str) -> State:
+        if order := self.process._order:
+            return _polynomial_states(order, form)
+        return _first_states(self._timeline.fixed, form)
 
     def _settled(self, count: int) -> bool:
         """Whether the first samples fix the diffuse start well enough to fold it into P."""
@@ -168,16 +172,28 @@ class Series:
 
 
 @partial(jax.jit, static_argnums=1)
-def _first_states(timeline: Timeline, form: str) -> State:
-    return jax.vmap(lambda: begin(timeline.at(0), form), axis_size=LANES)()
+def _first_states(model: Model, form: str) -> State:
+    return jax.vmap(lambda: begin(model, form), axis_size=LANES)()
 
 
-@jax.jit
-def _continued(timeline: Timeline, states: State, y: Vector, gammas: Vector, dof_factor: Scalar) -> tuple:
+@cache
+def _polynomial_states(order: int, form: str) -> State:
+    return _first_states(Model(None, np.ones(order), diffuse=True), form)
+
+
+@partial(jax.jit, static_argnums=4)
+def _continued(
+    timeline: Timeline, states: State, y: Vector, gammas: Vector, criterion: str, dof_factor: Scalar
+) -> tuple:
+    """The states after a chunk, the same without their diffuse columns, and the criterion and δ."""
+    before = states._sums
     states = jax.vmap(lambda state, gamma: sequential.run(timeline, state, y[:, None], gamma)[0])(states, gammas)
     sums = states._sums
+    if criterion == "gcv":  # sums that nothing reads are not computed, and the logarithm is a quarter of the work
+        states = changed(states, sums=sums._replace(quadratic=before.quadratic, log_det=before.log_det))
     collapsed = jax.vmap(collapse)(states) if states._start.problem.pivots.size else None
-    return states, collapsed, jnp.stack([sums.gcv(dof_factor), sums.gml(), sums.samples - sums.residual_dof])
+    score = sums.gcv(dof_factor) if criterion == "gcv" else sums.gml()
+    return states, collapsed, jnp.stack([score, sums.samples - sums.residual_dof])
 
 
 def _posterior(timeline: Timeline, y: Vector, gamma: Scalar, run: Callable, form: str) -> tuple[State, PyTree]:

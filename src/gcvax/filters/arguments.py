@@ -22,8 +22,10 @@ def checked_model(model: Model, *others: Any) -> Model:
     return jax.tree.map(lambda leaf: cast(leaf, dtype), model) if dtype != model.observation.dtype else model
 
 
-def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False) -> Float[Array, "*grid"]:
-    gamma = cast(gamma, model.observation.dtype)
+def checked_gamma(gamma: Any, model: Model, *, grid: bool = False) -> Float[Array, "*grid"]:
+    dtype = model.observation.dtype
+    # Moving a Python number to the device would take longer than filtering a short series.
+    gamma = dtype.type(gamma) if isinstance(gamma, float) else cast(gamma, dtype)
     if gamma.ndim > grid or not gamma.size:
         wanted = "a number or a 1-D grid" if grid else "one number (jax.vmap maps over several)"
         raise ValueError(f"gamma must be {wanted}, but has shape {gamma.shape}.")

@@ -9,18 +9,18 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
 
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import prediction_errors
 from gcvax.filters.measurement import Innovation, Measurement, measurements
 from gcvax.filters.sequential import Report, Samples, nothing
-from gcvax.filters.state import State, changed, tally
+from gcvax.filters.state import State, changed, summary, tally
 from gcvax.models.model import Timeline
-from gcvax.numerics.linalg import Scalar, identity, symmetric
+from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import in_chunks, scan
 from gcvax.numerics.trees import flatten, take
+from gcvax.numerics.whitening import whitener
 
 
 def run(
@@ -34,7 +34,7 @@ def run(
             return (tally(totals, row[0], gamma, row[1]),) * 2
 
         scalars = flatten(jax.vmap(lambda row, y: measurements(timeline(row), y))(*samples))
-        belief, beliefs, innovations = _observe(state._belief, scalars, gamma, fresh)
+        belief, beliefs, innovations = _observe(state._belief, scalars, gamma, fresh, report is summary)
         totals, running = scan(count, changed(state, belief=None), (innovations, scalars.seen))
         filtered = take(changed(running, belief=beliefs), slice(outputs - 1, None, outputs))
         return changed(totals, belief=belief), jax.vmap(report)(filtered)
@@ -45,14 +45,17 @@ def run(
     return in_chunks(partial(block, False), state, (timeline.rows, y), max(1, min(states, 64) // outputs))
 
 
-def _observe(belief: Covariance, block: Measurement, gamma: Scalar, fresh: bool) -> tuple[Covariance, ...]:
-    """The belief after the block, the belief after each of its rows, and their innovations."""
+def _observe(belief: Covariance, block: Measurement, gamma: Scalar, fresh: bool, variances: bool) -> tuple:
+    """The belief after the block, the belief after each of its rows, and their innovations.
+
+    With `variances`, those after each row hold only the diagonal of P.
+    """
     (x, ζ, P, Σ), (C, y, R, _) = belief, block
     CP = C @ P
-    L = jnp.linalg.cholesky(CP @ C.T + gamma * jnp.diag(R))
-    W, deviation = solve_triangular(L, identity(L), lower=True), jnp.diag(L)
+    W = whitener(CP @ C.T + gamma * jnp.diag(R))
+    deviation = 1 / jnp.diag(W)
     z, dz = W @ jax.vmap(prediction_errors, (0, 0, None))(C, y, x), -W @ (C @ ζ)
-    # M = W F' Wᵀ = WF' Wᵀ is the derivative of F in whitened form. Its triangles are running sums.
+    # M = W F′ Wᵀ is the derivative of F in whitened form. Its triangles are running sums.
     WdF = W * R if fresh else W @ (C @ Σ @ C.T + jnp.diag(R))
     diagonal = (WdF * W).sum(1)
     earlier = _before(W[:, :, None] * z[:, None])
@@ -71,8 +74,9 @@ def _observe(belief: Covariance, block: Measurement, gamma: Scalar, fresh: bool)
         )
 
     last = updated(lambda a, b: a.T @ b)
-    each = updated(lambda a, b: jnp.cumsum(a[:, :, None] * b[:, None], 0))
-    return last._replace(cov=symmetric(last.cov)), each, innovations  # type: ignore[return-value]
+    each = updated(lambda a, b: _before(terms := a[:, :, None] * b[:, None]) + terms)
+    each = each._replace(cov=jnp.diag(P) - _before(B**2) - B**2) if variances else each
+    return last, each, innovations
 
 
 def _before(terms: Array) -> Array:

@@ -53,7 +53,7 @@ class Covariance(NamedTuple):
         return Covariance(x, ζ, P, congruence(A, Σ)), None
 
     def moments(self) -> "Covariance":
-        if len(self.cov) > 4:
+        if len(self.cov) > 4 or self.cov.ndim == 1:
             return self
         # Reading one triangle lets a loop that is written out by entry drop the other.
         return self._replace(cov=symmetric(self.cov), cov_sensitivity=symmetric(self.cov_sensitivity))

@@ -5,7 +5,7 @@ is columns · [β, 1]. Each prediction error is then a row of a least-squares pr
 and what that problem leaves of the row is the innovation of the diffuse filter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def prediction_errors(row: Vector, value: Scalar, columns: Columns) -> Float[Arr
     return value * _last(columns) - row @ columns
 
 
-def _last(columns: Columns) -> np.ndarray:
+def _last(columns: Columns) -> Any:
     return np.eye(columns.shape[1], dtype=columns.dtype)[-1]
 
 

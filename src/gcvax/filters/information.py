@@ -110,6 +110,6 @@ class Information(NamedTuple):
         return cls(*start, gamma).moved(move, (x, P), (ζ, Σ))
 
     def moments(self) -> Covariance:
-        state = jnp.eye(*self.value.rows.shape, dtype=self.value.rows.dtype)
+        state = identity(self.value.rows.T)[:-1]
         (x, P), (ζ, Σ) = jax.jvp(lambda value: value.solve().marginal(state), (self.value,), (self.sensitivity,))
         return Covariance(x[:, None], ζ[:, None], P, Σ)

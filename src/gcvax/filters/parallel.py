@@ -18,7 +18,7 @@ from gcvax.filters.scores import Sums
 from gcvax.filters.sequential import Report, Samples, nothing
 from gcvax.filters.state import State, changed, innovations
 from gcvax.models.model import Model, Timeline, spelled_out
-from gcvax.numerics.linalg import Matrix, Scalar, identity, symmetric
+from gcvax.numerics.linalg import Matrix, Scalar, identity, solve, symmetric
 from gcvax.numerics.prefix import prefixes
 from gcvax.numerics.trees import flatten, prepend, take
 
@@ -46,7 +46,7 @@ class Span(NamedTuple):
     def then(self, later: "Span") -> "Span":
         n = len(self.A)
         right = jnp.hstack([self.A, self.P, self.b + self.P @ later.eta])
-        A, P, b = jnp.split(jnp.linalg.solve(identity(self.P) + self.P @ later.J, right), [n, 2 * n], 1)
+        A, P, b = jnp.split(solve(identity(self.P) + self.P @ later.J, right), [n, 2 * n], 1)
         return Span(
             later.A @ A,
             later.A @ b + later.b,

@@ -1,6 +1,6 @@
 """The state of the GCV filter, and the two halves of its step in any numerical form."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,18 +15,11 @@ from gcvax.filters.measurement import Innovation, Measurement, in_turn, measurem
 from gcvax.filters.scores import Scores, Sums
 from gcvax.filters.square_root import SquareRoot
 from gcvax.models.model import Model
-from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.linalg import Scalar, diagonal, identity
 from gcvax.numerics.precision import compensated_add
+from gcvax.numerics.trees import replaced
 
-
-class Belief(Protocol):
-    """One numerical form of what is known about the state, with its derivative in γ."""
-
-    def observe(self, measurement: Measurement, gamma: Scalar) -> tuple[Any, Innovation]: ...
-    def advance(self, model: Model) -> tuple[Any, Sums | None]: ...
-    def moments(self) -> Covariance: ...
-
-
+# The numerical forms of a belief about the state. Each has `initial`, `observe`, `advance` and `moments`.
 FORMS: dict[str, Any] = {"covariance": Covariance, "square_root": SquareRoot, "information": Information}
 
 
@@ -37,7 +30,7 @@ class State(eqx.Module):
     next. A state that a diffuse start leaves undetermined has infinite variance.
     """
 
-    _belief: Belief
+    _belief: Any  # one of FORMS
     _start: Start
     _sums: Sums
     _lost: Sums | None  # the rounding error of float32 sums
@@ -77,8 +70,7 @@ def begin(model: Model, form: str) -> State:
 
 
 def changed(state: State, **parts: Any) -> State:
-    current = {"belief": state._belief, "start": state._start, "sums": state._sums, "lost": state._lost}
-    return State(*(current | parts).values())
+    return replaced(state, **{f"_{name}": part for name, part in parts.items()})
 
 
 def add(state: State, terms: Sums) -> State:
@@ -142,12 +134,18 @@ def as_information(state: State, gamma: Scalar) -> State:
 
 def restarted(state: State, gamma: Scalar) -> State:
     """The same state with P moved into a new diffuse start, so that no later update has to cancel it."""
-    known: Any = as_information(state, gamma)
+    known = as_information(state, gamma)
     zero = jax.tree.map(jnp.zeros_like, state._belief)
-    belief = zero._replace(mean=jnp.eye(*zero.mean.shape, dtype=gamma.dtype))
+    belief = zero._replace(mean=identity(zero.mean.T)[:-1])
     return changed(known, belief=belief, start=Start(known._belief.value, known._belief.sensitivity))
 
 
 def mean_and_cov(state: State) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     belief = state._belief.moments()
     return state._start.problem.solve().marginal(belief.mean, belief.cov)
+
+
+def summary(state: State) -> tuple[Sums, Float[Array, " n"], Float[Array, " n"]]:
+    """The sums, the mean and the variances. For this report, the blocked filter leaves only P's diagonal."""
+    x, _, P, _ = state._belief.moments()
+    return state._sums, *state._start.problem.solve().marginal(x, P if P.ndim == 1 else diagonal(P))

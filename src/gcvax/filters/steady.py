@@ -12,7 +12,7 @@ from gcvax.filters.sequential import Report, Samples, nothing
 from gcvax.filters.state import State, advance, changed, observe
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import is_concrete, require
-from gcvax.numerics.linalg import Matrix, Scalar, congruence, symmetric
+from gcvax.numerics.linalg import Matrix, Scalar, congruence, solve, symmetric
 from gcvax.numerics.loop import scan
 from gcvax.numerics.precision import cast
 from gcvax.numerics.tables import Tabular
@@ -121,15 +121,15 @@ def _solve(model: Model, gamma: Scalar) -> SteadyState:
     one_step = Span.of(model, jnp.zeros(model.outputs, gamma.dtype), gamma)
     P = lax.fori_loop(0, doublings, lambda _, span: span.then(span), one_step).P  # (6)
     F = C @ P @ C.T + gamma * R
-    K = jnp.linalg.solve(F, C @ P @ A.T).T
+    K = solve(F, C @ P @ A.T).T
 
     def double(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         Σ, M = carry
         return Σ + congruence(M, Σ), M @ M
 
     Σ, decayed = lax.fori_loop(0, doublings, double, (symmetric(K @ R @ K.T), A - K @ C))  # (7)
-    G = jnp.linalg.solve(F, C @ Σ @ A.T - (C @ Σ @ C.T + R) @ K.T).T
-    ratio = jnp.trace(jnp.linalg.solve(F, C @ (P - gamma * Σ) @ C.T)) / model.outputs
+    G = solve(F, C @ Σ @ A.T - (C @ Σ @ C.T + R) @ K.T).T
+    ratio = jnp.trace(solve(F, C @ (P - gamma * Σ) @ C.T)) / model.outputs
     sound = jax.vmap(_is_stabilisable)(*lax.stop_gradient((jnp.stack([A, A.T]), jnp.stack([one_step.P, one_step.J]))))
     exists = sound.all() & (abs(decayed) < precision.eps).all()
     shape = model.observation.shape[::-1]

@@ -141,7 +141,8 @@ class Model(eqx.Module):
         )
 
     def _varying(self) -> list[str]:
-        return [name for name, rank in _RANKS.items() if getattr(getattr(self, name), "ndim", 0) > rank]
+        fields = vars(self)
+        return [name for name, rank in _RANKS.items() if getattr(fields[name], "ndim", 0) > rank]
 
 
 def spelled_out(model: Model) -> Any:

@@ -50,9 +50,9 @@ class Process(eqx.Module):
 
     def __init__(
         self,
-        drift: ArrayLike | Callable,
-        diffusion: ArrayLike,
-        observation: ArrayLike,
+        drift: ArrayLike | Sequence | Callable,
+        diffusion: ArrayLike | Sequence,
+        observation: ArrayLike | Sequence,
         *,
         stationary: bool | Sequence[bool] = False,
         substeps: int = 16,
@@ -60,7 +60,7 @@ class Process(eqx.Module):
         self.drift = Partial(drift) if callable(drift) else _array(drift)
         self.diffusion, self.observation = _array(diffusion), _array(observation)
         n = self.observation.size
-        matrix = jax.eval_shape(lambda t: jnp.asarray(drift(t)), 0.0) if callable(drift) else self.drift
+        matrix: Any = jax.eval_shape(lambda t: jnp.asarray(drift(t)), 0.0) if callable(drift) else self.drift
         if (shapes := (matrix.shape, self.diffusion.shape, self.observation.shape)) != ((n, n), (n, n), (n,)):
             raise ValueError(
                 f"drift, diffusion and observation must have shapes (n, n), (n, n) and (n,), not {shapes}."
@@ -192,7 +192,7 @@ def derivative_row(process: Process, nu: int, t: Scalar) -> Float[Array, " 2n"]:
 def reversed_in_time(process: Process) -> Process:
     """The same process as a function of −t."""
     stationary = np.ix_(*[np.flatnonzero(~np.array(process.diffuse))] * 2)
-    pull = np.zeros_like(process.diffusion)
+    pull: Any = np.zeros_like(process.diffusion)
     pull[stationary] = np.linalg.pinv(np.asarray(process.initial_cov)[stationary], rcond=0, hermitian=True)
     pull = process.diffusion @ pull
     drift = Partial(_backward_drift, process, pull) if callable(process.drift) else -process.drift - pull

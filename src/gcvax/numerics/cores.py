@@ -27,6 +27,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def in_threads(function: Callable, items: Sequence) -> list:
     """`[function(item) for item in items]`, side by side, under the caller's precision and device."""
+    if len(items) == 1:
+        return [function(items[0])]
     x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(item: Any) -> Any:

@@ -28,7 +28,7 @@ _POINTWISE: dict[str, Callable | None] = {
     **dict.fromkeys(["pow", "integer_pow", "select_n", "convert_element_type"]),
 }  # fmt: skip
 # An entry with several readers is stored once it takes this many operations to recompute.
-WORTH_STORING = 40
+WORTH_STORING = 8
 
 
 class _Entry:
@@ -124,13 +124,18 @@ class _Arithmetic:
         return result
 
     def dot(self, operands: list[np.ndarray], params: dict) -> np.ndarray:
-        left, right, inner = aligned(np, *operands, params["dimension_numbers"])
+        left, right, inner = aligned(np, operands[0], operands[1], params["dimension_numbers"])
         products = _each(partial(self.graph.apply, lax.mul_p, {}, self.dtype), left, right)
         return self.fold(lax.add_p, 0, products, range(-inner, 0))
 
 
 def _each(function: Callable, *arrays: np.ndarray) -> np.ndarray:
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+def _reshape(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> np.ndarray:
+    order = params["dimensions"] if "new_sizes" in params else None
+    return (operands[0] if order is None else operands[0].transpose(order)).reshape(shape)
 
 
 def _broadcast(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> np.ndarray:
@@ -152,8 +157,8 @@ def _pad(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> np
     return padded
 
 
-_REARRANGING: dict[str, Callable] = {
-    **dict.fromkeys(["reshape", "squeeze", "copy", "stop_gradient"], lambda x, shape, _: x[0].reshape(shape)),
+_REARRANGING: dict[str, Any] = {
+    **dict.fromkeys(["reshape", "squeeze", "copy", "stop_gradient"], _reshape),
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "pad": _pad,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
@@ -20,7 +20,7 @@ def primitives(jaxpr: Jaxpr) -> Iterator[str]:
 
 def interpret(closed: ClosedJaxpr, arguments: Sequence, apply: Callable, constant: Callable) -> list:
     """Run a jaxpr, its calls inlined, through `apply(equation, operands)` and `constant(value, dtype)`."""
-    jaxpr = closed.jaxpr
+    jaxpr: Any = closed.jaxpr
     scope = dict(zip(jaxpr.invars, arguments, strict=True))
     scope |= {v: constant(c, v.aval.dtype) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
 
@@ -52,5 +52,11 @@ def aligned(xp: Any, left: Any, right: Any, dimension_numbers: Any) -> tuple[Any
 
 
 def stored(value: Array) -> Array:
-    """Have XLA compute `value` once. It repeats cheap arithmetic for each reader, but never a division."""
-    return value / lax.optimization_barrier(np.ones((), value.dtype))
+    """Have XLA compute `value` once. It repeats cheap arithmetic for each reader, but never a division.
+
+    The barrier hides the divisor until the fusions are made, and then LLVM drops the division.
+    """
+    one = jnp.ones_like(value)
+    # A divisor that `vmap` left as a scalar would be turned into a product.
+    value, one = lax.optimization_barrier((value, lax.select(value == value, one, one)))
+    return value / one

@@ -37,7 +37,7 @@ class LeastSquares(NamedTuple):
 
     @property
     def triangle(self) -> Float[Array, "d d+1"]:
-        return jnp.triu(self.rows, 1) + jnp.eye(*self.rows.shape, dtype=self.rows.dtype)
+        return jnp.triu(self.rows, 1) + identity(self.rows.T)[:-1]
 
     def absorb(self, row: Vector, weight: Scalar, *, independent: bool = False) -> tuple["LeastSquares", Leftover]:
         """Add weight · (row · [β, 1])². With `independent`, the row is known to raise the rank."""
@@ -79,12 +79,18 @@ class Solution(NamedTuple):
     inverse: Float[Array, "d d"]
     pivots: Float[Array, " d"]
 
-    def marginal(self, columns: Float[Array, "n d+1"], cov: Matrix | float = 0.0) -> tuple[Vector, Matrix]:
-        """The moments of columns · [β, 1] plus noise `cov`. What β leaves undetermined has infinite variance."""
+    def marginal(self, columns: Float[Array, "n d+1"], cov: Array | None = None) -> tuple[Vector, Array]:
+        """The moments of columns · [β, 1] plus noise with this covariance, or with these variances.
+
+        What β leaves undetermined has infinite variance.
+        """
+        cov = jnp.zeros((len(columns),) * 2, columns.dtype) if cov is None else cov
         if not len(self.pivots):
-            return columns[:, 0], jnp.asarray(cov, columns.dtype)
-        loadings = columns[:, :-1] @ self.inverse
+            return columns[:, 0], cov
+        loadings, variances = columns[:, :-1] @ self.inverse, ratio(jnp.ones_like(self.pivots), self.pivots)
         rounding = 1024 * jnp.finfo(columns.dtype).eps * abs(columns[:, :-1]) @ abs(self.inverse)
         unknown = ((abs(loadings) > rounding) & (self.pivots == 0)).any(1)
-        cov = cov + gram(loadings, ratio(jnp.ones_like(self.pivots), self.pivots))
-        return columns[:, -1] + columns[:, :-1] @ self.mean, jnp.where(unknown & unknown[:, None], jnp.inf, cov)
+        mean = columns[:, -1] + columns[:, :-1] @ self.mean
+        if cov.ndim == 1:
+            return mean, jnp.where(unknown, jnp.inf, cov + loadings**2 @ variances)
+        return mean, jnp.where(unknown & unknown[:, None], jnp.inf, cov + gram(loadings, variances))

@@ -1,4 +1,4 @@
-"""Factorisations that need no square root, no pivoting and no full rank.
+"""Small-matrix algebra, with factorisations that need no square root and no full rank.
 
 A covariance is kept as L diag(d) Lᵀ with L unit lower triangular. A zero in d is exact,
 so singular matrices have finite gradients. All of it is plain arithmetic, which fuses.
@@ -57,21 +57,29 @@ def symmetric(matrix: Matrix) -> Matrix:
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
+def tidied(matrix: Matrix) -> Matrix:
+    """A matrix that is symmetric up to rounding, made exactly so while that is cheap.
+
+    Every update is a congruence, under which rounding's asymmetry dies out like any other error.
+    """
+    return symmetric(matrix) if len(matrix) <= 12 else matrix
+
+
 def unit_lower(matrix: Matrix) -> Matrix:
     return jnp.tril(matrix, -1) + identity(matrix)
 
 
 def congruence(left: Matrix | None, cov: Matrix) -> Matrix:
     """left · cov · leftᵀ, where None is the identity."""
-    return cov if left is None else symmetric(left @ cov @ left.T)
+    return cov if left is None else tidied(left @ cov @ left.T)
 
 
 def deflate(cov: Matrix, gain: Vector, row: Vector) -> Matrix:
     """M cov Mᵀ for M = I − gain · rowᵀ, in O(n²) unless the state is tiny."""
     if len(row) <= 4:
         return congruence(identity(row) - jnp.outer(gain, row), cov)
-    half = cov - jnp.outer(gain, cov @ row)
-    return symmetric(half - jnp.outer(half @ row, gain))
+    half = cov - jnp.outer(gain, row @ cov)
+    return tidied(half - jnp.outer(half @ row, gain))
 
 
 def gram(rows: Matrix, weights: Vector) -> Matrix:
@@ -128,6 +136,22 @@ def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
 def solve_upper(upper: Matrix, right: Matrix) -> Matrix:
     """U⁻¹ · right. Only the part of U above its unit diagonal is read."""
     return jnp.flip(solve_lower(jnp.flip(upper), jnp.flip(right, 0)), 0)
+
+
+def solve(matrix: Matrix, right: Matrix) -> Matrix:
+    """matrix⁻¹ · right, by Gauss-Jordan elimination with partial pivoting. A large batch needs no LAPACK call."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        rows, order = carry
+        chosen = (index == jnp.where(order.any(0), -1, abs(rows[:, j])).argmax()).astype(rows.dtype)
+        pivot = chosen @ rows
+        pivot = pivot / pivot[j]
+        rows = jnp.where(chosen[:, None] > 0, pivot, rows - jnp.outer(rows[:, j], pivot))
+        return rows, order + jnp.outer(index == j, chosen)
+
+    rows, order = lax.fori_loop(0, len(matrix), eliminate, (jnp.hstack([matrix, right]), jnp.zeros_like(matrix)))
+    return order @ rows[:, len(matrix) :]
 
 
 def sums_after(x: Array) -> Array:

@@ -19,7 +19,7 @@ from gcvax.filters.sequential import Samples
 from gcvax.filters.state import State
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.least_squares import Solution
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, deflate, diagonal, identity, symmetric
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, deflate, identity, tidied
 from gcvax.numerics.prefix import prefixes
 from gcvax.numerics.trees import prepend, take
 from gcvax.smoothers.passes import Posterior, there_and_back
@@ -32,7 +32,7 @@ class Adjoint(NamedTuple):
     def through(self, transition: Matrix | None) -> "Adjoint":
         if transition is None:
             return self
-        return Adjoint(transition.T @ self.r, congruence(transition.T, symmetric(self.N)))
+        return Adjoint(transition.T @ self.r, congruence(transition.T, tidied(self.N)))
 
 
 class Update(NamedTuple):
@@ -72,9 +72,9 @@ def _step(
     after = later.through(model.transition)
     before, (u, D) = in_turn(_undo, after, updates, reverse=True)
     mean, cov = start.marginal(x + P @ after.r, P - congruence(P, after.N))
-    u, explained = start.marginal(u, jnp.zeros((len(y), len(y)), y.dtype))
+    u, explained = start.marginal(u, jnp.zeros_like(D))
     posterior = Posterior(mean, cov, start.marginal(before.r)[0])
-    return before, Details(posterior, later, u / (D - diagonal(explained)))
+    return before, Details(posterior, later, u / (D - explained))
 
 
 def _nothing_later(belief: Covariance) -> Adjoint:

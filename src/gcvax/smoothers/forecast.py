@@ -56,11 +56,11 @@ def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) ->
     _, (mean, cov) = methods.run(
         method if method in FORMS else "covariance", future, unseen, gamma, mean_and_cov, state
     )
-    timeline = Timeline.of(spelled_out(future))
+    timeline = Timeline.of(future)
 
     def predicted(row: PyTree, mean: Vector, cov: Matrix) -> tuple[Vector, Vector]:
         value, spread = output_moments(timeline(row), mean, cov)
-        return value, jnp.sqrt(diagonal(spread + gamma * timeline(row).noise_cov))
+        return value, jnp.sqrt(diagonal(spread + gamma * spelled_out(timeline(row)).noise_cov))
 
     value, std = jax.vmap(predicted)(timeline.rows, mean, cov)
     return Forecast(value.reshape(steps, *y.shape[1:]), std.reshape(steps, *y.shape[1:]), mean, cov)

@@ -28,12 +28,13 @@ def run(timeline: Timeline, y: Samples, gamma: Scalar) -> Posterior:
     T, f, S = T / scale[:, None], f / scale, S / scale[:, None]
     Q, R = jnp.linalg.qr(T)
     # Z spans what T x cannot reach. Projecting gives it the derivative that a complete QR lacks.
-    Z = jnp.linalg.qr(lax.stop_gradient(T), mode="complete")[0][:, T.shape[1] :]
+    Z = jnp.linalg.qr(lax.stop_gradient(Q), mode="complete")[0][:, T.shape[1] :]
     Z = Z - Q @ (Q.T @ Z)
     W, U = jnp.linalg.qr(S.T @ Z)
     s = W @ solve_triangular(U.T, -Z.T @ f, lower=True)
-    mean = solve_triangular(R, Q.T @ (f + S @ s)).reshape(len(y), -1)
-    errors = solve_triangular(R, Q.T @ (S - S @ W @ W.T)).reshape(*mean.shape, -1)
+    solved = solve_triangular(R, Q.T @ jnp.column_stack([f + S @ s, S - S @ W @ W.T]))
+    solved = solved.reshape(len(y), -1, solved.shape[1])
+    mean, errors = solved[..., 0], solved[..., 1:]
     determined = (abs(jnp.diag(R)) > len(T) * jnp.finfo(y.dtype).eps * jnp.linalg.norm(R, axis=0)).all()
     return Posterior(jnp.where(determined, mean, jnp.nan), jnp.where(determined, errors @ errors.mT, jnp.inf))
 

@@ -73,7 +73,7 @@ def run_square_root(timeline: Timeline, state: State, y: Samples, gamma: Scalar)
             )
             return smoothed, Posterior(*start.marginal(smoothed.mean, gram(smoothed.lower, smoothed.variances)))
 
-        return final._belief.value, step  # type: ignore[attr-defined]
+        return final._belief.value, step
 
     return there_and_back(timeline, state, y, gamma, turn)
 
@@ -82,7 +82,7 @@ def run_information(timeline: Timeline, state: State, y: Samples, gamma: Scalar)
     """G comes by back-substitution in the triangular system of Paige and Saunders."""
 
     def turn(final: State) -> tuple[PyTree, PyTree]:
-        last = final._belief.value  # type: ignore[attr-defined]
+        last = final._belief.value
         determined = (last.pivots > 0).all()
 
         def step(later: tuple, model: Model, predicted: Information, y: Vector) -> tuple[tuple, Posterior]:

@@ -15,11 +15,11 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked_samples
 from gcvax.filters.scores import Scores
-from gcvax.filters.state import FORMS, State, advance, forget, mean_and_cov, observe
+from gcvax.filters.state import FORMS, State, advance, forget, observe, summary
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.checks import checked_choice, is_concrete, require
 from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
-from gcvax.numerics.linalg import Scalar, diagonal
+from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import in_chunks, scan
 from gcvax.numerics.precision import cast
 from gcvax.numerics.tables import Tabular
@@ -64,6 +64,7 @@ class _Plan(NamedTuple):
     outputs: int
     length: int | None
     states: int
+    siblings: int  # consecutive points that differ only in γ, and share the products of a first block
 
 
 class Bank(eqx.Module):
@@ -90,7 +91,7 @@ class Bank(eqx.Module):
     _shared: PyTree
     _state: State
     _share: Scalar | None  # 1 − forgetting
-    _position: Int[ArrayLike, ""]
+    _position: Any  # samples taken
 
     def __init__(
         self,
@@ -121,9 +122,10 @@ class Bank(eqx.Module):
             method = methods.resolve(method, model, jnp.zeros(1), gamma, in_blocks=in_blocks)[0]
         elif method == "auto":
             method = methods.careful_form(model, gamma)
+        siblings = _siblings(build, self._grid) if method == "blocked" and mesh is None else 1
         criterion = checked_choice("criterion", criterion, CRITERIA)
         self._plan = _Plan(
-            method, criterion, build if arguments else None, mesh, model.outputs, model.length, model.states
+            method, criterion, build if arguments else None, mesh, model.outputs, model.length, model.states, siblings
         )
         self._own, self._shared = (points, None) if arguments else (own, shared)
         self._state = _initial(method, own, shared, points)
@@ -153,7 +155,7 @@ class Bank(eqx.Module):
         require(all(x.shape[:1] == y.shape[:1] for x in jax.tree.leaves(inputs)), f"inputs must have {len(y)} rows.")
         samples, plan = (y.reshape(len(y), -1), inputs), self._plan
         size = max(1, min(CHUNK, CHUNK_NUMBERS // (self._grid.size * (2 * plan.states + 6))))
-        fresh = is_concrete(self._position) and plan.method == "blocked" and len(y) <= size and int(self._position) == 0  # type: ignore[arg-type]
+        fresh = is_concrete(self._position) and plan.method == "blocked" and len(y) <= size and int(self._position) == 0
         in_one = plan.mesh is not None or plan.method == "blocked" or self._grid.size * len(y) < WORTH_A_THREAD
         if in_one or not is_concrete(self, samples):
             return _run(self, samples, size, fresh)
@@ -177,8 +179,14 @@ class Bank(eqx.Module):
             plan.length is not None
             and is_concrete(self._position)
             and (end := int(self._position) + len(y)) > plan.length
-        ):  # type: ignore[arg-type]
+        ):
             raise ValueError(f"The model has {plan.length} rows, and none for sample {end}. For a stream, use inputs.")
+
+
+def _siblings(build: Callable, grid: Grid) -> int:
+    first, name = take(grid.points(), 0), grid.names[-1]
+    own, _ = jax.eval_shape(lambda: split_by_dependence(lambda x: built(build, first | {name: x}), grid.axes[-1]))
+    return 1 if jax.tree.leaves(own[0]) else grid.shape[-1]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -188,11 +196,6 @@ def _initial(method: str, own: PyTree, shared: PyTree, points: PyTree) -> State:
 
 def _operands(bank: Bank, samples: PyTree) -> tuple[PyTree, PyTree]:
     return (bank._own, bank._state), (bank._shared, bank._share, bank._position, samples)
-
-
-def _report(state: State) -> tuple:
-    mean, cov = mean_and_cov(state)
-    return state._sums, mean, diagonal(cov)
 
 
 def _filter(plan: _Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[State, PyTree]:
@@ -208,7 +211,7 @@ def _filter(plan: _Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[St
         def arrive(state: State, sample: tuple) -> tuple[State, PyTree]:
             model, gamma = built(plan.build, own, sample[1])  # type: ignore[arg-type]
             state = observed(model, advance(model, state), sample[0], gamma)
-            return state, _report(state)
+            return state, summary(state)
 
         return scan(arrive, state, (y, inputs))
 
@@ -217,19 +220,29 @@ def _filter(plan: _Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[St
         model = model.at(position + jnp.arange(len(y)))
         gamma = jnp.where(position + len(y) <= plan.length, gamma, jnp.nan)
     if share is None:
-        return methods.run(plan.method, model, y, gamma, _report, None if fresh else state)
+        return methods.run(plan.method, model, y, gamma, summary, None if fresh else state)
     timeline = Timeline.of(model)
 
     def step(state: State, sample: tuple) -> tuple[State, PyTree]:
         state = observed(timeline(sample[1]), state, sample[0], gamma)
-        return advance(timeline(sample[1]), state), _report(state)
+        return advance(timeline(sample[1]), state), summary(state)
 
     return scan(step, state, (y, timeline.rows))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _filters(plan: _Plan, fresh: bool, points: PyTree, common: PyTree) -> tuple[State, PyTree]:
-    function = jax.vmap(partial(_filter, plan, fresh), (0, None))
+    def function(points: PyTree, common: PyTree) -> tuple[State, PyTree]:
+        one = partial(_filter, plan, fresh, common=common)
+        if plan.siblings == 1:
+            return jax.vmap(one)(points)
+
+        def family(_: None, points: PyTree) -> tuple[None, PyTree]:
+            (model, gammas), states = points
+            return None, jax.vmap(lambda gamma, state: one(((take(model, 0), gamma), state)))(gammas, states)
+
+        return in_chunks(family, None, points, plan.siblings)[1]
+
     return (function if plan.mesh is None else sharding.on_each_device(function, plan.mesh, (True, False)))(
         points, common
     )

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.loop import in_chunks
 from gcvax.numerics.tables import Tabular, brief
 from gcvax.numerics.trees import choose, fill_to_multiple, take
 from gcvax.tuning.parameters import Space
@@ -97,8 +98,8 @@ def minimise(
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     if (count := len(jax.tree.leaves(grid)[0])) > starts:
-        values = lax.map(objective, fill_to_multiple(grid, BATCH), batch_size=BATCH)[:count]
-        grid = take(grid, jnp.argsort(values)[:starts])
+        values = in_chunks(lambda _, x: (None, jax.vmap(objective)(x)), None, fill_to_multiple(grid, BATCH), BATCH)[1]
+        grid = take(grid, jnp.argsort(values[:count])[:starts])
     descend = partial(_descend, jax.jit(objective), space, optimizer, max_steps)
     # Under `vmap` a line search takes both of its branches, so a lone start goes without.
     ends = jax.vmap(descend)(grid) if min(count, starts) > 1 else take(descend(take(grid, 0)), None)
@@ -107,8 +108,9 @@ def minimise(
     end = take(ends, jnp.argmin(ends.best.value - slack))
     status = jnp.where(space.at_bound(end.best.at) & (end.status != NON_FINITE), AT_BOUND, end.status)
     values, path = end.trace
-    score = jnp.exp(end.best.value)
-    return Tuned(space.at(end.best.at), score, jnp.exp(values), path, end.steps, jnp.asarray(False), status)
+    return Tuned(
+        space.at(end.best.at), jnp.exp(end.best.value), jnp.exp(values), path, end.steps, jnp.asarray(False), status
+    )
 
 
 def _descend(objective: Callable, space: Space, optimizer: Any, max_steps: int, start: PyTree) -> _Descent:

@@ -1,0 +1,33 @@
+"""The inverse Cholesky factor of a large matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+
+from gcvax.numerics.linalg import Matrix, identity
+
+
+@jax.custom_jvp
+def whitener(cov: Matrix) -> Matrix:
+    """The lower triangular W with W · cov · Wᵀ = I."""
+    # On a CPU, batched LAPACK calls that run side by side can deadlock jaxlib's thread pool.
+    return lax.platform_dependent(cov, cpu=sequential_vmap(_inverse_factor), default=_inverse_factor)
+
+
+@whitener.defjvp
+def _whitener_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    W, (change,) = whitener(*primals), tangents
+    M = W @ (change + change.T) @ W.T / 2
+    return W, -(jnp.tril(M) - identity(M) * M / 2) @ W
+
+
+def _inverse_factor(cov: Matrix) -> Matrix:
+    """By panels of columns, so as not to solve for the zeros above the diagonal."""
+    lower, width = jnp.linalg.cholesky(cov, symmetrize_input=False), max(32, -(-len(cov) // 4))
+    panels = [
+        jnp.pad(solve_triangular(lower[j:, j:], identity(cov)[j:, j : j + width], lower=True), ((j, 0), (0, 0)))
+        for j in range(0, len(cov), width)
+    ]
+    return jnp.hstack(panels)
