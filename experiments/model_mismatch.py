@@ -38,11 +38,12 @@ def run(config: Config) -> Result:
         return states @ C, {name: (fits[i], gammas[i], fitted[i]) for name, i in picks.items()}
 
     truth, results = monte_carlo(trial, jax.random.split(jax.random.key(config.seed), config.runs), config, batch=10)
+    typical = np.argsort(results["gcv"][0])[config.runs // 2]
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), width_ratios=[2, 1])
-    left.plot(truth[0], "k--", linewidth=1, label="noiseless output")
-    left.plot(results["gcv"][2][0], label="GCV")
-    left.plot(results["nominal"][2][0], linewidth=0.8, label="nominal")
-    left.set(xlabel="sample", ylabel="output", title="the first run")
+    left.plot(truth[typical], "k--", linewidth=1, label="noiseless output")
+    left.plot(results["gcv"][2][typical], label="GCV")
+    left.plot(results["nominal"][2][typical], linewidth=0.8, label="nominal")
+    left.set(xlabel="sample", ylabel="output", title="the run with the median fit for GCV")
     left.legend()
     right.boxplot([results[name][0] for name in LABELS], tick_labels=list(LABELS.values()))
     right.set(ylabel="fit (%)", title=f"{config.runs} runs")

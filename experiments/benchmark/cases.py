@@ -56,10 +56,11 @@ def scores() -> Iterator[Row]:
         yield within(work, "a vectorised C loop on one core", *times, 2)
     else:
         yield skipped(work, "gcc is absent")
+    y = jnp.tile(y, 5)
     one = partial(gcvax.score, model, y, 1.0)
     cold, times = race(one, peer := peers.statsmodels_calls(model, y)["score"], rounds=30)
     agree(one().log_likelihood, peer())
-    yield faster("`score`, one γ", "statsmodels", *times, 15, cold)
+    yield faster("`score`, one γ, 100,000 samples", "statsmodels", *times, 15, cold)
 
     def objective(model: gcvax.Model, gamma: Array, y: Array) -> Array:
         return gcvax.score(model, y, gamma).gcv

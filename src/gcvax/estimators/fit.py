@@ -39,8 +39,8 @@ class Spline:
     ) -> None:
         self._path, self._level, self._clock, self._data, self._criterion = path, level, clock, data, criterion
         self._curve: Curve | None = None
-        self.gamma, self.dof, self.gcv = float(path.gamma), float(path.scores.dof), float(path.scores.gcv)
-        self.noise_std = math.sqrt(max(float(path.scores.noise_var), 0))
+        self.gamma, (self.dof, self.gcv, noise_var) = float(path.gamma), path.scores
+        self.noise_std = math.sqrt(max(noise_var, 0))
         self.samples, self.name = len(path.series.t), name
         self.doubts: tuple[str, ...] = ()
 

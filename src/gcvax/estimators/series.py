@@ -15,12 +15,12 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gcvax.filters import sequential
-from gcvax.filters.scores import Scores
 from gcvax.filters.state import State, begin, changed, collapse
 from gcvax.models.model import Model, Timeline
 from gcvax.models.process import Process, matrix_sample, polynomial_sample
 from gcvax.numerics.cores import in_threads
 from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.trees import replaced
 from gcvax.smoothers import disturbance
 from gcvax.smoothers.drivers import SMOOTHERS
 
@@ -37,9 +37,9 @@ class Curve(NamedTuple):
 
 
 def size_class(length: int) -> int:
-    """A power of two, and for long series a multiple of a quarter of one."""
+    """A power of two, and for long series a multiple of a sixteenth of one."""
     power = max(HEAD, 1 << (length - 1).bit_length())
-    step = power if power <= 2**14 else power // 8
+    step = power if power <= 2**14 else power // 16
     return -(-length // step) * step
 
 
@@ -118,10 +118,10 @@ class Series:
             results = np.concatenate(in_threads(run, list(gammas.reshape(-1, LANES))), 1)
         return Curve(gammas, np.where(np.isnan(results[0]), np.inf, results[0]), results[1])
 
-    def smoothed(self, gamma: float, method: str) -> tuple[Scores, np.ndarray, np.ndarray]:
-        """The scores, and the state and adjoint at each sample."""
+    def smoothed(self, gamma: float, method: str) -> tuple[list[float], np.ndarray, np.ndarray]:
+        """δ, GCV and the noise variance, and the state and adjoint at each sample."""
         scores, mean, adjoint = _means(*self._chunk(0, size_class(len(self.t))), gamma, method)
-        return scores, np.asarray(mean)[: len(self.t)], np.asarray(adjoint)[: len(self.t)]
+        return scores.tolist(), np.asarray(mean)[: len(self.t)], np.asarray(adjoint)[: len(self.t)]
 
     def covariances(self, gamma: float) -> np.ndarray:
         method = self.method(gamma, spare=10, in_variance=True)
@@ -137,7 +137,7 @@ class Series:
 
     def _chunk(self, start: int, size: int) -> tuple[Timeline, np.ndarray]:
         whole, rows = self._timeline, slice(start, start + size)
-        timeline = Timeline(whole.build, whole.fixed, tuple(padded(part[rows], size) for part in whole.rows))
+        timeline = replaced(whole, rows=tuple(padded(part[rows], size) for part in whole.rows))
         return timeline, padded(self.y[rows], size, np.nan)
 
     def _scores(self, gammas: np.ndarray, criterion: str, dof_factor: float, form: str) -> np.ndarray:
@@ -201,9 +201,10 @@ def _posterior(timeline: Timeline, y: Vector, gamma: Scalar, run: Callable, form
 
 
 @partial(jax.jit, static_argnums=3)
-def _means(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> tuple[Scores, Array, Array]:
+def _means(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> tuple[Array, Array, Array]:
     final, posterior = _posterior(timeline, y, gamma, *SMOOTHERS[method])
-    return final.scores, posterior.mean, posterior.adjoint
+    scores = final.scores
+    return jnp.stack([scores.dof, scores.gcv, scores.noise_var]), posterior.mean, posterior.adjoint
 
 
 @partial(jax.jit, static_argnums=3)

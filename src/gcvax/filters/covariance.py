@@ -14,7 +14,7 @@ from jaxtyping import Float
 from gcvax.filters.diffuse import advance_columns, initial_columns, prediction_errors
 from gcvax.filters.measurement import Innovation, Measurement
 from gcvax.models.model import Model
-from gcvax.numerics.linalg import Scalar, congruence, deflate, symmetric
+from gcvax.numerics.linalg import Scalar, Vector, congruence, deflate, symmetric
 
 
 class Covariance(NamedTuple):
@@ -51,6 +51,10 @@ class Covariance(NamedTuple):
         x, ζ = advance_columns(model, x), ζ if A is None else A @ ζ
         P = congruence(A, P) if Q is None else congruence(A, P) + symmetric(Q)
         return Covariance(x, ζ, P, congruence(A, Σ)), None
+
+    def cov_with(self, row: Vector) -> Vector:
+        """P Cᵀ."""
+        return self.moments().cov @ row
 
     def moments(self) -> "Covariance":
         if len(self.cov) > 4 or self.cov.ndim == 1:

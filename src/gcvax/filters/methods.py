@@ -17,6 +17,7 @@ from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.trees import replaced
 
 METHODS = ("auto", *FORMS, "parallel", "blocked", "steady")
+PARTICULAR = ("information", "blocked", "steady")  # about the models that they serve
 # The covariance form loses about as many digits as the prior variance exceeds the noise variance.
 WIDE_PRIOR = 1e9
 # An accelerator is filled by one series only if it is long, and gains only while the state is small.
@@ -56,16 +57,19 @@ def resolve(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: boo
         static = model.transition is None and model.process_cov is None and model.state_offset is None
         if in_blocks and static and method == "covariance" and model.states > SMALL_STATE:
             method = "blocked"
-    with jax.ensure_compile_time_eval():
-        if method == "steady":
-            steady.steady_state(model, gamma.max())
-        require(*suitability(method, model, y))
+    if method in PARTICULAR:
+        with jax.ensure_compile_time_eval():
+            if method == "steady":
+                steady.steady_state(model, gamma.max())
+            require(*suitability(method, model, y))
     return method, model
 
 
 def simplified(model: Model) -> Model:
     """Drop an identity transition or a zero Q where multiplying by it would cost."""
-    trivial = {"transition": np.eye(model.states), "process_cov": 0} if model.states > 4 else {}
+    if model.states <= 4:
+        return model
+    trivial = {"transition": np.eye(model.states), "process_cov": 0}
     fields = {name: getattr(model, name) for name in trivial}
     dropped = [name for name, x in fields.items() if is_concrete(x) and np.all(np.asarray(x) == trivial[name])]
     return replaced(model, **dict.fromkeys(dropped))
@@ -75,7 +79,7 @@ def suitability(method: str, model: Model, y: Array) -> tuple[Any, str]:
     """Whether the method can serve the model, and what to say if not."""
     if method == "steady":
         return ~jnp.isnan(y).any(), 'method="steady" has fixed gains and cannot skip missing values. Use "covariance".'
-    if method not in ("blocked", "information"):
+    if method not in PARTICULAR:
         return True, ""
     full = spelled_out(model)
     still = ((full.transition == np.eye(model.states)) & (full.process_cov == 0)).all((-2, -1))

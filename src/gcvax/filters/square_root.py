@@ -75,6 +75,11 @@ class SquareRoot(NamedTuple):
     def advance(self, model: Model) -> tuple["SquareRoot", None]:
         return SquareRoot(*jax.jvp(lambda value: value.advance(model), (self.value,), (self.sensitivity,))), None
 
+    def cov_with(self, row: Vector) -> Vector:
+        """P Cᵀ."""
+        lower = unit_lower(self.value.lower)
+        return lower @ (self.value.variances * (row @ lower))
+
     def moments(self) -> Covariance:
         (x, P), (ζ, Σ) = jax.jvp(
             lambda value: (value.mean, gram(unit_lower(value.lower), value.variances)),

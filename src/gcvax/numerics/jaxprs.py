@@ -21,11 +21,13 @@ def primitives(jaxpr: Jaxpr) -> Iterator[str]:
 def interpret(closed: ClosedJaxpr, arguments: Sequence, apply: Callable, constant: Callable) -> list:
     """Run a jaxpr, its calls inlined, through `apply(equation, operands)` and `constant(value, dtype)`."""
     jaxpr: Any = closed.jaxpr
-    scope = dict(zip(jaxpr.invars, arguments, strict=True))
-    scope |= {v: constant(c, v.aval.dtype) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+    scope: dict = dict(zip(jaxpr.invars, arguments, strict=True))
+    constants: Any = zip(jaxpr.constvars, closed.consts, strict=True)
+    scope |= {variable: constant(value, variable.aval.dtype) for variable, value in constants}
 
     def read(atom: Any) -> Any:
-        return constant(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else scope[atom]
+        dtype = atom.aval.dtype
+        return constant(atom.val, dtype) if isinstance(atom, Literal) else scope[atom]
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]

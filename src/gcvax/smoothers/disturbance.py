@@ -13,7 +13,7 @@ from jaxtyping import Float, PyTree
 
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Columns
-from gcvax.filters.measurement import Measurement, in_turn, measurements
+from gcvax.filters.measurement import in_turn
 from gcvax.filters.parallel import predictions, update_all
 from gcvax.filters.sequential import Samples
 from gcvax.filters.state import State
@@ -22,7 +22,7 @@ from gcvax.numerics.least_squares import Solution
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, deflate, identity, tidied
 from gcvax.numerics.prefix import prefixes
 from gcvax.numerics.trees import prepend, take
-from gcvax.smoothers.passes import Posterior, there_and_back
+from gcvax.smoothers.passes import Posterior, Update, there_and_back, updated
 
 
 class Adjoint(NamedTuple):
@@ -35,27 +35,10 @@ class Adjoint(NamedTuple):
         return Adjoint(transition.T @ self.r, congruence(transition.T, tidied(self.N)))
 
 
-class Update(NamedTuple):
-    """What the filter did with one measurement."""
-
-    row: Vector
-    gain: Vector
-    error: Float[Array, " d+1"]
-    variance: Scalar
-
-
 class Details(NamedTuple):
     posterior: Posterior
     later: Adjoint  # of the next sample, which is what the process noise answers to
     deleted: Float[Array, "T p"]  # the error of each measurement as predicted from all the others
-
-
-def _updates(model: Model, belief: Covariance, y: Vector, gamma: Scalar) -> tuple[Covariance, Update]:
-    def observe(belief: Covariance, measurement: Measurement) -> tuple[Covariance, Update]:
-        filtered, (e, F, *_) = belief.observe(measurement, gamma)
-        return filtered, Update(measurement.row, belief.moments().cov @ measurement.row * (1 / F), e, F)
-
-    return in_turn(observe, belief, measurements(model, y))
 
 
 def _undo(adjoint: Adjoint, update: Update) -> tuple[Adjoint, tuple[Vector, Scalar]]:
@@ -68,7 +51,7 @@ def _undo(adjoint: Adjoint, update: Update) -> tuple[Adjoint, tuple[Vector, Scal
 def _step(
     start: Solution, gamma: Scalar, later: Adjoint, model: Model, predicted: Covariance, y: Vector
 ) -> tuple[Adjoint, Details]:
-    (x, _, P, _), updates = _updates(model, predicted, y, gamma)
+    (x, _, P, _), updates = updated(model, predicted, y, gamma)
     after = later.through(model.transition)
     before, (u, D) = in_turn(_undo, after, updates, reverse=True)
     mean, cov = start.marginal(x + P @ after.r, P - congruence(P, after.N))
@@ -103,7 +86,7 @@ def run_parallel(timeline: Timeline, state: State, y: Samples, gamma: Scalar) ->
 
     def affine(row: PyTree, belief: Covariance, y: Vector) -> tuple[Matrix, Adjoint]:
         model = timeline(row)
-        _, updates = _updates(model, belief, y, gamma)
+        _, updates = updated(model, belief, y, gamma)
         L, _ = in_turn(lambda L, u: (L - jnp.outer(u.gain, u.row @ L), None), identity(zero.N), updates)
         return L if model.transition is None else model.transition @ L, in_turn(_undo, zero, updates, reverse=True)[0]
 

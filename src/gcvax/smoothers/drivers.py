@@ -117,6 +117,8 @@ def output_moments(model: Model, mean: Vector, cov: Matrix) -> tuple[Vector, Mat
     """The moments of C x + d. An output that reads no undetermined state keeps a finite variance."""
     model, unknown = spelled_out(model), jnp.isinf(cov)
     C = model.observation
+    if not any(model.diffuse):
+        return C @ mean + model.observation_offset, congruence(C, cov)
     vague = ((C != 0) & diagonal(unknown).astype(bool)).any(1)
     spread = congruence(C, jnp.where(unknown, 0, cov))
     return C @ mean + model.observation_offset, jnp.where(vague & vague[:, None], jnp.inf, spread)

@@ -1,15 +1,16 @@
 """What every recursive smoother shares: a forward pass that remembers, and a result."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from gcvax.filters.measurement import Measurement, in_turn, measurements
 from gcvax.filters.sequential import Samples
 from gcvax.filters.state import State, advance, observe
 from gcvax.models.model import Model, Timeline
-from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.loop import scan
 
 
@@ -20,6 +21,25 @@ class Posterior(NamedTuple):
     cov: Float[Array, "T n n"]
     # r, with smoothed state = predicted state + P r. Only some smoothers have it.
     adjoint: Float[Array, "T n"] | None = None
+
+
+class Update(NamedTuple):
+    """What the filter did with one measurement."""
+
+    row: Vector
+    gain: Vector
+    error: Float[Array, " d+1"]
+    variance: Scalar
+
+
+def updated(model: Model, belief: Any, y: Vector, gamma: Scalar) -> tuple[Any, Update]:
+    """The filtered belief, and the update of each output."""
+
+    def one(belief: Any, measurement: Measurement) -> tuple[Any, Update]:
+        filtered, (e, F, *_) = belief.observe(measurement, gamma)
+        return filtered, Update(measurement.row, belief.cov_with(measurement.row) * (1 / F), e, F)
+
+    return in_turn(one, belief, measurements(model, y))
 
 
 def there_and_back(

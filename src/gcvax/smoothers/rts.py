@@ -2,13 +2,15 @@
 
 All three regress the state on the next one, x[k] = G x[k+1] + rest, and carry the smoothed
 moments back through that regression. They differ in how they come by G.
+
+The first two carry the mean as its distance from the prediction. Taking that as a difference
+of two means would hand their rounding errors to G, which can be large.
 """
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from gcvax.filters.covariance import Covariance
-from gcvax.filters.diffuse import advance_columns
 from gcvax.filters.information import Information, eliminate, stands_still
 from gcvax.filters.sequential import Samples
 from gcvax.filters.square_root import Factored, SquareRoot
@@ -27,7 +29,7 @@ from gcvax.numerics.linalg import (
     unit_lower,
 )
 from gcvax.numerics.trees import choose
-from gcvax.smoothers.passes import Posterior, there_and_back
+from gcvax.smoothers.passes import Posterior, there_and_back, updated
 
 
 def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
@@ -37,17 +39,17 @@ def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[St
         start = final._start.problem.solve()
 
         def step(later: tuple, model: Model, predicted: Covariance, y: Vector) -> tuple[tuple, Posterior]:
-            filtered, _ = innovations(model, predicted, y, gamma)
-            (x, _, P, _), (next_x, _, next_P, _) = filtered, filtered.advance(model)[0]
+            filtered, updates = updated(model, predicted, y, gamma)
+            (x, _, P, _), next_P = filtered, filtered.advance(model)[0].cov
             A = identity(P) if model.transition is None else model.transition
             G = solve_semidefinite(next_P, A @ P).T
             # Joseph's form: a sum of covariances, where the usual difference would cancel.
             unexplained = later[1] if model.process_cov is None else later[1] + model.process_cov
-            smoothed = x + G @ (later[0] - next_x), congruence(identity(P) - G @ A, P) + congruence(G, unexplained)
-            return smoothed, Posterior(*start.marginal(*smoothed))
+            shift, cov = G @ later[0], congruence(identity(P) - G @ A, P) + congruence(G, unexplained)
+            return (shift + updates.gain.T @ updates.error, cov), Posterior(*start.marginal(x + shift, cov))
 
         last = final._belief.moments()
-        return (last.mean, last.cov), step
+        return (jnp.zeros_like(last.mean), last.cov), step
 
     return there_and_back(timeline, state, y, gamma, turn)
 
@@ -59,21 +61,24 @@ def run_square_root(timeline: Timeline, state: State, y: Samples, gamma: Scalar)
         start = final._start.problem.solve()
 
         def step(later: Factored, model: Model, predicted: SquareRoot, y: Vector) -> tuple[Factored, Posterior]:
-            filtered, n = innovations(model, predicted, y, gamma)[0].value, model.states
+            (filtered, _), updates = updated(model, predicted, y, gamma)
+            n = model.states
             rows, weights = filtered.spread(model)
             own = jnp.pad(unit_lower(filtered.lower), ((0, 0), (0, len(weights) - n)))
             joint, variances = orthogonalise(jnp.vstack([rows, own]), weights)
             G = solve_upper(joint[:n, :n].T, joint[n:, :n].T).T
+            shift = G @ later.mean
             smoothed = Factored(
-                filtered.mean + G @ (later.mean - advance_columns(model, filtered.mean)),
+                shift + updates.gain.T @ updates.error,
                 *orthogonalise(
                     jnp.hstack([joint[n:, n:], G @ unit_lower(later.lower)]),
                     jnp.concatenate([variances[n:], later.variances]),
                 ),
             )
-            return smoothed, Posterior(*start.marginal(smoothed.mean, gram(smoothed.lower, smoothed.variances)))
+            return smoothed, Posterior(*start.marginal(filtered.mean + shift, gram(*smoothed[1:])))
 
-        return final._belief.value, step
+        last = final._belief.value
+        return last._replace(mean=jnp.zeros_like(last.mean)), step
 
     return there_and_back(timeline, state, y, gamma, turn)
 

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+DEVICE ?= cpu
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint docs experiments bench
+
+demo: .venv/.core
+	$(BIN)/gcvax demo
+
+test: .venv/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/.test
+	$(BIN)/mkdocs build --strict --quiet
+
+experiments: .venv/.experiments
+	for config in configs/*.toml; do $(BIN)/python -m experiments $$config --set device=$(DEVICE) || exit 1; done
+
+bench: .venv/.bench
+	$(BIN)/python -m experiments.benchmark --device $(DEVICE)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.core: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[$*]"
+	touch $@

@@ -1,0 +1,84 @@
+"""Every config at a small size, with its main claim."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from experiments.runner import NAMES, run_config
+
+CONFIGS = Path(__file__).parent.parent / "configs"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(name, *changes):
+        folder = run_config(CONFIGS / f"{name}.toml", tmp_path, changes)
+        assert list(folder.glob("*.png"))
+        return json.loads((folder / "summary.json").read_text())
+
+    return run
+
+
+def test_every_experiment_has_a_config_and_a_test():
+    assert {path.stem for path in CONFIGS.iterdir()} == set(NAMES)
+    assert all(f"test_{name}" in globals() for name in NAMES)
+
+
+def test_spline(run):
+    summary = run("spline", "runs=6", "samples=200", "grid={low=1e-7, high=1, points=16}")
+    fits = summary["median_fit"]
+    assert fits["oracle"] >= fits["gcv"] > fits["printed_grid"] + 5
+    assert summary["median_gamma"]["printed_grid"] == pytest.approx(1e-2)
+
+
+def test_model_mismatch(run):
+    fits = run("model_mismatch", "runs=20")["median_fit"]
+    assert fits["oracle"] >= fits["gcv"] > fits["nominal"]
+
+
+def test_system_identification(run):
+    fits = list(
+        run("system_identification", "runs=4", "samples=60", "length=30", "system_order=4")["mean_fit"].values()
+    )
+    assert fits == sorted(fits) and fits[-1] > 85
+
+
+def test_steady_state(run):
+    summary = run("steady_state", "samples=2000")
+    assert max(summary["cov_distance"], summary["cov_sensitivity_distance"]) < 1e-12 and summary["score_gap"] < 1e-2
+    assert summary["ratio_over_closed_form"] == pytest.approx(1, abs=1e-6)
+
+
+def test_autodiff(run, tmp_path):
+    summary = run("autodiff", "samples=30", "states=2", "seed=5")
+    assert max(summary["largest_error"].values()) < 1e-12
+    again = run_config(tmp_path / "config.toml", tmp_path / "again")
+    assert json.loads((again / "summary.json").read_text()) == summary
+
+
+def test_gradient_tuning(run):
+    summary = run("gradient_tuning", "samples=30", "length=16", "grid={low=1e-4, high=10, points=12}")
+    assert min(descent["score"] for descent in summary["descents"]) <= summary["grid"]["score"]
+
+
+def test_online_cost(run):
+    assert run("online_cost", "lengths=[20, 50]")["largest_score_gap"] < 1e-9
+
+
+def test_drifting_arx(run):
+    errors = run("drifting_arx", "runs=3")["median_rms_error"]
+    assert errors["gcv_smoothed"] < errors["gcv_filtered"] < 0.06 and errors["rls"] > 0.2
+
+
+def test_conditioning(run):
+    rows = run("conditioning", "orders=[2]")["table_2"]["rows"]
+    assert len(rows) == 8 and all(0 < row[f"{m}_ours"] < 2e-3 for row in rows for m in ("square_root", "information"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [("rusn=3", "rusn: Extra"), ("runs=0", "runs: "), ("runs=many", "runs: ")]
+)
+def test_a_bad_setting_is_refused_by_name(run, change, message):
+    with pytest.raises(ValueError, match=message):
+        run("spline", change)
