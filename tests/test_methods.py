@@ -121,5 +121,5 @@ def test_float32_sums_do_not_drift():
 
 
 def test_cutting_float64_input_warns():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="cutting float64"):
         gcvax.Model(np.eye(1), np.ones(1))

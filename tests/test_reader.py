@@ -79,6 +79,7 @@ def test_noise_is_read_or_refused_but_never_crashes(read, content):
         ("# t y\n1 2\n2 3\n", {"value": ["Y"]}, [1, 2], [2, 3]),
         ("y,time\n5,1\n4,2\n", {}, [1, 2], [5, 4]),
         (",t,y\n0,5,1\n1,7,2\n", {}, [5, 7], [1, 2]),
+        ('t,remark,y\n1,"two\nlines",5\n2,,6\n', {"value": ["y"]}, [1, 2], [5, 6]),
         ("level\n5\n\n6\n", {}, [0, 2], [5, 6]),
         ("t,2020\n1,5\n2,6\n", {"value": ["2020"]}, [1, 2], [5, 6]),
         (
@@ -124,6 +125,7 @@ def test_particular_files(read, text, options, times, values):
         ("t,y\n23:00,1\n23:30,1\n00:00,1\n", "turns back on line 4"),
         ("a,b\n5,1\n3,2\n4,3\n", "Give --time"),
         ("t,y\n", "no rows"),
+        ("time\n1\n2\n", "no column of values"),
     ],
 )
 def test_what_cannot_be_read_safely_is_refused(read, text, message):

@@ -1,5 +1,7 @@
 """Runs under JAX's default float32, as the estimators must be exact regardless."""
 
+import pickle
+
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -126,6 +128,11 @@ def test_dates_pandas_and_several_series():
 def test_nanoseconds_since_1970_keep_their_digits():
     steps = np.round(T * 1e6).astype(np.int64)
     close(gcvax.smoothing_spline(steps + 1_700_000_000 * 10**9, Y).gcv, gcvax.smoothing_spline(steps, Y).gcv)
+
+
+def test_a_fit_can_be_sent_to_another_process():
+    fit = gcvax.smoothing_spline(T, Y)
+    assert pickle.loads(pickle.dumps(fit))(0.5) == fit(0.5)
 
 
 def test_draws_are_whole_curves():

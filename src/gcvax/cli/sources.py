@@ -61,7 +61,7 @@ def encoding_of(data: bytes, dialect: Dialect, names: Sequence[str]) -> str:
 
 
 def _code_page(foreign: bytes, names: Sequence[str]) -> str:
-    readings = {page: foreign.decode(page, "replace").casefold() for page in CODE_PAGES}
+    readings = {page: foreign.decode(page, "replace").casefold() for page in ["utf-8", *CODE_PAGES]}
     wanted = [name.strip().casefold() for name in names if not name.isascii()]
     for page, reading in readings.items():
         if wanted and all(name in reading for name in wanted):

@@ -15,6 +15,7 @@ from gcvax.cli.numerals import Numbers, is_absent, marks_of, warn_of_sentinels
 from gcvax.cli.stamps import TIME_OF_DAY, Times, is_stamp
 
 TIME_NAME = re.compile(r"(t|k|time|date|datetime|timestamp|year|day|seconds|sample|zeit|datum)([\W_].*)?")
+OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"([^"]|"")+$')
 LINE_END = re.compile(r"\r*\n|\r")
 
 
@@ -145,11 +146,7 @@ class Table:
             whole_days = all(":" not in cell.removesuffix(" 00:00:00") for cell in self._sample(dates[0]))
             return dates[:1] + clocks[:whole_days]
         named = [i for i in free if TIME_NAME.fullmatch(folded(self.layout.names[i]))]
-        if (
-            len(self.layout.names) == 1
-            or not free
-            or (len(free) == 1 and not taken and not named and not clocks and not any(self.layout.names[1:]))
-        ):
+        if not free or (len(self.layout.names) == 1 and not named):
             return []
         if clocks or named:
             first = (clocks or named)[0]
@@ -198,12 +195,22 @@ def opened(path: Path, dialect: Dialect, wanted: Sequence[str]) -> tuple[Table, 
         table = None if layout is None else Table(layout, dialect)
     else:
         lines = LINE_END.split(sources.text_of(data, dialect, wanted).rstrip("\x1a\0"))
+        _join_quoted(lines)
         content = (i for i, line in enumerate(lines) if line.strip() and not COMMENT.match(line))
         table = Table.of_lines(lines[: next(islice(content, SAMPLE, None), len(lines))], dialect, wanted)
         rows = rows_of(lines, dialect.delimiter or ",")
     if table is None:
         raise ValueError(f"{path} holds no rows of numbers. Check the file, or give --delimiter or --encoding.")
     return table, rows
+
+
+def _join_quoted(lines: list[str]) -> None:
+    """Put a row whose quoted cell holds line breaks on its first line, and leave the others blank."""
+    for start in [i for i, line in enumerate(lines) if line.count('"') % 2]:
+        if OPEN_QUOTE.search(lines[start]) and not COMMENT.match(lines[start]):
+            later = range(start + 1, min(start + 100, len(lines)))
+            if (end := next((i for i in later if lines[i].count('"') % 2), 0)) and not OPEN_QUOTE.search(lines[end]):
+                lines[start : end + 1] = [" ".join(lines[start : end + 1]), *[""] * (end - start)]
 
 
 def read_all(table: Table, rows: Iterable[Row]) -> Columns:
@@ -214,6 +221,9 @@ def read_all(table: Table, rows: Iterable[Row]) -> Columns:
         raise ValueError(f"{problems[min(problems)]}. Mend or delete it, or name a missing value with --missing.{more}")
     for column, values in zip(table.value, columns.values.T, strict=True):
         warn_of_sentinels(table.name(column), values)
+    name = table.name(table.time[0]) if table.time else ""
+    if folded(name).startswith("dat") and columns.times.dtype.kind == "f" and (abs(columns.times - 45e3) < 35e3).all():
+        note(f"{name} holds plain numbers. If they are a spreadsheet's dates, their unit is a day.")
     steps = np.sign(np.diff(columns.times).astype(float))
     against = np.flatnonzero(steps == (-1 if steps.sum() >= 0 else 1))
     if against.size and columns.times.dtype.kind == "m":

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -203,12 +203,13 @@ def reversed_in_time(process: Process) -> Process:
 def polynomial_sample(order: int) -> Callable[[None, tuple[Scalar, Scalar]], Model]:
     """A `Timeline.build` for rows (step, noise). Its zeros and ones are constants, and fold away."""
 
-    def build(_: None, row: tuple[Scalar, Scalar]) -> Model:
-        (step, noise), unit = row, np.eye(order)
-        A, Q = discretisation.integrator(order, step)
-        return Model(A, unit[0].astype(step.dtype), Q, diffuse=True, noise_cov=noise)
+    return partial(_polynomial_sample, order)
 
-    return build
+
+def _polynomial_sample(order: int, _: None, row: tuple[Scalar, Scalar]) -> Model:
+    step, noise = row
+    A, Q = discretisation.integrator(order, step)
+    return Model(A, np.eye(order, dtype=step.dtype)[0], Q, diffuse=True, noise_cov=noise)
 
 
 def matrix_sample(first: Model, row: tuple[Matrix, Matrix, Scalar]) -> Model:

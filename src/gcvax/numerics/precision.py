@@ -22,7 +22,7 @@ def common_dtype(*values: Any) -> np.dtype:
     if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes):
         raise TypeError("Complex input is not supported. Treat the real and imaginary parts as two outputs.")
     floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
-    dtype = jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float)
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if floats and np.float64 not in floats else np.float64)
     if dtype == np.float32 and np.float64 in floats:
         warnings.warn(
             "JAX is cutting float64 input to float32. Call jax.config.update('jax_enable_x64', True) "
