@@ -65,6 +65,19 @@ def test_inputs_give_the_step_into_each_sample():
     close(bank.scores.gcv, gcvax.score(gcvax.Process.polynomial(1).model(steps.cumsum()), Y[:20], 0.5).gcv)
 
 
+def test_points_that_differ_only_in_gamma_share_a_block():
+    rows = np.random.default_rng(0).normal(size=(6, 1, 3))
+
+    def static(params):
+        return gcvax.Model(None, rows, initial_cov=jnp.diag(params["pole"] ** jnp.arange(3))), params["gamma"]
+
+    (one, expected), (other, choice) = (
+        gcvax.Bank(static, GRID, method=m).run(Y[:6]) for m in ("covariance", "blocked")
+    )
+    close(other.scores.gcv, one.scores.gcv)
+    close([choice.mean, choice.variance], [expected.mean, expected.variance])
+
+
 def test_a_huge_grid_is_refused_before_it_is_built():
     with pytest.raises(ValueError, match="may have 1,000,000"):
         gcvax.Bank(build, {"pole": np.ones(10**5), "gamma": np.ones(10**5)})

@@ -57,7 +57,7 @@ def stream(
     settings = {"order": order, "criterion": criterion, "forgetting": forgetting, "lag": lag, "time_unit": time_unit}
     live = _resumed(context, checkpoint, settings) if checkpoint and checkpoint.exists() else OnlineSpline(**settings)  # type: ignore[arg-type]
     shared.save_settings(context)
-    session, table = Session(live), None
+    intake, table = Intake(live), None
     waiting: list[str] = []
     line, saved_count, saved_at = 1, live.count, monotonic()
 
@@ -75,10 +75,10 @@ def stream(
                 if (table := _table(waiting, dialect, wanted, time or [], value)) is not None:
                     if checkpoint and not table.time:
                         raise ValueError("A checkpoint needs a time column, to know which rows it holds. Add one.")
-                    lines, write = waiting, _writer(form, session.names())
+                    lines, write = waiting, _writer(form, intake.names())
             if table is not None and lines:
                 columns, unwritten = table.read(rows_of(lines, table.dialect.delimiter or ",", line)), True
-                write(session.results(columns))
+                write(intake.results(columns))
                 line, unwritten = line + len(lines), False
             # Results are flushed before the state is saved, so a crash may repeat a row but never drops one.
             if monotonic() - saved_at >= checkpoint_every:
@@ -86,7 +86,7 @@ def stream(
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python would complain of the pipe again at exit
     finally:
-        session.report_replay()
+        intake.report_replay()
         if not unwritten:
             save()
     if feed.signal:
@@ -95,7 +95,7 @@ def stream(
         note("The input held no row of numbers.")
 
 
-class Session:
+class Intake:
     """Takes rows into a live spline, passing over those that a checkpoint already holds.
 
     Those are the rows before its last time, and the ones at that time whose values it has noted.

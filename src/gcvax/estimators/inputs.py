@@ -97,7 +97,8 @@ def _classified(times: Any) -> tuple[str, np.ndarray]:
 def _parsed(values: np.ndarray) -> tuple[bool, np.ndarray]:
     import pandas as pd
 
-    flat, first = values.ravel(), values.flat[0]
+    flat = values.ravel().astype(object)
+    first = flat[0]
     try:
         if isinstance(first, datetime.timedelta):
             return False, pd.to_timedelta(flat).to_numpy().reshape(values.shape)

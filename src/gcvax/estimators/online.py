@@ -93,11 +93,8 @@ class Online(ABC):
         require(np.ndim(settings["forgetting"]) == 0, "forgetting must be one number in (0, 1].")
         settings["forgetting"] = float(settings["forgetting"])
         settings["criterion"] = settings["criterion"] or ("gcv" if settings["forgetting"] == 1 else "likelihood")
-        self._settings, self._channels, self._lag = (
-            settings,
-            channels,
-            checked_count("lag", settings.get("lag", 0), 0, MOST_LAG),
-        )
+        self._settings, self._channels = settings, channels
+        self._lag = checked_count("lag", settings.get("lag", 0), 0, MOST_LAG)
         self._notes: dict[str, Any] = {}  # saved with the state
         self._firsts = np.flatnonzero(np.diff(channels, prepend=-1))
         bank = self._new_bank(self._default_grid())

@@ -1,5 +1,6 @@
 """A filter for each point of a grid, and the best of them at every sample."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from gcvax.numerics.checks import checked_choice, is_concrete, require
 from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import in_chunks, scan
-from gcvax.numerics.precision import cast
+from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.tables import Tabular
 from gcvax.numerics.trees import fill_to_multiple, replaced, take
 from gcvax.tuning import sharding
@@ -139,7 +140,7 @@ class Bank(eqx.Module):
 
     def update(self, y: ArrayLike, inputs: PyTree = None) -> tuple["Bank", Choice]:
         """Take in one sample: a number, or `(p,)`."""
-        y = cast(y, self._state._sums.ssr.dtype)
+        y = cast(y, self._dtype_for(y))
         if y.size != self._plan.outputs or y.ndim > 1:
             raise ValueError(
                 f"A sample has {self._plan.outputs} values, but y has shape {y.shape}. For many, call run."
@@ -149,7 +150,7 @@ class Bank(eqx.Module):
 
     def run(self, y: ArrayLike, inputs: PyTree = None) -> tuple["Bank", Choice]:
         """Take in a chunk of samples, `(T,)` or `(T, p)`. Each leaf of `inputs` has T rows."""
-        y = checked_samples(y, self._plan.outputs, self._state._sums.ssr.dtype)
+        y = checked_samples(y, self._plan.outputs, self._dtype_for(y))
         self._check(y, inputs)
         inputs = jax.tree.map(jnp.asarray, inputs)
         require(all(x.shape[:1] == y.shape[:1] for x in jax.tree.leaves(inputs)), f"inputs must have {len(y)} rows.")
@@ -170,6 +171,13 @@ class Bank(eqx.Module):
     def __repr__(self) -> str:
         axes = ", ".join(f"{name}: {size}" for name, size in zip(self._grid.names, self._grid.shape, strict=True))
         return f"Bank({axes}; criterion={self._plan.criterion!r}, method={self._plan.method!r})"
+
+    def _dtype_for(self, y: ArrayLike) -> np.dtype:
+        """The state's dtype, which cannot follow that of later samples."""
+        dtype = self._state._sums.ssr.dtype
+        if common_dtype(self._state._sums.ssr, y) != dtype:
+            warnings.warn("This bank is float32, and cuts y to that. Build it on a float64 grid.", stacklevel=3)
+        return dtype
 
     def _check(self, y: Array, inputs: PyTree) -> None:
         plan = self._plan
