@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 matplotlib.use("agg")
-# Most of the suite's time is compilation. The tests that start a process compile as a user's program does.
+# Most of the suite's time is compilation. Commands started as processes compile as they do for a user.
 jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

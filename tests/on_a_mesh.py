@@ -8,6 +8,7 @@ import numpy as np
 import gcvax
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 if len(sys.argv) > 2:
     jax.distributed.initialize(
