@@ -9,7 +9,7 @@ demo: .venv/.core
 	$(BIN)/gcvax demo
 
 test: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.test
 	$(BIN)/ruff check .
