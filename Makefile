@@ -2,14 +2,22 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
+# Without bytecode, every process that the tests start spends seconds on its imports.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs experiments bench
+.PHONY: demo test test-oldest test-newest lint docs experiments bench
 
 demo: .venv/.core
 	$(BIN)/gcvax demo
 
 test: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+test-oldest:
+	.ci/core 3.12 jax==0.7.2 jaxlib==0.7.2
+
+test-newest:
+	.ci/core 3.13
 
 lint: .venv/.test
 	$(BIN)/ruff check .

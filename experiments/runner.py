@@ -15,6 +15,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from experiments.common import STYLE
+from gcvax.numerics.settings import enable_x64
 
 NAMES = (
     "spline", "model_mismatch", "system_identification", "steady_state", "autodiff", "gradient_tuning", "online_cost",
@@ -55,7 +56,7 @@ def run_config(path: Path, output: Path | None, changes: Sequence[str] = ()) -> 
     device, output = device_named(config.device), output or Path("results", name)
     output.mkdir(parents=True, exist_ok=True)
     plt.switch_backend("agg")
-    with jax.enable_x64(config.precision == "float64"), jax.default_device(device), plt.rc_context(STYLE):
+    with enable_x64(config.precision == "float64"), jax.default_device(device), plt.rc_context(STYLE):
         summary, figures = module.run(config)
         for title, figure in figures.items():
             figure.savefig(output / f"{title}.png")

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,20 +6,28 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from gcvax.numerics.settings import enable_x64
+
 matplotlib.use("agg")
 # Most of the suite's time is compilation. Commands started as processes compile as they do for a user.
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def command_cache(tmp_path_factory):
-    """Commands run by the tests share a cache of compilations, and leave the user's alone."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp().parent / "cache")
+    """The workers and the commands that they run share caches of compilations, and leave the user's alone."""
+    shared = tmp_path_factory.getbasetemp().parent
+    os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(scope="module")
 def float64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield

@@ -15,6 +15,7 @@ def build(params):
     return gcvax.Model([[params["pole"]]], [1.0], [[1.0]], initial_cov=[[1.0]]), params["gamma"]
 
 
+@pytest.mark.core
 def test_the_best_point_at_every_sample_however_the_stream_is_cut():
     each = jax.vmap(jax.vmap(lambda a, g: gcvax.filter(build({"pole": a, "gamma": g})[0], Y, g), (None, 0)), (0, None))
     filters = each(*GRID.values())

@@ -26,6 +26,7 @@ STREAMS = {
 
 
 @pytest.mark.parametrize("name", STREAMS)
+@pytest.mark.core
 def test_a_file_of_each_format_version_resumes(name, tmp_path):
     create, x = STREAMS[name]
     unbroken, resumed = create(), gcvax.load(STORED / f"v1-{name}.gcvax")

@@ -27,6 +27,7 @@ def in_a_new_folder(tmp_path, monkeypatch):
     pd.DataFrame({"t": T, "=cost $x^$": Y})[::-1].to_csv("data.csv", index=False)
 
 
+@pytest.mark.core
 def test_the_demo(tmp_path):
     assert "2225 samples" in run("demo", "--output", "co2.csv")
     assert (tmp_path / "gcvax-demo.png").stat().st_size > 50_000

@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import gcvax
 from gcvax.filters import methods
+from gcvax.numerics.settings import chosen_device, on_host
+from tests.processes import python
 
 
 @pytest.mark.parametrize("processes", [1, 2])
@@ -27,6 +30,19 @@ def test_a_mesh_gives_the_results_of_one_device(processes):
     finally:
         for process in running:
             process.kill()
+
+
+@pytest.mark.core
+def test_inside_a_callers_mesh():
+    assert python(Path(__file__).with_name("in_a_callers_mesh.py").read_text()) == "equal\n"
+
+
+def test_estimators_stay_on_the_cpu_unless_a_device_is_chosen(monkeypatch):
+    device_in_use, cpu = on_host(chosen_device), jax.devices("cpu")[0]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert device_in_use() == cpu and chosen_device() is None
+    with jax.default_device("gpu"):
+        assert device_in_use() == "gpu"
 
 
 Y, KEY = np.sin(np.arange(6.0)), jax.random.key(0)
@@ -58,8 +74,13 @@ CALLS = {
 
 
 def lowered_for_cuda(function):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(0.5).mlir_module()
+    """Under JAX's strictest settings, with no help from the host, and with every product in full precision."""
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        text = export.export(jax.jit(function), platforms=["cuda"])(0.5).mlir_module()
     assert "callback" not in text and "xla_cpu" not in text
+    assert all(
+        "precision = [HIGHEST, HIGHEST]" in line for line in text.splitlines() if "stablehlo.dot_general" in line
+    )
     return text
 
 

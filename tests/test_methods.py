@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 
 import gcvax
+from gcvax.numerics.settings import enable_x64
 from tests.oracles import close, dense, random_fields
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -89,6 +90,7 @@ def test_gradients_with_gaps_a_diffuse_start_and_singular_q(method, order):
 
 
 @pytest.mark.parametrize("method", ["disturbance", "square_root", "paige"])
+@pytest.mark.core
 def test_smoothers_under_grad_and_vmap(method):
     y = np.array([0.3, 1.1, np.nan, 0.4, -0.8])
 
@@ -121,5 +123,5 @@ def test_float32_sums_do_not_drift():
 
 
 def test_cutting_float64_input_warns():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="cutting float64"):
+    with enable_x64(False), pytest.warns(UserWarning, match="cutting float64"):
         gcvax.Model(np.eye(1), np.ones(1))

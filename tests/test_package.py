@@ -1,7 +1,26 @@
-from tests.processes import shell
+from tests.processes import python, shell
 
 
 def test_importing_loads_no_table_or_plot_library_and_changes_no_setting():
     code = "import sys, jax; before = dict(jax.config.values); import gcvax; assert before == jax.config.values; "
     code += "print(sorted({'pandas', 'matplotlib', 'typer', 'openpyxl'} & set(sys.modules)))"
     assert shell(f'python -c "{code}"').stdout == "[]\n"
+
+
+FORK = """
+import multiprocessing, numpy as np, gcvax
+t = np.arange(30.0)
+def fit(y): return gcvax.smoothing_spline(t, y, 1, gamma=1.0)
+earlier = fit(np.sin(t))
+def read(at): return earlier(at)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply(read, [2.5]) == earlier(2.5)
+    try:
+        pool.apply(fit, [np.cos(t)])
+    except RuntimeError as error:
+        print(error)
+"""
+
+
+def test_a_fork_after_a_fit_fails_at_once_and_can_still_read_the_fit():
+    assert 'get_context("spawn")' in python(FORK)

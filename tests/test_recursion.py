@@ -59,6 +59,7 @@ def test_update_and_predict_are_the_halves_of_a_step(problem):
         gcvax.step(model, filtered, y[0], GAMMA)
 
 
+@pytest.mark.core
 def test_the_score_is_infinite_until_the_diffuse_start_is_spent():
     fields, y = random_fields(1, outputs=1, diffuse=True, missing=0)
     result = gcvax.filter(gcvax.Model(**fields), y, GAMMA)

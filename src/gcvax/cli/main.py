@@ -1,15 +1,13 @@
 """The `gcvax` command."""
 
-import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 import gcvax
+from gcvax.cli import runtime
 from gcvax.cli.dialect import note
 from gcvax.cli.identify import identify
 from gcvax.cli.smooth import demo, smooth
@@ -36,16 +34,9 @@ def _options(
     warnings.filterwarnings("ignore", ".*persistent compilation cache")
 
 
-def _keep_compilations() -> None:
-    """A second run then starts in a fraction of the time."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gcvax")
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def main() -> None:
-    _keep_compilations()
+    runtime.stay_on_the_cpu()
+    runtime.keep_compilations()
     for channel in (sys.stdout, sys.stderr):
         channel.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

@@ -1,6 +1,5 @@
 """`identify_arx`: a difference equation whose coefficients drift."""
 
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,9 +14,9 @@ from gcvax.estimators.records import checked_inputs, checked_record, fit_percent
 from gcvax.estimators.series import padded, size_class
 from gcvax.filters import drivers
 from gcvax.models.regression import arx_model, lagged
-from gcvax.numerics.checks import checked_choice, checked_count, require
+from gcvax.numerics.checks import checked_choice, checked_count, require, warn_caller
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
-from gcvax.numerics.precision import in_float64
+from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import take
 from gcvax.smoothers.drivers import smooth
 from gcvax.tuning.criteria import CRITERIA
@@ -133,7 +132,7 @@ class ARX:
         return f"ARX({last}, fit={self.fit:.1f}%, dof={self.dof:.4g}, noise_std={self.noise_std:.4g})"
 
 
-@in_float64
+@on_host
 def identify_arx(
     u: Any,
     y: Any,
@@ -198,7 +197,7 @@ def identify_arx(
             f"The drift uses {result.dof:.0f} of {seen.sum()} degrees of freedom: the coefficients follow the noise. "
             'Try criterion="likelihood", more lags, or no drift.',
         )
-        warnings.warn(result.doubts[0], DoubtfulFitWarning, stacklevel=3)
+        warn_caller(result.doubts[0], DoubtfulFitWarning)
     return result
 
 

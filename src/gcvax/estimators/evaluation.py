@@ -10,6 +10,7 @@ import numpy as np
 
 from gcvax.estimators.series import Series, padded, size_class
 from gcvax.models.process import Process, derivative_row, reversed_in_time
+from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import replaced
 from gcvax.smoothers.between import between
 from gcvax.smoothers.simulation import sample, simulate
@@ -33,7 +34,11 @@ class Path:
             for power, derivative in reversed(list(enumerate(self.derivatives(piece)[nu:]))):
                 value = derivative + value * since / (power + 1)
             return value
-        value, early = np.empty(len(t)), piece < 0
+        return self._general_mean(t, nu, process, piece)
+
+    @on_host
+    def _general_mean(self, t: np.ndarray, nu: int, process: Process, piece: np.ndarray) -> np.ndarray:
+        knots, value, early = self.series.t, np.empty(len(t)), piece < 0
         left, right = piece[~early], (piece[~early] + 1).clip(max=len(knots) - 1)
         sides = (
             t[~early] - knots[left],

@@ -1,6 +1,5 @@
 """`identify_fir`: an impulse response under a prior that the data tune. Section 4.3 of the paper."""
 
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,8 +11,8 @@ from gcvax.estimators.inputs import DoubtfulFitWarning
 from gcvax.estimators.records import checked_inputs, checked_record, fit_percent, size_of
 from gcvax.filters.scores import Scores
 from gcvax.models.regression import KERNELS, lagged
-from gcvax.numerics.checks import checked_choice, checked_count, require
-from gcvax.numerics.precision import in_float64
+from gcvax.numerics.checks import checked_choice, checked_count, require, warn_caller
+from gcvax.numerics.settings import on_host
 from gcvax.tuning.criteria import CRITERIA
 
 if TYPE_CHECKING:
@@ -103,7 +102,7 @@ class FIR:
         return f"FIR(lags={len(self.impulse_response)}, {figures})"
 
 
-@in_float64
+@on_host
 def identify_fir(
     u: Any,
     y: Any,
@@ -166,7 +165,7 @@ def identify_fir(
     result.fit = fit_percent(values[seen], np.concatenate([block[:, :-1] @ mean for block in blocks()]))
     result._rest, result.doubts = rest, _doubts(result, values)
     for doubt in result.doubts:
-        warnings.warn(doubt, DoubtfulFitWarning, stacklevel=3)
+        warn_caller(doubt, DoubtfulFitWarning)
     return result
 
 

@@ -12,7 +12,7 @@ from gcvax.estimators.inputs import Clock
 from gcvax.estimators.series import Curve
 from gcvax.models.process import Process
 from gcvax.numerics.checks import checked_count
-from gcvax.numerics.precision import in_float64
+from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import replaced
 
 if TYPE_CHECKING:
@@ -44,21 +44,20 @@ class Spline:
         self.samples, self.name = len(path.series.t), name
         self.doubts: tuple[str, ...] = ()
 
-    @in_float64
     def __call__(self, t: Any, nu: int = 0, *, term: int | None = None) -> np.ndarray:
         """Derivative `nu` at times t. For a sum of processes, `term` picks one, counted from 0."""
         times, process = self._clock(t), self._process(nu, term)
         values = self._path.mean(times.ravel(), nu, process)
         return (values + process.observation @ self._level if nu == 0 else values).reshape(times.shape)[()]
 
-    @in_float64
+    @on_host
     def std(self, t: Any, nu: int = 0, *, term: int | None = None) -> np.ndarray:
         """The posterior standard deviation of `self(t, nu)`, for `nu` below the order."""
         times = self._clock(t)
         variance = self._path.variance(times.ravel(), nu, self._process(nu, term))
         return (self.noise_std * np.sqrt(variance / self.gamma)).reshape(times.shape)[()]
 
-    @in_float64
+    @on_host
     def sample(self, key: Any, t: Any, num_samples: int = 1, nu: int = 0, *, term: int | None = None) -> np.ndarray:
         """Whole curves from the posterior, `(num_samples, *t.shape)`. `key` is a JAX key or a seed."""
         key = jax.random.key(key) if isinstance(key, int | np.integer) else key
@@ -103,7 +102,7 @@ class Spline:
         doubts = f", doubts={len(self.doubts)}" if self.doubts else ""
         return f"Spline({self.name!r}, samples={self.samples}, {figures}{doubts})"
 
-    @in_float64
+    @on_host
     def _moments(self, times: np.ndarray, nu: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Derivative `nu` at times as the clock gives them, and its standard error if it has one."""
         process = self._path.series.process
@@ -141,6 +140,7 @@ class Splines:
     def std(self, t: Any, nu: int = 0, *, term: int | None = None) -> np.ndarray:
         return np.stack([fit.std(t, nu, term=term) for fit in self], -1)
 
+    @on_host
     def sample(self, key: Any, t: Any, num_samples: int = 1, nu: int = 0, *, term: int | None = None) -> np.ndarray:
         keys = jax.random.split(jax.random.key(key) if isinstance(key, int | np.integer) else key, len(self))
         return np.stack([fit.sample(k, t, num_samples, nu, term=term) for k, fit in zip(keys, self, strict=True)], -1)

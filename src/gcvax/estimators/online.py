@@ -19,7 +19,7 @@ from gcvax.filters.state import advance, as_information, mean_and_cov
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Matrix, Vector
-from gcvax.numerics.precision import in_float64
+from gcvax.numerics.settings import on_host
 from gcvax.numerics.tables import Tabular
 from gcvax.numerics.trees import replaced, take
 from gcvax.smoothers.drivers import SMOOTHERS
@@ -87,7 +87,7 @@ class Progress(NamedTuple):
 class Online(ABC):
     """The members that `OnlineSpline`, `OnlineFIR` and `OnlineARX` have in common."""
 
-    @in_float64
+    @on_host
     def __init__(self, settings: dict[str, Any], channels: np.ndarray, memory: np.ndarray) -> None:
         """`channels` gives each feature the channel whose scale it shares."""
         require(np.ndim(settings["forgetting"]) == 0, "forgetting must be one number in (0, 1].")
@@ -152,7 +152,7 @@ class Online(ABC):
         return float(self.estimate.noise_std)
 
     @property
-    @in_float64
+    @on_host
     def lagged(self) -> Moments:
         """The smoothed state `lag` samples before the last; NaN until there is one."""
         now = self._progress
@@ -205,7 +205,7 @@ class Online(ABC):
     def _smoother(self, rows: np.ndarray, calibration: Calibration) -> str:
         return "rts"
 
-    @in_float64
+    @on_host
     def _take(self, y: np.ndarray, features: np.ndarray, memory: np.ndarray, *, single: bool) -> Estimate:
         rows, now, parts = np.column_stack([y, features]), self._progress, []
         if (abs(rows) > LARGEST_VALUE).any():
@@ -253,7 +253,7 @@ class Online(ABC):
             np.sqrt(results[:, STATE + n :] * relative[:, None]) * units.state,
         )
 
-    @in_float64
+    @on_host
     def _state(self) -> tuple[np.ndarray, np.ndarray]:
         """The chosen filter's mean and covariance."""
         require(self.ready, f"There is no score yet after {self.count} samples, so no forecast. Wait until .ready.")
@@ -274,7 +274,7 @@ class Online(ABC):
         rest = {name: getattr(now, name) for name in ("recent", "calibration", "result", "taken", "memory")}
         return checkpoint.named({"grid": grid, **states, **rest})
 
-    @in_float64
+    @on_host
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
         # The saved grid is used, so that a file outlives a change of the default.
         fresh = self._progress

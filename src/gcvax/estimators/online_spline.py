@@ -15,7 +15,7 @@ from gcvax.models.discretisation import integrator
 from gcvax.models.process import HIGHEST_ORDER, polynomial_sample
 from gcvax.numerics.checks import checked_choice, checked_count, require
 from gcvax.numerics.loop import each
-from gcvax.numerics.precision import in_float64
+from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import replaced
 from gcvax.tuning.bank import Bank
 
@@ -114,7 +114,7 @@ class OnlineSpline(Online):
         """The standard error of the value, or of a derivative."""
         return float(self.estimate.std[checked_count("nu", nu, 0, self._order - 1)])
 
-    @in_float64
+    @on_host
     def forecast(self, t: Any, nu: int = 0) -> Moments:
         """The curve, or a derivative, at the newest time or later. Its `std` leaves the noise out."""
         (mean, cov), nu = self._state(), checked_count("nu", nu, 0, self._order - 1)

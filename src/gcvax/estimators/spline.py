@@ -1,6 +1,5 @@
 """`smoothing_spline`: from a caller's data to a fitted curve."""
 
-import warnings
 from functools import cache
 from typing import Any
 
@@ -12,13 +11,13 @@ from gcvax.estimators.fit import Spline, Splines
 from gcvax.estimators.inputs import Clock, DoubtfulFitWarning, numbers, positive
 from gcvax.estimators.series import Series
 from gcvax.models.process import HIGHEST_ORDER, Process
-from gcvax.numerics.checks import checked_choice, checked_count, require
-from gcvax.numerics.precision import in_float64
+from gcvax.numerics.checks import checked_choice, checked_count, require, warn_caller
+from gcvax.numerics.settings import on_host
 
 _polynomial = cache(Process.polynomial)
 
 
-@in_float64
+@on_host
 def smoothing_spline(
     t: Any,
     y: Any = None,
@@ -93,7 +92,7 @@ def smoothing_spline(
         fits.append(fit)
     result = Splines(fits) if values.ndim == 2 else fits[0]
     for doubt in result.doubts:
-        warnings.warn(doubt, DoubtfulFitWarning, stacklevel=3)
+        warn_caller(doubt, DoubtfulFitWarning)
     return result
 
 

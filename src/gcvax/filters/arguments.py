@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from gcvax.models.model import Model
 from gcvax.numerics.checks import is_concrete
+from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast, common_dtype
 
 
@@ -51,4 +52,5 @@ def checked(model: Model, y: ArrayLike, gamma: ArrayLike, *, grid: bool = False,
     if model.length not in (None, len(y) + ahead):
         wanted = f"{len(y)} samples" + (f" and {ahead} steps ahead" if ahead else "")
         raise ValueError(f"The model has {model.length} rows, but needs one for each of {wanted}.")
-    return model, y, checked_gamma(gamma, model, grid=grid)
+    # In a `shard_map`, a shared model's gradient is then summed over the devices once, and not at every sample.
+    return varying_like((model, y, checked_gamma(gamma, model, grid=grid)))

@@ -18,7 +18,7 @@ from gcvax.filters.sequential import Report, Samples, nothing
 from gcvax.filters.state import State, changed, summary, tally
 from gcvax.models.model import Timeline
 from gcvax.numerics.linalg import Scalar
-from gcvax.numerics.loop import in_chunks, scan
+from gcvax.numerics.loop import in_chunks, plain_scan, scan
 from gcvax.numerics.trees import flatten, take
 from gcvax.numerics.whitening import whitener
 
@@ -81,4 +81,4 @@ def _observe(belief: Covariance, block: Measurement, gamma: Scalar, fresh: bool,
 
 def _before(terms: Array) -> Array:
     """Along the first axis, the sum of the terms before each one."""
-    return jax.lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)[1]
+    return plain_scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)[1]

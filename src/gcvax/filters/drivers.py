@@ -13,6 +13,7 @@ from gcvax.filters.state import State, mean_and_cov
 from gcvax.models.model import Model
 from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.settings import pure
 
 
 class Filtered(Scores):
@@ -27,6 +28,7 @@ class Filtered(Scores):
     cov: Float[Array, "T n n"]
 
 
+@pure
 def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Filtered:
     """Filter a series, and score it at every sample.
 
@@ -41,6 +43,7 @@ def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
     return _filter(gamma, model, y, method=method)
 
 
+@pure
 def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Scores:
     """The scores of the whole series, with no history kept.
 

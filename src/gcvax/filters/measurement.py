@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import identity, ldl, solve_lower
+from gcvax.numerics.loop import plain_scan
 from gcvax.numerics.trees import take
 
 
@@ -62,7 +63,7 @@ def in_turn(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = Fals
     """`lax.scan` over the outputs of one sample, unrolled when they are few."""
     count = len(jax.tree.leaves(rows)[0])
     if count > 3:
-        return lax.scan(step, state, rows, reverse=reverse)
+        return plain_scan(step, state, rows, reverse=reverse)
     results: list[PyTree] = [None] * count
     for i in reversed(range(count)) if reverse else range(count):
         state, results[i] = step(state, take(rows, i))

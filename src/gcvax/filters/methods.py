@@ -14,6 +14,8 @@ from gcvax.filters.state import FORMS, State, begin
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_choice, is_concrete, require
 from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.meshes import constants_now
+from gcvax.numerics.settings import chosen_device
 from gcvax.numerics.trees import replaced
 
 METHODS = ("auto", *FORMS, "parallel", "blocked", "steady")
@@ -25,7 +27,7 @@ LONG_SERIES, SMALL_STATE = 4096, 8
 
 
 def platform() -> str:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = chosen_device()
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
@@ -58,8 +60,8 @@ def resolve(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: boo
         if in_blocks and static and method == "covariance" and model.states > SMALL_STATE:
             method = "blocked"
     if method in PARTICULAR:
-        with jax.ensure_compile_time_eval():
-            if method == "steady":
+        with constants_now():
+            if method == "steady" and is_concrete(model, gamma):
                 steady.steady_state(model, gamma.max())
             require(*suitability(method, model, y))
     return method, model

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Bool, Float
 from gcvax.filters.covariance import gcv, increments
 from gcvax.filters.measurement import Innovation
 from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.settings import own_settings
 from gcvax.numerics.tables import Tabular
 
 Series = Float[Array, "*batch"]
@@ -46,6 +47,7 @@ class Sums(NamedTuple):
         free = jnp.where(valid, self.free, 1)
         return jnp.where(valid, self.quadratic / free * jnp.exp(jnp.where(valid, self.log_det, 0) / free), jnp.inf)
 
+    @own_settings
     def scores(self) -> "Scores":
         defined = self.free > 0
         return Scores(

@@ -17,6 +17,7 @@ from gcvax.filters.square_root import SquareRoot
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Scalar, diagonal, identity
 from gcvax.numerics.precision import compensated_add
+from gcvax.numerics.settings import own_settings
 from gcvax.numerics.trees import replaced
 
 # The numerical forms of a belief about the state. Each has `initial`, `observe`, `advance` and `moments`.
@@ -110,6 +111,7 @@ def advance(model: Model, state: State) -> State:
     return state if terms is None else add(state, terms)
 
 
+@own_settings
 def moments(state: State) -> Covariance:
     """x, ζ, P and Σ with the diffuse start estimated from the samples so far."""
     belief, start = state._belief.moments(), state._start

@@ -13,8 +13,9 @@ from gcvax.filters.state import State, advance, changed, observe
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, congruence, solve, symmetric
-from gcvax.numerics.loop import scan
+from gcvax.numerics.loop import iterate, scan
 from gcvax.numerics.precision import cast
+from gcvax.numerics.settings import pure
 from gcvax.numerics.tables import Tabular
 
 NO_STEADY_STATE = (
@@ -43,6 +44,7 @@ class SteadyState(Tabular, eqx.Module):
     exists: Bool[Array, ""]
 
 
+@pure
 def steady_state(model: Model, gamma: ArrayLike) -> SteadyState:
     """Solve for the steady state of the filter.
 
@@ -55,6 +57,7 @@ def steady_state(model: Model, gamma: ArrayLike) -> SteadyState:
     return result
 
 
+@pure
 def gamma_for_ratio(model: Model, ratio: ArrayLike) -> Scalar:
     """The γ whose steady state has this smoothing ratio δ / t. Under `jit`, NaN if there is none."""
     model = _constant(checked_model(model, ratio))
@@ -99,7 +102,7 @@ def _doublings(like: Array) -> int:
 
 def _reached(A: Matrix, Q: Matrix) -> Matrix:
     """The covariance that n steps of noise build up."""
-    return lax.fori_loop(1, len(A), lambda _, P: congruence(A, P) + Q, Q)
+    return iterate(len(A) - 1, lambda _, P: congruence(A, P) + Q, Q)
 
 
 def _is_stabilisable(A: Matrix, Q: Matrix) -> Array:
@@ -109,7 +112,7 @@ def _is_stabilisable(A: Matrix, Q: Matrix) -> Array:
     sizes, directions = jnp.linalg.eigh(reached / scale / scale[:, None])
     missed = directions * (sizes <= 4 * len(A) * eps * sizes.max())
     rest = missed.T @ (A * scale / scale[:, None]) @ missed
-    return (abs(lax.fori_loop(0, _doublings(A), lambda _, M: M @ M, rest)) < eps).all()
+    return (abs(iterate(_doublings(A), lambda _, M: M @ M, rest)) < eps).all()
 
 
 @jax.jit
@@ -119,15 +122,15 @@ def _solve(model: Model, gamma: Scalar) -> SteadyState:
     doublings = _doublings(gamma)
     A, C, R = full.transition, full.observation, full.noise_cov
     one_step = Span.of(model, jnp.zeros(model.outputs, gamma.dtype), gamma)
-    P = lax.fori_loop(0, doublings, lambda _, span: span.then(span), one_step).P  # (6)
+    P = iterate(doublings, lambda _, span: span.then(span), one_step).P  # (6)
     F = C @ P @ C.T + gamma * R
     K = solve(F, C @ P @ A.T).T
 
-    def double(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    def double(_: Array, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         Σ, M = carry
         return Σ + congruence(M, Σ), M @ M
 
-    Σ, decayed = lax.fori_loop(0, doublings, double, (symmetric(K @ R @ K.T), A - K @ C))  # (7)
+    Σ, decayed = iterate(doublings, double, (symmetric(K @ R @ K.T), A - K @ C))  # (7)
     G = solve(F, C @ Σ @ A.T - (C @ Σ @ C.T + R) @ K.T).T
     ratio = jnp.trace(solve(F, C @ (P - gamma * Σ) @ C.T)) / model.outputs
     sound = jax.vmap(_is_stabilisable)(*lax.stop_gradient((jnp.stack([A, A.T]), jnp.stack([one_step.P, one_step.J]))))
@@ -149,11 +152,11 @@ def _invert(model: Model, ratio: Scalar) -> tuple[Scalar, Array]:
         return _solve(model, jnp.exp(log_gamma)).smoothing_ratio / ratio - 1
 
     def bisect(excess: PyTree, start: Scalar) -> Scalar:
-        def halve(i: int, x: Scalar) -> Scalar:
+        def halve(i: Array, x: Scalar) -> Scalar:
             value = excess(x)
             return x + jnp.where(jnp.isnan(value), jnp.sign(start - x), jnp.sign(value)) * precision.nmant * 0.5**i
 
-        return lax.fori_loop(0, precision.nmant + 8, halve, start)
+        return iterate(precision.nmant + 8, halve, start)
 
     found = lax.custom_root(excess, centre, bisect, lambda slope, change: change / slope(jnp.ones_like(change)))
     reached = abs(excess(found)) < precision.eps ** (1 / 3)

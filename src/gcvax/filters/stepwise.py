@@ -11,8 +11,10 @@ from gcvax.filters.scores import Scores
 from gcvax.filters.state import FORMS, State, advance, begin, observe
 from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_choice
+from gcvax.numerics.settings import pure
 
 
+@pure
 def init(model: Model, *, method: str = "auto") -> State:
     """The state before the first sample: (4a) to (4e).
 
@@ -32,6 +34,7 @@ def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[St
     return predict(model, state), scores
 
 
+@pure
 def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
     """Take in one sample, a number or `(p,)`. Returns the filtered state, and the scores so far."""
     y = y if hasattr(y, "shape") else jnp.asarray(y, state._sums.ssr.dtype)
@@ -39,6 +42,7 @@ def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[
     return _update(model, state, y, gamma)
 
 
+@pure
 def predict(model: Model, state: State) -> State:
     """Move the state on to the next sample."""
     return _predict(_constant(model, state), state)

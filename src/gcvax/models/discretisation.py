@@ -10,6 +10,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from gcvax.numerics.linalg import Matrix
+from gcvax.numerics.loop import iterate
+from gcvax.numerics.meshes import tracks_variation
 
 Steps = Float[Array, "*steps"]
 Matrices = Float[Array, "*steps n n"]
@@ -60,10 +62,12 @@ def constant(drift: Matrices, diffusion: Matrix, step: Steps) -> tuple[Matrices,
             moved = (unit + E) @ Q @ (unit + E).mT
             return jnp.where(due, 2 * E + E @ E, E), jnp.where(due, Q + (moved + moved.mT) / 2, Q)
 
+        if tracks_variation():  # JAX cannot batch a condition there
+            return doubled()
         return lax.cond((i < doublings).any(), doubled, lambda: carry)
 
-    E, Q = lax.fori_loop(0, terms, horner, (jnp.zeros_like(M), jnp.zeros_like(M)))
-    E, Q = lax.fori_loop(0, MOST_DOUBLINGS, jax.checkpoint(double), (E, Q))
+    E, Q = iterate(terms, horner, (jnp.zeros_like(M), jnp.zeros_like(M)))
+    E, Q = iterate(MOST_DOUBLINGS, jax.checkpoint(double), (E, Q))
     return unit + E, Q
 
 
@@ -79,5 +83,5 @@ def varying(drift: Callable, diffusion: Matrix, start: Steps, step: Steps, subst
         return B @ A, B @ Q @ B.mT + added
 
     zero = jnp.zeros((*step.shape, *diffusion.shape), diffusion.dtype)
-    A, Q = lax.fori_loop(0, 2 * substeps, advance, (zero + np.eye(len(diffusion), dtype=zero.dtype), zero))
+    A, Q = iterate(2 * substeps, advance, (zero + np.eye(len(diffusion), dtype=zero.dtype), zero))
     return A, (Q + Q.mT) / 2

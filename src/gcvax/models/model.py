@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import block_diagonal
 from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.settings import own_settings
 from gcvax.numerics.trees import replaced, take
 
 # The fields that may vary with time, and how many axes each has at one sample.
@@ -115,6 +116,7 @@ class Model(eqx.Module):
             raise IndexError(f"The model has {self.length} samples, so there is no sample {k}.")
         return replaced(self, **{name: getattr(self, name)[k] for name in self._varying()})
 
+    @own_settings
     def __add__(self, other: "Model") -> "Model":
         """The model of the sum of two independent signals. There is one measurement noise for both."""
         if not isinstance(other, Model):

@@ -1,9 +1,9 @@
 """Continuous-time models: the generalised splines of Osborne and Prvan (1988)."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -17,9 +17,10 @@ from jaxtyping import ArrayLike, Float
 from gcvax.models import discretisation
 from gcvax.models.discretisation import Matrices, Steps
 from gcvax.models.model import Model, check_covariance
-from gcvax.numerics.checks import checked_count, is_concrete, require
+from gcvax.numerics.checks import checked_count, is_concrete, require, warn_caller
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, block_diagonal
 from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.settings import enable_x64, own_settings, pure
 from gcvax.numerics.trees import replaced
 
 HIGHEST_ORDER = 4
@@ -109,6 +110,7 @@ class Process(eqx.Module):
         require(time_scale > 0, f"time_scale must be positive, but is {time_scale}.")
         return cls([[-1 / time_scale]], [[2 / time_scale]], [1], stationary=True)
 
+    @pure
     def model(self, t: ArrayLike, weights: ArrayLike | None = None) -> Model:
         """The `Model` of samples at the sorted times t, with optional positive weights."""
         # Differences are taken before a time such as 1.7e9 s can be cut to float32.
@@ -124,6 +126,7 @@ class Process(eqx.Module):
         model = Model(A, cast(self.observation, dtype), initial_cov=cast(self.initial_cov, dtype), noise_cov=noise)
         return replaced(model, process_cov=Q, diffuse=self.diffuse)
 
+    @pure
     def discretise(self, start: ArrayLike, step: ArrayLike) -> tuple[Matrices, Matrices]:
         """A and Q for steps of these lengths from these times."""
         dtype = common_dtype(step)
@@ -225,7 +228,7 @@ def _array(value: Any) -> Any:
 def _joined(join: Callable, first: Any, second: Any) -> Any:
     if not is_concrete(first, second):
         return join(first, second)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with enable_x64(True), jax.ensure_compile_time_eval():
         return np.asarray(join(jnp.asarray(first), jnp.asarray(second)))
 
 
@@ -241,11 +244,17 @@ def _backward_drift(process: Process, pull: Matrix, t: Scalar) -> Matrix:
 
 def _stationary_cov(drift: Any, diffusion: Matrix, flags: np.ndarray) -> Matrix:
     require(not callable(drift), "A drift that varies has no stationary distribution. Leave stationary out.")
-    xp: Any = np if is_concrete(drift, diffusion) else jnp
+    if not is_concrete(drift, diffusion):
+        return own_settings(_lyapunov)(jnp, drift, diffusion, flags)
+    if np.linalg.eigvals(drift[flags][:, flags]).real.max() >= 0 or drift[flags][:, ~flags].any():
+        raise ValueError("Stationary states must decay and depend on no others. Leave stationary out, or add damping.")
+    return _lyapunov(np, drift, diffusion, flags)
+
+
+def _lyapunov(xp: ModuleType, drift: Matrix, diffusion: Matrix, flags: np.ndarray) -> Matrix:
+    """The P with M P + P Mᵀ + V = 0 among the flagged states, and zero elsewhere."""
     pick = np.eye(len(flags))[flags]
     M, V, unit = pick @ drift @ pick.T, pick @ diffusion @ pick.T, np.eye(len(pick))
-    if xp is np and (np.linalg.eigvals(M).real.max() >= 0 or drift[flags][:, ~flags].any()):
-        raise ValueError("Stationary states must decay and depend on no others. Leave stationary out, or add damping.")
     cov = xp.linalg.solve(xp.kron(M, unit) + xp.kron(unit, M), -V.ravel()).reshape(M.shape)
     return pick.T @ (cov + cov.T) @ pick / 2
 
@@ -258,7 +267,7 @@ def _integrated(drift: Callable, V: Matrix, start: Steps, step: Steps, substeps:
         size = abs(A).reshape(-1, *V.shape).max(0)
         error = float((abs(A - rough) / jnp.where(size > 0, size, 1)).max()) / 15
         if error > max(1e-6, 100 * float(jnp.finfo(A.dtype).eps)):
-            warnings.warn(f"The drift is integrated with an error near {error:.0e}. Raise substeps.", stacklevel=4)
+            warn_caller(f"The drift is integrated with an error near {error:.0e}. Raise substeps.")
     return A, Q
 
 

@@ -1,11 +1,16 @@
 """Refusing bad arguments. Traced values cannot be checked, and pass."""
 
+import sys
+import traceback
+import warnings
 from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
+
+_LIBRARIES = ("gcvax", "jax", "equinox")
 
 
 def is_concrete(*trees: PyTree) -> bool:
@@ -30,3 +35,10 @@ def checked_count(name: str, value: Any, least: int = 1, most: float = np.inf) -
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
         raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
     return int(value)
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line from which gcvax was called, however deep the call has gone."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())]
+    outside = (depth for depth, name in enumerate(modules, 1) if name.partition(".")[0] not in _LIBRARIES)
+    warnings.warn(message, category, stacklevel=next(outside, 1))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from gcvax.numerics.checks import is_concrete
+from gcvax.numerics.settings import chosen_device, enable_x64, own_settings
 from gcvax.numerics.trees import concatenate, take
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -21,7 +22,7 @@ WORTH_A_THREAD = 50_000
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(CORES, thread_name_prefix="gcvax")
 
 
@@ -29,13 +30,14 @@ def in_threads(function: Callable, items: Sequence) -> list:
     """`[function(item) for item in items]`, side by side, under the caller's precision and device."""
     if len(items) == 1:
         return [function(items[0])]
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+    x64, device = jax.config.read("jax_enable_x64"), chosen_device()
 
+    @own_settings
     def call(item: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 
-    return list(_pool(os.getpid()).map(call, items))
+    return list(_pool().map(call, items))
 
 
 def across_cores(function: Callable, batch: PyTree, *shared: PyTree, samples: int) -> list[PyTree]:
@@ -49,11 +51,15 @@ def across_cores(function: Callable, batch: PyTree, *shared: PyTree, samples: in
     blocks = max(min(CORES, size // SMALLEST_BLOCK), -(-size // LARGEST_BLOCK))
     if blocks == 1 or size * samples < WORTH_A_THREAD or not is_concrete(batch, shared):
         return [function(batch, *shared)]
-    if any([device.platform for device in leaf.sharding.device_set] != ["cpu"] for leaf in leaves):
+    if not jax.sharding.get_abstract_mesh().empty or not all(map(_is_on_one_cpu, leaves)):
         return [function(batch, *shared)]
     indices = np.minimum(np.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
     host = jax.tree.map(np.asarray, batch)
     return in_threads(lambda index: function(take(host, index), *shared), list(indices))
+
+
+def _is_on_one_cpu(array: Any) -> bool:
+    return [device.platform for device in array.sharding.device_set] == ["cpu"]
 
 
 def joined(blocks: list[PyTree], size: int) -> PyTree:

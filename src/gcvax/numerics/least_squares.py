@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, gram, identity, ratio, solve_upper
-from gcvax.numerics.loop import repeat
+from gcvax.numerics.loop import plain_scan, repeat
 
 
 class Leftover(NamedTuple):
@@ -65,7 +65,7 @@ class LeastSquares(NamedTuple):
         return problem, Leftover(jnp.where(raised, 0, row[size:]), variance, raised)
 
     def absorb_all(self, rows: Matrix, weights: Vector) -> "LeastSquares":
-        return lax.scan(lambda problem, row: (problem.absorb(*row)[0], None), self, (rows, weights))[0]
+        return plain_scan(lambda problem, row: (problem.absorb(*row)[0], None), self, (rows, weights))[0]
 
     def solve(self) -> "Solution":
         inverse = solve_upper(self.rows[:, :-1], identity(self.pivots))

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from gcvax.numerics.loop import repeat
+from gcvax.numerics.loop import iterate, repeat
+from gcvax.numerics.settings import own_settings
 
 Matrix = Float[Array, "_ _"]
 Vector = Float[Array, " _"]
@@ -26,6 +27,7 @@ def ratio(a: Array, b: Array) -> Array:
 
 
 @ratio.defjvp
+@own_settings
 def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # JAX's own rule squares b, which halves the range of the exponent.
     (a, b), (da, db) = primals, tangents
@@ -150,7 +152,7 @@ def solve(matrix: Matrix, right: Matrix) -> Matrix:
         rows = jnp.where(chosen[:, None] > 0, pivot, rows - jnp.outer(rows[:, j], pivot))
         return rows, order + jnp.outer(index == j, chosen)
 
-    rows, order = lax.fori_loop(0, len(matrix), eliminate, (jnp.hstack([matrix, right]), jnp.zeros_like(matrix)))
+    rows, order = iterate(len(matrix), eliminate, (jnp.hstack([matrix, right]), jnp.zeros_like(matrix)))
     return order @ rows[:, len(matrix) :]
 
 

@@ -1,90 +1,64 @@
-"""`lax.scan` at the speed of a compiled loop, with the same results."""
+"""Loops: fused where that pays, and typed to run inside a caller's `shard_map`."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jax import Array, lax
 from jaxtyping import PyTree
 
-from gcvax.numerics.deferred import deferred
-from gcvax.numerics.entrywise import entrywise, join
-from gcvax.numerics.kernel import one_kernel
+from gcvax import fusion
+from gcvax.numerics.meshes import tracks_variation, varying_like
 from gcvax.numerics.trees import concatenate, flatten, take
-from gcvax.numerics.unrolled import unrolled
 
-# Sizes of the largest array in a loop's state. Written out by entry, a step's compile time
-# grows with the cube of the state; in one kernel, matrix products do without BLAS.
-ENTRYWISE_LIMIT = 20
-KERNEL_LIMIT = 160
 # Reverse mode stores every state of a loop up to this many numbers, and recomputes beyond it.
 HISTORY_LIMIT = 2**24
+# A loop's index: a constant where the loop is unrolled.
+Index = int | Array
 
 
 def scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
-    """`lax.scan(step, state, rows)`, compiled to suit the size of the state."""
-    largest = max(leaf.size for leaf in jax.tree.leaves(state))
-    if largest > KERNEL_LIMIT:
-        return _checkpointed_scan(jax.checkpoint(step, prevent_cse=False), state, rows, reverse)
-
-    def loop(state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        if largest <= ENTRYWISE_LIMIT:
-            return _entrywise_scan(step, state, rows, reverse)
-        return _checkpointed_scan(partial(deferred, step, on_cpu=unrolled), state, rows, reverse)
-
-    return deferred(loop, state, rows, on_cpu=one_kernel)
+    """`lax.scan(step, state, rows)` over a series, compiled to suit the size of the state."""
+    if tracks_variation():
+        return _checkpointed_scan(step, state, rows, reverse=reverse)
+    return fusion.scan(_checkpointed_scan, step, state, rows, reverse=reverse)
 
 
 def each(function: Callable, rows: PyTree) -> PyTree:
     """`vmap(function)(rows)`, entry by entry where the arrays in a row are tiny."""
-    if max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows)) > ENTRYWISE_LIMIT:
-        return jax.vmap(function)(rows)
-    return jax.vmap(lambda row: deferred(function, row, on_cpu=entrywise))(rows)
+    return jax.vmap(function)(rows) if tracks_variation() else fusion.each(function, rows)
 
 
-def repeat(count: int, body: Callable[[Any, PyTree], PyTree], state: PyTree) -> PyTree:
-    """`lax.fori_loop(0, count, body, state)`, unrolled when short so that the index is a constant."""
-    if count > 8:
+def plain_scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
+    """`lax.scan`. In a `shard_map`, a state that starts as a constant is typed as what it becomes."""
+    if not tracks_variation():
+        return lax.scan(step, state, rows, reverse=reverse)
+    row = jax.tree.map(lambda leaf: leaf.sum(0).astype(leaf.dtype), rows)  # of the right type even if there is none
+    state = varying_like(state, step(state, row)[0])
+
+    def typed_step(state: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+        following, output = step(state, row)
+        return varying_like(following, state), output
+
+    return lax.scan(typed_step, state, rows, reverse=reverse)
+
+
+def iterate(count: int, body: Callable[[Array, PyTree], PyTree], state: PyTree) -> PyTree:
+    """`lax.fori_loop(0, count, body, state)`, typed as by `plain_scan`."""
+    if not tracks_variation():
         return lax.fori_loop(0, count, body, state)
+    return plain_scan(lambda state, index: (body(index, state), None), state, jnp.arange(count))[0]
+
+
+def repeat(count: int, body: Callable[[Index, PyTree], PyTree], state: PyTree) -> PyTree:
+    """`iterate`, unrolled when short so that the index is a constant."""
+    if count > 8:
+        return iterate(count, body, state)
     for index in range(count):
         state = body(index, state)
     return state
-
-
-def _entrywise_scan(step: Callable, state: PyTree, rows: PyTree, reverse: bool) -> tuple[PyTree, PyTree]:
-    def split(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: [leaf[index] for index in np.ndindex(leaf.shape)], tree)
-
-    def assemble(entries: PyTree) -> PyTree:
-        return jax.tree.map(lambda like, parts: join(parts, like.shape) if parts else _empty(like), state, entries)
-
-    def split_step(entries: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
-        following, output = step(assemble(entries), row)
-        return split(following), output
-
-    def body(entries: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
-        return deferred(split_step, entries, row, on_cpu=entrywise)
-
-    entries, outputs = lax.scan(body, split(state), rows, reverse=reverse)
-    return assemble(entries), outputs
-
-
-def _empty(like: jax.Array) -> jax.Array:
-    return jnp.zeros(like.shape, like.dtype)
-
-
-def _checkpointed_scan(step: Callable, state: PyTree, rows: PyTree, reverse: bool) -> tuple[PyTree, PyTree]:
-    """A scan whose gradient stores about 2√T states, once T of them would be too many."""
-    length = len(jax.tree.leaves(rows)[0])
-    if length * sum(leaf.size for leaf in jax.tree.leaves(state)) <= HISTORY_LIMIT:
-        return lax.scan(step, state, rows, reverse=reverse)
-    order = slice(None, None, -1 if reverse else 1)
-    state, outputs = in_chunks(partial(lax.scan, step), state, take(rows, order), math.isqrt(length))
-    return state, take(outputs, order)
 
 
 def in_chunks(function: Callable, state: PyTree, rows: PyTree, size: int) -> tuple[PyTree, PyTree]:
@@ -94,9 +68,19 @@ def in_chunks(function: Callable, state: PyTree, rows: PyTree, size: int) -> tup
         return function(state, rows)
     whole = length - length % size
     blocks = jax.tree.map(lambda leaf: leaf[:whole].reshape(whole // size, size, *leaf.shape[1:]), rows)
-    state, outputs = lax.scan(jax.checkpoint(function, prevent_cse=False), state, blocks)
+    state, outputs = plain_scan(jax.checkpoint(function, prevent_cse=False), state, blocks)
     outputs = flatten(outputs)
     if whole == length:
         return state, outputs
     state, rest = function(state, take(rows, slice(whole, None)))
     return state, concatenate([outputs, rest])
+
+
+def _checkpointed_scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool) -> tuple[PyTree, PyTree]:
+    """A scan whose gradient stores about 2√T states, once T of them would be too many."""
+    length = len(jax.tree.leaves(rows)[0])
+    if length * sum(leaf.size for leaf in jax.tree.leaves(state)) <= HISTORY_LIMIT:
+        return plain_scan(step, state, rows, reverse=reverse)
+    order = slice(None, None, -1 if reverse else 1)
+    state, outputs = in_chunks(partial(plain_scan, step), state, take(rows, order), math.isqrt(length))
+    return state, take(outputs, order)

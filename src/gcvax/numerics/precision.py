@@ -1,19 +1,13 @@
 """Which floating-point type a computation runs in, and sums that keep their digits."""
 
-import warnings
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcvax.numerics.checks import is_concrete
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+from gcvax.numerics.checks import is_concrete, warn_caller
 
 
 def common_dtype(*values: Any) -> np.dtype:
@@ -24,10 +18,9 @@ def common_dtype(*values: Any) -> np.dtype:
     floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
     dtype = jax.dtypes.canonicalize_dtype(np.float32 if floats and np.float64 not in floats else np.float64)
     if dtype == np.float32 and np.float64 in floats:
-        warnings.warn(
+        warn_caller(
             "JAX is cutting float64 input to float32. Call jax.config.update('jax_enable_x64', True) "
-            "to keep the digits, or pass float32 arrays.",
-            stacklevel=3,
+            "to keep the digits, or pass float32 arrays."
         )
     return np.dtype(dtype)
 
@@ -39,17 +32,6 @@ def cast(value: Any, dtype: np.dtype) -> Array:
     if is_concrete(value):
         value = np.ma.filled(value.astype(dtype), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value, dtype)
     return jnp.asarray(value, dtype)
-
-
-def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` with 64-bit types on, whatever the global setting."""
-
-    @wraps(function)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return wrapper
 
 
 def compensated_add(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import jax
-from jax import lax
 from jaxtyping import PyTree
 
+from gcvax.numerics.loop import plain_scan
 from gcvax.numerics.trees import concatenate, fill_to_multiple, flatten, prepend, take
 
 RADIX = 32
@@ -20,7 +20,7 @@ def prefixes(combine: Callable[[PyTree, PyTree], PyTree], elements: PyTree) -> P
 
     def in_sequence(elements: PyTree) -> PyTree:
         first = take(elements, 0)
-        _, rest = lax.scan(lambda a, b: (combine(a, b),) * 2, first, take(elements, slice(1, None)))
+        _, rest = plain_scan(lambda a, b: (combine(a, b),) * 2, first, take(elements, slice(1, None)))
         return prepend(first, rest)
 
     length = len(jax.tree.leaves(elements)[0])

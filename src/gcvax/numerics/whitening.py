@@ -7,6 +7,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from gcvax.numerics.linalg import Matrix, identity
+from gcvax.numerics.settings import own_settings
 
 
 @jax.custom_jvp
@@ -17,6 +18,7 @@ def whitener(cov: Matrix) -> Matrix:
 
 
 @whitener.defjvp
+@own_settings
 def _whitener_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     W, (change,) = whitener(*primals), tangents
     M = W @ (change + change.T) @ W.T / 2

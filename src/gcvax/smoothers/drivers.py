@@ -17,6 +17,7 @@ from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_choice, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, solve_semidefinite
 from gcvax.numerics.loop import each
+from gcvax.numerics.settings import pure
 from gcvax.numerics.tables import Tabular
 from gcvax.smoothers import disturbance, paige, rts
 from gcvax.smoothers.passes import Posterior
@@ -69,6 +70,7 @@ class Disturbances(Tabular, eqx.Module):
     adjoint: Float[Array, "T n"]
 
 
+@pure
 def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Smoothed:
     """Estimate the state at every sample from the whole series.
 
@@ -89,6 +91,7 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
     return result
 
 
+@pure
 def disturbances(model: Model, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
     """Estimate the process and measurement noise at every sample, by Durbin and Koopman's recursion."""
     return _disturbances(*checked(model, y, gamma))

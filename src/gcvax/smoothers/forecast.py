@@ -15,6 +15,7 @@ from gcvax.filters.state import FORMS, mean_and_cov
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal
+from gcvax.numerics.settings import own_settings, pure
 from gcvax.numerics.tables import Tabular
 from gcvax.smoothers.drivers import output_moments
 
@@ -34,6 +35,7 @@ class Forecast(Tabular, eqx.Module):
     mean: Float[Array, "steps n"]
     cov: Float[Array, "steps n n"]
 
+    @own_settings
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of the interval that holds each sample with this probability."""
         require((level > 0) & (level < 1), f"level is a probability such as 0.95, but is {level}.")
@@ -41,6 +43,7 @@ class Forecast(Tabular, eqx.Module):
         return self.value - half, self.value + half
 
 
+@pure
 def forecast(model: Model, y: ArrayLike, gamma: ArrayLike, steps: int, *, method: str = "auto") -> Forecast:
     """Predict the `steps` samples after y. A time-varying model needs rows for them too."""
     model, y, gamma = checked(model, y, gamma, ahead=checked_count("steps", steps))

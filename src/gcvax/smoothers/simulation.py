@@ -14,6 +14,7 @@ from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_count
 from gcvax.numerics.linalg import Scalar, Vector, factor
 from gcvax.numerics.loop import scan
+from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import replaced
 from gcvax.smoothers.drivers import noise_given, posterior, resolve
 
@@ -24,6 +25,7 @@ class Noises(NamedTuple):
     observation: Float[Array, "T p"]
 
 
+@pure
 def simulate(key: PRNGKeyArray, model: Model, gamma: ArrayLike, length: int | None = None) -> tuple[Array, Array]:
     """Draw the states, `(T, n)`, and the samples, `(T,)` or `(T, p)` as the observation has one axis or more.
 
@@ -50,6 +52,7 @@ def sample_disturbances(
     return _draws(key, model, y, gamma, num_samples, method, True)
 
 
+@pure
 def _draws(key: Array, model: Model, y: ArrayLike, gamma: ArrayLike, count: int, method: str, noises: bool) -> PyTree:
     model, y, gamma = checked(model, y, gamma)
     method, model = resolve(method, model, y, gamma)

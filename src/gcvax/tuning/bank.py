@@ -1,6 +1,5 @@
 """A filter for each point of a grid, and the best of them at every sample."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,11 +17,12 @@ from gcvax.filters.arguments import checked_samples
 from gcvax.filters.scores import Scores
 from gcvax.filters.state import FORMS, State, advance, forget, observe, summary
 from gcvax.models.model import Model, Timeline
-from gcvax.numerics.checks import checked_choice, is_concrete, require
+from gcvax.numerics.checks import checked_choice, is_concrete, require, warn_caller
 from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import in_chunks, scan
 from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.settings import own_settings, pure
 from gcvax.numerics.tables import Tabular
 from gcvax.numerics.trees import fill_to_multiple, replaced, take
 from gcvax.tuning import sharding
@@ -94,6 +94,7 @@ class Bank(eqx.Module):
     _share: Scalar | None  # 1 − forgetting
     _position: Any  # samples taken
 
+    @own_settings
     def __init__(
         self,
         build: Callable,
@@ -108,7 +109,7 @@ class Bank(eqx.Module):
         require((forgetting > 0) & (forgetting <= 1), f"forgetting must be in (0, 1], but is {forgetting}.")
         forgets = not is_concrete(forgetting) or forgetting < 1
         checked_choice("method", method, ("auto", *FORMS) if forgets or inputs is not None else methods.METHODS)
-        mesh = None if mesh is None else sharding.in_a_row(mesh)
+        mesh = None if mesh is None else sharding.automatic(mesh)
         self._grid = Grid.of(grid)
         points = fill_to_multiple(self._grid.points(), 1 if mesh is None else mesh.size)
         arguments = () if inputs is None else (jax.tree.map(jnp.asarray, inputs),)
@@ -134,10 +135,12 @@ class Bank(eqx.Module):
         self._position = np.int32(0)
 
     @property
+    @pure
     def scores(self) -> Scores:
         """The scores of every point, shaped like the grid."""
         return _all_scores(self)
 
+    @pure
     def update(self, y: ArrayLike, inputs: PyTree = None) -> tuple["Bank", Choice]:
         """Take in one sample: a number, or `(p,)`."""
         y = cast(y, self._dtype_for(y))
@@ -148,6 +151,7 @@ class Bank(eqx.Module):
         self._check(checked_samples(y[None], self._plan.outputs, y.dtype), inputs)
         return _update(self, y, inputs)
 
+    @pure
     def run(self, y: ArrayLike, inputs: PyTree = None) -> tuple["Bank", Choice]:
         """Take in a chunk of samples, `(T,)` or `(T, p)`. Each leaf of `inputs` has T rows."""
         y = checked_samples(y, self._plan.outputs, self._dtype_for(y))
@@ -176,7 +180,7 @@ class Bank(eqx.Module):
         """The state's dtype, which cannot follow that of later samples."""
         dtype = self._state._sums.ssr.dtype
         if common_dtype(self._state._sums.ssr, y) != dtype:
-            warnings.warn("This bank is float32, and cuts y to that. Build it on a float64 grid.", stacklevel=3)
+            warn_caller("This bank is float32, and cuts y to that. Build it on a float64 grid.")
         return dtype
 
     def _check(self, y: Array, inputs: PyTree) -> None:

@@ -1,6 +1,5 @@
 """`tune`: any parameters of any model, by gradient."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,8 @@ from jaxtyping import ArrayLike, PyTree
 from gcvax.filters import drivers, methods
 from gcvax.filters.arguments import checked
 from gcvax.models.model import spelled_out
-from gcvax.numerics.checks import checked_choice, checked_count, is_concrete
+from gcvax.numerics.checks import checked_choice, checked_count, is_concrete, warn_caller
+from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import replaced
 from gcvax.tuning.criteria import CRITERIA
 from gcvax.tuning.descent import Tuned, minimise
@@ -23,6 +23,7 @@ from gcvax.tuning.grid import MOST_POINTS, built
 from gcvax.tuning.parameters import Space
 
 
+@pure
 def tune(
     build: Callable,
     params: PyTree,
@@ -58,10 +59,9 @@ def tune(
         method = "square_root"
     result = _tune(build, space, y, criterion, optimizer, *counts, checked_count("max_steps", max_steps, 0), method)
     if is_concrete(result.scale_is_free) and result.scale_is_free:
-        warnings.warn(
+        warn_caller(
             "The parameters can scale gamma, process_cov and initial_cov together, which the criterion cannot see, "
-            "so only their ratios are determined. Hold one of them fixed.",
-            stacklevel=2,
+            "so only their ratios are determined. Hold one of them fixed."
         )
     return result
 

@@ -8,23 +8,19 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
-from gcvax.numerics.deferred import Flat, call_p
-from gcvax.numerics.entrywise import SUPPORTED
-from gcvax.numerics.jaxprs import primitives
+from gcvax.fusion.deferred import Flat, call_p
+from gcvax.fusion.jaxprs import bodies
+from gcvax.fusion.vocabulary import has_rule, is_understood
 
-try:
-    from jax.experimental.xla_metadata import set_xla_metadata
-except ImportError:
-    set_xla_metadata = None  # type: ignore[assignment]
-
-_FUSIBLE = SUPPORTED - {"dot_general"} | {"scan", "remat2", "checkpoint"}
+_LOOPS = ("scan", "remat2", "checkpoint")
 
 
 def one_kernel(jaxpr: ClosedJaxpr, over_lanes: Callable[[Flat], Flat]) -> Flat:
     function = over_lanes(jaxpr_as_fun(jaxpr))
-    if set_xla_metadata is None or not _is_fusible(jaxpr.jaxpr):
+    if not _is_fusible(jaxpr.jaxpr):
         return function
 
     def call(*operands: Array) -> Sequence[Array]:
@@ -52,9 +48,12 @@ def one_kernel(jaxpr: ClosedJaxpr, over_lanes: Callable[[Flat], Flat]) -> Flat:
 
 def _is_fusible(jaxpr: Jaxpr) -> bool:
     """Whether only pointwise work is left once the steps are rewritten. One kernel cannot call a library."""
-    return all(
-        SUPPORTED.issuperset(primitives(equation.params["jaxpr"].jaxpr))
-        if equation.primitive is call_p
-        else equation.primitive.name in _FUSIBLE and all(map(_is_fusible, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return all(map(_fuses, jaxpr.eqns))
+
+
+def _fuses(equation: JaxprEqn) -> bool:
+    if equation.primitive is call_p:
+        return is_understood(equation.params["jaxpr"].jaxpr)
+    name = equation.primitive.name
+    pointwise = name in _LOOPS or (name != "dot_general" and has_rule(equation))
+    return pointwise and all(map(_is_fusible, bodies(equation)))

@@ -7,24 +7,23 @@ entry out compiles too slowly, but a product as a sum of outer products does not
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from gcvax.numerics.entrywise import SUPPORTED
-from gcvax.numerics.jaxprs import aligned, interpret, primitives, stored
+from gcvax.fusion.jaxprs import aligned, interpret, stored
+from gcvax.fusion.vocabulary import is_understood
 
 
-def _fold(combine: Callable, unit: Any, array: Array, axes: Sequence[int]) -> Array:
+def _fold(combine: Callable, unit: int, array: Array, axes: Sequence[int]) -> Array:
     array = jnp.moveaxis(array, axes, range(len(axes)))
     terms = [array[index] for index in np.ndindex(array.shape[: len(axes)])]
     return reduce(combine, terms) if terms else jnp.full(array.shape[len(axes) :], unit, array.dtype)
 
 
-def _dot(left: Array, right: Array, *, dimension_numbers: Any, **_: Any) -> Array:
+def _dot(left: Array, right: Array, *, dimension_numbers: tuple, **_: object) -> Array:
     left, right, summed = aligned(jnp, left, right, dimension_numbers)
     shape = np.broadcast_shapes(left.shape, right.shape)
     terms = [left[(..., *index)] * right[(..., *index)] for index in np.ndindex(shape[len(shape) - summed :])]
@@ -39,12 +38,12 @@ _RULES: dict[str, Callable] = {
 }
 
 
-def _apply(equation: Any, operands: list[Array]) -> Any:
+def _apply(equation: JaxprEqn, operands: list[Array]) -> Array | list[Array]:
     return _RULES.get(equation.primitive.name, equation.primitive.bind)(*operands, **equation.params)
 
 
 def unrolled(jaxpr: ClosedJaxpr, over_lanes: Callable) -> Callable[..., Sequence[Array]]:
     """`jaxpr` without products and reductions, or as it stands if it holds an operation with no rule."""
-    if not SUPPORTED.issuperset(primitives(jaxpr.jaxpr)):
+    if not is_understood(jaxpr.jaxpr):
         return over_lanes(jaxpr_as_fun(jaxpr))
     return over_lanes(lambda *operands: interpret(jaxpr, operands, _apply, jnp.asarray))

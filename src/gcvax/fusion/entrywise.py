@@ -7,25 +7,24 @@ entry, the zeros and ones of a model fold away and each entry is one vector over
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
-from gcvax.numerics.jaxprs import CALLS, aligned, interpret, primitives, stored
+from gcvax.fusion.jaxprs import aligned, interpret, stored
+from gcvax.fusion.vocabulary import POINTWISE, is_understood
 
-# Primitives that act on each entry alone, with the NumPy function that folds constants.
-_POINTWISE: dict[str, Callable | None] = {
+# The NumPy functions that fold constants.
+_FOLDS: dict[str, Callable] = {
     "add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
     "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
     "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "abs": np.abs, "max": np.maximum, "min": np.minimum,
     "square": np.square, "is_finite": np.isfinite,
-    **dict.fromkeys(["div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "sign"]),
-    **dict.fromkeys(["pow", "integer_pow", "select_n", "convert_element_type"]),
 }  # fmt: skip
 # An entry with several readers is stored once it takes this many operations to recompute.
 WORTH_STORING = 8
@@ -60,12 +59,12 @@ class _Graph:
             entries[index] = self.entries[entry] = entry
         return entries
 
-    def apply(self, primitive: Any, params: dict, dtype: np.dtype, *operands: _Entry) -> _Entry:
+    def apply(self, primitive: Primitive, params: dict, dtype: np.dtype, *operands: _Entry) -> _Entry:
         name, values = primitive.name, [operand.constant for operand in operands]
         if all(value is not None for value in values):
             if name == "convert_element_type":
                 return self.constant(values[0], dtype)
-            if fold := _POINTWISE[name]:
+            if fold := _FOLDS.get(name):
                 return self.constant(fold(*values), dtype)
         match name, values:
             case ("mul" | "div", [0, _]) | ("mul" | "div", [_, 1]) | ("add" | "add_any" | "sub", [_, 0]):
@@ -80,13 +79,18 @@ class _Graph:
         compute = lax.mul if name == "mul" else partial(primitive.bind, **params)
         return self.entries.setdefault((name, dtype, params.get("y"), operands), _Entry(compute, operands))
 
+    def at_least(self, entry: _Entry, bound: int) -> _Entry:
+        if entry.constant is not None:
+            return self.constant(entry.constant >= bound, np.dtype(bool))
+        return self.entries.setdefault(("at_least", bound, entry), _Entry(lambda value: value >= bound, (entry,)))
+
     def expand(self, equation: Any, operands: list[Any]) -> Any:
         """The results of an equation, as arrays of entries."""
         name, params, operands = equation.primitive.name, equation.params, [np.asarray(x, object) for x in operands]
         aval = equation.outvars[0].aval
         if name == "convert_element_type" and equation.invars[0].aval.dtype == aval.dtype:
             return operands[0]
-        if name in _POINTWISE:
+        if name in POINTWISE:
             return _each(partial(self.apply, equation.primitive, params, aval.dtype), *operands)
         if name in _REARRANGING:
             return _REARRANGING[name](operands, aval.shape, params)
@@ -115,13 +119,16 @@ class _Arithmetic:
     def __init__(self, graph: _Graph, dtype: np.dtype) -> None:
         self.graph, self.dtype = graph, dtype
 
-    def fold(self, primitive: Any, unit: int, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    def fold(self, primitive: Primitive, unit: int, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         combine, start = partial(self.graph.apply, primitive, {}, self.dtype), self.graph.constant(unit, self.dtype)
         array = np.moveaxis(array, axes, range(-len(axes), 0))
         result = np.empty(array.shape[: array.ndim - len(axes)], object)
         for index in np.ndindex(result.shape):
             result[index] = reduce(combine, array[(*index, ...)].flat, start)
         return result
+
+    def select(self, condition: np.ndarray, if_true: np.ndarray, if_false: np.ndarray) -> np.ndarray:
+        return _each(partial(self.graph.apply, lax.select_n_p, {}, self.dtype), condition, if_false, if_true)
 
     def dot(self, operands: list[np.ndarray], params: dict) -> np.ndarray:
         left, right, inner = aligned(np, operands[0], operands[1], params["dimension_numbers"])
@@ -157,8 +164,41 @@ def _pad(operands: list[np.ndarray], shape: tuple[int, ...], params: dict) -> np
     return padded
 
 
-_REARRANGING: dict[str, Any] = {
+def _window(on: _Arithmetic, shape: tuple[int, ...], sizes: Sequence[int], starts: list[np.ndarray]) -> Iterator[tuple]:
+    """Each place that a dynamic slice can have, and the entry that says whether it has it."""
+    graph, boolean = on.graph, np.dtype(bool)
+    for corner in np.ndindex(*np.subtract(shape, sizes) + 1):
+        here = graph.constant(True, boolean)
+        # A start past the end is moved back, so the last place that it reaches is the one.
+        for start, index in zip(starts, corner, strict=True):
+            if index:
+                reached = graph.at_least(start.item(), index)
+                here = graph.apply(lax.and_p, {}, boolean, here, reached)
+        yield tuple(map(slice, corner, np.add(corner, sizes))), np.asarray(here, object)
+
+
+def _dynamic_slice(on: _Arithmetic, operands: list[np.ndarray], params: dict) -> np.ndarray:
+    array, *starts = operands
+    (first, _), *others = _window(on, array.shape, params["slice_sizes"], starts)
+    result = array[first]
+    for place, here in others:
+        result = on.select(here, array[place], result)
+    return result
+
+
+def _dynamic_update_slice(on: _Arithmetic, operands: list[np.ndarray], params: dict) -> np.ndarray:
+    array, update, *starts = operands
+    result = array
+    for place, here in _window(on, array.shape, update.shape, starts):
+        updated = array.copy()
+        updated[place] = update
+        result = on.select(here, updated, result)
+    return result
+
+
+_REARRANGING: dict[str, Callable] = {
     **dict.fromkeys(["reshape", "squeeze", "copy", "stop_gradient"], _reshape),
+    "device_put": lambda x, *_: x,
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "pad": _pad,
@@ -171,12 +211,13 @@ _REARRANGING: dict[str, Any] = {
 }
 _COMPUTING: dict[str, Callable] = {
     "dot_general": _Arithmetic.dot,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
     "reduce_sum": lambda on, x, params: on.fold(lax.add_p, 0, x[0], params["axes"]),
     "reduce_or": lambda on, x, params: on.fold(lax.or_p, 0, x[0], params["axes"]),
     "reduce_and": lambda on, x, params: on.fold(lax.and_p, 1, x[0], params["axes"]),
     "iota": lambda on, _, params: on.graph.constants(np.indices(params["shape"])[params["dimension"]], on.dtype),
 }
-SUPPORTED = frozenset({*_POINTWISE, *CALLS, *_REARRANGING, *_COMPUTING})
 
 
 def join(entries: Sequence[Any], shape: tuple[int, ...]) -> Array:
@@ -186,7 +227,7 @@ def join(entries: Sequence[Any], shape: tuple[int, ...]) -> Array:
 
 def entrywise(jaxpr: ClosedJaxpr, over_lanes: Callable) -> Callable[..., Sequence[Array]]:
     """`jaxpr` as scalar arithmetic, or as it stands if it holds an operation with no rule here."""
-    if not SUPPORTED.issuperset(primitives(jaxpr.jaxpr)):
+    if not is_understood(jaxpr.jaxpr):
         return over_lanes(jaxpr_as_fun(jaxpr))
 
     def function(*operands: Array) -> list[Array]:

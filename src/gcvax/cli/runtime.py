@@ -1,0 +1,55 @@
+"""How JAX runs inside a command: on the CPU, with its compilations kept for the next run."""
+
+import os
+import shutil
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+
+MOST_CACHED_BYTES = 256 * 2**20
+DEVICE_VARIABLES = ("JAX_PLATFORMS", "JAX_PLATFORM_NAME", "JAX_DEFAULT_DEVICE")
+
+
+def stay_on_the_cpu() -> None:
+    """Unless the user has chosen a device. Starting a GPU would by default reserve most of its memory."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not any(map(os.environ.get, DEVICE_VARIABLES)):
+        jax.config.update("jax_platforms", "cpu")
+
+
+def keep_compilations() -> None:
+    """A second run then starts in a fraction of the time. A cache that fails only costs that time."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gcvax")
+    with suppress(OSError):
+        make_private(folder)
+        trim(folder, MOST_CACHED_BYTES)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def make_private(folder: Path) -> None:
+    """Create the folder for its owner alone: whoever can write compiled code there can run it as this user."""
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    if not hasattr(os, "getuid"):  # Windows keeps a user's folders private
+        return
+    found = folder.stat()
+    if found.st_uid != os.getuid():
+        raise PermissionError(f"{folder} belongs to another user")
+    if found.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        shutil.rmtree(folder)  # what others could write to cannot be trusted
+        folder.mkdir(0o700)
+    folder.chmod(0o700)
+
+
+def trim(folder: Path, most_bytes: int) -> None:
+    """Delete the files that were used longest ago, until the rest fit."""
+    files = [(path, path.stat()) for path in folder.iterdir() if path.is_file()]
+    total = 0
+    for path, found in sorted(files, key=lambda file: max(file[1].st_atime, file[1].st_mtime), reverse=True):
+        total += found.st_size
+        if total > most_bytes:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,52 @@
+"""`lax.scan` as one CPU kernel, with the same results.
+
+This module is the package's only door. The rest rests on JAX's internals, is imported on
+first use, and may fail on any release: then the plain function runs in its place.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from importlib import import_module
+from typing import TypeVar
+
+import jax
+from jaxtyping import PyTree
+
+from gcvax.fusion import switch
+
+Result = TypeVar("Result")
+Scan = Callable[..., tuple[PyTree, PyTree]]
+
+
+def scan(plain: Scan, step: Callable, state: PyTree, rows: PyTree, *, reverse: bool) -> tuple[PyTree, PyTree]:
+    """`plain(step, state, rows, reverse=reverse)`, where `plain` acts as `lax.scan`."""
+
+    def fused() -> tuple[PyTree, PyTree]:
+        from gcvax.fusion import loops
+
+        return loops.scan(plain, step, state, rows, reverse)
+
+    return _attempt(fused, partial(plain, step, state, rows, reverse=reverse))
+
+
+def each(function: Callable, rows: PyTree) -> PyTree:
+    """`jax.vmap(function)(rows)`."""
+
+    def fused() -> PyTree:
+        from gcvax.fusion import loops
+
+        return loops.each(function, rows)
+
+    return _attempt(fused, partial(jax.vmap(function), rows))
+
+
+def _attempt(fused: Callable[[], Result], plain: Callable[[], Result]) -> Result:
+    if switch.is_on():
+        _check_untested_release()
+    return switch.attempt(fused, plain)
+
+
+@cache
+def _check_untested_release() -> None:
+    if not switch.is_tested():
+        switch.attempt(lambda: import_module("gcvax.fusion.trial").run(), lambda: None)
