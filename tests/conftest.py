@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 
 import jax
@@ -31,3 +32,10 @@ def command_cache(tmp_path_factory):
 def float64():
     with enable_x64(True):
         yield
+
+
+@pytest.fixture
+def notes(caplog, monkeypatch):
+    """What the reader of tables has said."""
+    monkeypatch.setattr(logging.getLogger("gcvax.tables"), "propagate", True)
+    return caplog

@@ -1,3 +1,4 @@
+import gcvax
 from tests.processes import python, shell
 
 
@@ -24,3 +25,13 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 def test_a_fork_after_a_fit_fails_at_once_and_can_still_read_the_fit():
     assert 'get_context("spawn")' in python(FORK)
+
+
+def test_the_paths_of_the_first_release_still_import():
+    from gcvax.estimators.fit import Spline
+    from gcvax.estimators.online import Estimate
+
+    from gcvax.tuning.bank import Choice
+
+    assert (Spline, Estimate, Choice) == (gcvax.Spline, gcvax.Estimate, gcvax.Choice)
+    assert gcvax.estimators.spline.smoothing_spline is gcvax.smoothing_spline

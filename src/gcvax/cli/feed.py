@@ -7,9 +7,9 @@ import signal
 import threading
 from collections.abc import Iterator, Sequence
 
-from gcvax.cli.dialect import Dialect
-from gcvax.cli.sources import encoding_of
-from gcvax.cli.table import LINE_END
+from gcvax.tables.dialect import Dialect
+from gcvax.tables.reader import LINE_END
+from gcvax.tables.sources import encoding_of
 
 LONGEST_LINE = 2**20
 

@@ -1,108 +1,118 @@
 """`gcvax identify`."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-import typer
 from typer import Option
 
-from gcvax.cli import options as shared
-from gcvax.cli.dialect import AmbiguousError, note
-from gcvax.cli.layout import folded
-from gcvax.cli.output import check_targets, progress, report, write_plot, write_table
-from gcvax.cli.smooth import as_options
-from gcvax.cli.table import Columns, Table, opened, read_all
-from gcvax.estimators import arx, fir
-from gcvax.estimators.records import fit_percent
+from gcvax.cli.options import File, Reading, Settings, Time
+from gcvax.cli.output import Results, write_plot
+from gcvax.cli.wording import progress, warn_of
+from gcvax.estimators.systems import difference_equation, fir
+from gcvax.estimators.systems.arx import identify_arx
+from gcvax.estimators.systems.arx_result import ARX
+from gcvax.estimators.systems.fir_result import FIR
+from gcvax.estimators.systems.records import fit_percent
+from gcvax.estimators.systems.responses import Validation
+from gcvax.tables.dialect import AmbiguousError
+from gcvax.tables.layout import folded
+from gcvax.tables.reader import Columns, Table, opened, read_all
+from gcvax.tables.writer import write_table
 
-FIR, ARX = "Impulse response (--kind fir)", "Drifting difference equation (--kind arx)"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_fir = partial(Option, rich_help_panel="Impulse response (--kind fir)")
+_arx = partial(Option, rich_help_panel="Difference equation (--kind arx)")
+MOST_LAGS = difference_equation.MOST_COEFFICIENTS
+
+
+class Identified(NamedTuple):
+    model: FIR | ARX
+    predicted: np.ndarray  # over the whole record; in simulation where it is held out
+    details: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class FirOptions:
+    length: Annotated[
+        int | None,
+        _fir(
+            min=1,
+            max=fir.MOST_COEFFICIENTS,
+            help="Coefficients per input. By default a quarter of the samples, up to 100.",
+        ),
+    ] = None
+    kernel: Annotated[Literal["tc", "dc", "ss", "ridge"], _fir(help="The prior.")] = "tc"
+    at_rest: Annotated[bool, _fir(help="The input was zero before the record.")] = False
+
+    def identified(self, u: np.ndarray, y: np.ndarray, split: int, delay: int | None, **common: Any) -> Identified:
+        inputs = u.shape[1]
+        length = self.length or min(max(split // 4, 1), 100, fir.MOST_COEFFICIENTS // inputs)
+        signals = u[:split] if inputs > 1 else u[:split, 0]
+        model = fir.identify_fir(
+            signals, y[:split], length, self.kernel, delay=delay or 0, at_rest=self.at_rest, **common
+        )
+        gain = np.atleast_1d(model.step_response[-1]).tolist()
+        return Identified(
+            model, model.predict(u), {"length": length, "kernel": self.kernel, "offset": model.offset, "gain": gain}
+        )
+
+
+@dataclass(frozen=True)
+class ArxOptions:
+    na: Annotated[int, _arx(min=0, max=MOST_LAGS, help="Past outputs.")] = 2
+    nb: Annotated[int, _arx(min=1, max=MOST_LAGS, help="Values of each input.")] = 2
+    drift: Annotated[Literal["shared", "each", "none"], _arx(help="Which drifts to tune.")] = "shared"
+
+    def identified(self, u: np.ndarray, y: np.ndarray, split: int, delay: int | None, **common: Any) -> Identified:
+        drift, delay = 0 if self.drift == "none" else self.drift, 1 if delay is None else delay
+        model = identify_arx(u[:split], y[:split], self.na, self.nb, delay, drift=drift, **common)
+        ahead, simulated = model.predict(u, y), _from(split, model.predict(u, _filled(y[:split])))
+        coefficients = dict(zip(model.names, model.coefficients[-1].tolist(), strict=True))
+        details = {"coefficients": coefficients, "validation_fit_one_step": fit_percent(_from(split, y), ahead)}
+        return Identified(model, simulated if split < len(y) else ahead, details)
 
 
 def identify(
-    context: typer.Context,
-    file: shared.File,
+    *,
+    file: File,
     inputs: Annotated[list[str] | None, Option("--input", help="A column of the system's input.")] = None,
     value: Annotated[str | None, Option(help="The column of its output. By default y, or the last.")] = None,
-    time: shared.Time = None,
+    time: Time = None,
     kind: Annotated[Literal["fir", "arx"], Option(help="The kind of model.")] = "fir",
     validation: Annotated[float, Option(min=0, max=0.9, help="The share held out, at the end.")] = 0.3,
     delay: Annotated[int | None, Option(min=0, help="The input's first lag: 0 for fir, 1 for arx.")] = None,
     offset: Annotated[bool, Option(help="Estimate a constant too.")] = True,
     criterion: Annotated[Literal["gcv", "likelihood"], Option(help="What tunes the model.")] = "gcv",
-    length: Annotated[
-        int | None,
-        Option(
-            min=1,
-            max=fir.MOST_COEFFICIENTS,
-            help="Coefficients per input. By default a quarter of the samples, up to 100.",
-            rich_help_panel=FIR,
-        ),
-    ] = None,
-    kernel: Annotated[Literal["tc", "dc", "ss", "ridge"], Option(help="The prior.", rich_help_panel=FIR)] = "tc",
-    at_rest: Annotated[bool, Option(help="The input was zero before the record.", rich_help_panel=FIR)] = False,
-    na: Annotated[int, Option(min=0, max=arx.MOST_COEFFICIENTS, help="Past outputs.", rich_help_panel=ARX)] = 2,
-    nb: Annotated[int, Option(min=1, max=arx.MOST_COEFFICIENTS, help="Values of each input.", rich_help_panel=ARX)] = 2,
-    drift: Annotated[
-        Literal["shared", "each", "none"], Option(help="Which drifts to tune.", rich_help_panel=ARX)
-    ] = "shared",
-    output: shared.Output = None,
-    plot: shared.Plot = None,
-    as_json: shared.Json = False,
-    missing: shared.Missing = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    header: shared.Header = None,
-    sheet: shared.Sheet = None,
-    date_order: shared.DateOrder = None,
-    time_format: shared.TimeFormat = None,
-    config: shared.Config = None,
-    save_config: shared.SaveConfig = None,
+    as_fir: FirOptions,
+    as_arx: ArxOptions,
+    results: Results,
+    reading: Reading,
+    settings: Settings,
 ) -> None:
     """Identify a system from an evenly sampled record of its input and output."""
-    check_targets(context)
+    results.check(file, settings)
     with progress() as stage:
-        table, rows = opened(file, shared.dialect_of(context), [*(time or []), *(inputs or []), *filter(None, [value])])
+        table, rows = opened(file, reading.dialect(), [*(time or []), *(inputs or []), *filter(None, [value])])
         _choose(table, time or [], inputs or [], value)
         u, y = _record(table, read_all(table, rows))
         *sources, target = map(table.name, table.value)
         split = len(y) - round(validation * len(y))
-        held_out = np.where(np.arange(len(y)) < split, np.nan, y)
-        common: dict[str, Any] = {
-            "delay": int(kind == "arx") if delay is None else delay,
-            "offset": offset,
-            "criterion": criterion,
-        }
         stage("Identifying")
-        model: Any
-        if kind == "fir":
-            length = length or min(max(split // 4, 1), 100, fir.MOST_COEFFICIENTS // u.shape[1])
-            signals = u[:split] if len(sources) > 1 else u[:split, 0]
-            model = fir.identify_fir(signals, y[:split], length, kernel, at_rest=at_rest, **common)
-            predicted, details = model.predict(u), {"length": length, "kernel": kernel, "offset": model.offset}
-            details["gain"] = np.atleast_1d(model.step_response[-1]).tolist()
-        else:
-            model = arx.identify_arx(u[:split], y[:split], na, nb, drift=0 if drift == "none" else drift, **common)
-            ahead = model.predict(u, y)
-            predicted = (
-                np.where(np.arange(len(y)) < split, np.nan, model.predict(u, _filled(y[:split])))
-                if split < len(y)
-                else ahead
-            )
-            details = {"coefficients": dict(zip(model.names, model.coefficients[-1].tolist(), strict=True))}
-            details["validation_fit_one_step"] = fit_percent(held_out, ahead)
-        for doubt in model.doubts:
-            note(f"warning: {as_options(doubt)}")
+        options = as_fir if kind == "fir" else as_arx
+        model, predicted, details = options.identified(u, y, split, delay, offset=offset, criterion=criterion)
+        warn_of(model.doubts)
         stage("Writing")
-        if output:
-            write_table(output, [(str(name), x.to_numpy()) for name, x in model.to_frame().reset_index().items()])
-        if plot:
-            record = y, predicted, split, target
-            write_plot(
-                plot, lambda p: p.fir_figure(model, sources, record) if kind == "fir" else p.arx_figure(model, record)
-            )
-    shared.save_settings(context)
+        if results.output:
+            frame = model.to_frame().reset_index()
+            write_table(results.output, [(str(name), column.to_numpy()) for name, column in frame.items()])
+        if results.plot:
+            write_plot(results.plot, lambda: _figure(model, sources, Validation(target, y, predicted, split)))
+    settings.save()
     summary: dict[str, Any] = {
         "kind": kind,
         "inputs": sources,
@@ -110,9 +120,22 @@ def identify(
         "samples": split,
         "held_out": len(y) - split,
     }
-    summary |= {name: getattr(model, name) for name in ("dof", "gcv", "noise_std", "fit")}
-    summary |= {"validation_fit": fit_percent(held_out, predicted), **details}
-    report(context, summary, _described(summary))
+    summary |= {"dof": model.dof, "gcv": model.gcv, "noise_std": model.noise_std, "fit": model.fit}
+    summary |= {"validation_fit": fit_percent(_from(split, y), predicted), **details}
+    results.report(summary, _described(summary))
+
+
+def _from(start: int, values: np.ndarray) -> np.ndarray:
+    """With NaN before `start`."""
+    return np.where(np.arange(len(values)) < start, np.nan, values)
+
+
+def _figure(model: FIR | ARX, sources: Sequence[str], validation: Validation) -> "Figure":
+    from gcvax.estimators.systems import plots
+
+    if isinstance(model, FIR):
+        return plots.fir_figure(model.responses, sources, validation)
+    return plots.arx_figure(model.tracks, validation)
 
 
 def _choose(table: Table, time: Sequence[str], inputs: Sequence[str], value: str | None) -> None:

@@ -1,5 +1,6 @@
 """The `gcvax` command."""
 
+import logging
 import sys
 import warnings
 from typing import Annotated
@@ -8,14 +9,18 @@ import typer
 
 import gcvax
 from gcvax.cli import runtime
-from gcvax.cli.dialect import note
+from gcvax.cli.demo import demo
 from gcvax.cli.identify import identify
-from gcvax.cli.smooth import demo, smooth
+from gcvax.cli.options import with_groups
+from gcvax.cli.smooth import smooth
 from gcvax.cli.stream import stream
+from gcvax.cli.wording import Notes, note
 
+logging.getLogger("gcvax.tables").addHandler(Notes())
+logging.getLogger("gcvax.tables").propagate = False
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, smooth, identify, stream):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 def _show_version(wanted: bool) -> None:

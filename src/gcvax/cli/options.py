@@ -1,60 +1,18 @@
-"""The options that commands share, and their settings as a TOML file."""
+"""The options that commands share. A group of them is a dataclass, which a command takes as one argument."""
 
 import dataclasses
-import tomllib
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 from typer import Option
 
-from gcvax.cli.dialect import Dialect
-from gcvax.estimators.files import atomically
-
-READING, SETTINGS = "Reading the input", "Settings"
-NOT_SETTINGS = ("file", "config", "save_config")
-
-
-def _load(context: typer.Context, path: Path | None) -> Path | None:
-    """Make a file's settings the defaults, so that the command line overrides them."""
-    if path is not None:
-        try:
-            settings = tomllib.loads(path.read_text("utf-8-sig"))
-        except (OSError, ValueError) as error:
-            raise typer.BadParameter(f"{path} is not a readable TOML file: {error}") from None
-        known = {
-            _key(parameter): parameter for parameter in context.command.params if parameter.name not in NOT_SETTINGS
-        }
-        context.default_map = {}
-        for key, value in settings.items():
-            if (parameter := known.get(key.replace("_", "-"))) is None:
-                raise typer.BadParameter(f"{path} has the unknown setting {key!r}. Known are {', '.join(known)}.")
-            items = value if isinstance(value, list) else [value]
-            if any(isinstance(item, dict | list) for item in items) or (items is value and not parameter.multiple):
-                raise typer.BadParameter(f"In {path}, {key} takes a single value, but has {value}.")
-            # As text, each value meets the checks of the command line.
-            context.default_map[parameter.name] = list(map(str, items)) if parameter.multiple else str(value)
-    return path
-
-
-def _key(parameter: Any) -> str:
-    return parameter.opts[0].removeprefix("--")
-
-
-def save_settings(context: typer.Context) -> None:
-    if path := context.params["save_config"]:
-        import tomli_w
-
-        values = {_key(p): context.params[p.name or ""] for p in context.command.params if p.name not in NOT_SETTINGS}
-        plain = {key: str(v) if isinstance(v, Path) else v for key, v in values.items() if v not in (None, (), [])}
-        with atomically(path) as file:
-            tomli_w.dump(plain, file)
-
-
-def dialect_of(context: typer.Context) -> Dialect:
-    given = {field.name: context.params.get(field.name) for field in dataclasses.fields(Dialect)}
-    return Dialect(**{name: value for name, value in given.items() if value is not None})
-
+from gcvax.cli import settings_file
+from gcvax.tables.dialect import Dialect
 
 File = Annotated[
     Path, typer.Argument(help="A text table or xlsx workbook, or - for standard input.", show_default=False)
@@ -66,25 +24,76 @@ Order = Annotated[int, Option(min=1, max=4, help="The derivative that is penalis
 TimeUnit = Annotated[
     Literal["ms", "s", "min", "h", "day", "year"], Option(help="The unit of dates in derivatives and gamma.")
 ]
-Output = Annotated[Path | None, Option(help="Write a table here: .csv, .tsv, .xlsx, or - for standard output.")]
-Plot = Annotated[Path | None, Option(help="Write a plot here: .png, .svg or .pdf.")]
-Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 
-Missing = Annotated[list[str] | None, Option(help="A value that marks a missing one.", rich_help_panel=READING)]
-Encoding = Annotated[str | None, Option(help="Such as utf-8 or cp1252.", rich_help_panel=READING)]
-Delimiter = Annotated[str | None, Option(help="A character, tab or space.", rich_help_panel=READING)]
-Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,", rich_help_panel=READING)]
-Header = Annotated[
-    int | None, Option(min=0, help="The line of the column names, or 0 for none.", rich_help_panel=READING)
-]
-Sheet = Annotated[str | None, Option(help="The name of a workbook's sheet.", rich_help_panel=READING)]
-DateOrder = Annotated[
-    Literal["dmy", "mdy", "ymd"] | None, Option(help="The order of day, month and year.", rich_help_panel=READING)
-]
-TimeFormat = Annotated[str | None, Option(help="A strptime pattern, or number.", rich_help_panel=READING)]
 
-Config = Annotated[
-    Path | None,
-    Option(callback=_load, is_eager=True, help="Read settings from this TOML file.", rich_help_panel=SETTINGS),
-]
-SaveConfig = Annotated[Path | None, Option(help="Write the settings used as a TOML file.", rich_help_panel=SETTINGS)]
+def _reading(text: str, **limits: Any) -> Any:
+    return Option(help=text, rich_help_panel="Reading the input", **limits)
+
+
+@dataclass(frozen=True)
+class TextReading:
+    """How a text is written, where it does not show that itself."""
+
+    missing: Annotated[list[str] | None, _reading("A value that marks a missing one.")] = None
+    encoding: Annotated[str | None, _reading("Such as utf-8 or cp1252.")] = None
+    delimiter: Annotated[str | None, _reading("A character, tab or space.")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
+    header: Annotated[int | None, _reading("The line of the column names, or 0 for none.", min=0)] = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, _reading("The order of day, month and year.")] = None
+    time_format: Annotated[str | None, _reading("A strptime pattern, or number.")] = None
+
+    def dialect(self) -> Dialect:
+        return Dialect(**{name: value for name, value in vars(self).items() if value is not None})
+
+
+@dataclass(frozen=True)
+class Reading(TextReading):
+    sheet: Annotated[str | None, _reading("The name of a workbook's sheet.")] = None
+
+
+def _setting(text: str, **more: Any) -> Any:
+    return Option(help=text, rich_help_panel="Settings", **more)
+
+
+@dataclass
+class Settings:
+    """The files of settings, and the settings of this run by their keys in such a file."""
+
+    config: Annotated[
+        Path | None, _setting("Read settings from this TOML file.", callback=settings_file.load, is_eager=True)
+    ] = None
+    save_config: Annotated[Path | None, _setting("Write the settings used as a TOML file.")] = None
+    used: dict[str, object] = dataclasses.field(init=False, default_factory=dict)
+    given: set[str] = dataclasses.field(init=False, default_factory=set)  # those that are not defaults
+
+    def take_from(self, context: typer.Context) -> None:
+        for key, parameter in settings_file.parameters_by_key(context).items():
+            self.used[key] = context.params[parameter.name]
+            source = context.get_parameter_source(parameter.name)
+            if source is not None and source.name != "DEFAULT":
+                self.given.add(key)
+
+    def save(self) -> None:
+        if self.save_config:
+            settings_file.save(self.save_config, self.used)
+
+
+def with_groups(command: Callable) -> Callable:
+    """The command as Typer needs it, with the options of each group in place of the group."""
+    parameters = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in parameters.items() if dataclasses.is_dataclass(p.annotation)}
+    members = {name: list(inspect.signature(group).parameters.values()) for name, group in groups.items()}  # type: ignore[arg-type]
+
+    @wraps(command)
+    def flat(context: typer.Context, **options: Any) -> None:
+        for name, group in groups.items():
+            options[name] = group(**{member.name: options.pop(member.name) for member in members[name]})  # type: ignore[operator]
+        options["settings"].take_from(context)
+        command(**options)
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    spread = [member.replace(kind=keyword) for name, p in parameters.items() for member in members.get(name, [p])]
+    spread.append(inspect.Parameter("context", keyword, annotation=typer.Context))
+    flat.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in spread}
+    return flat

@@ -1,7 +1,5 @@
 """Check a call's arguments and give them one dtype. Values are checked where they are known."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
@@ -13,7 +11,7 @@ from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast, common_dtype
 
 
-def checked_model(model: Model, *others: Any) -> Model:
+def checked_model(model: Model, *others: ArrayLike) -> Model:
     """The model in the dtype that it shares with `others`."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a gcvax.Model, but is a {type(model).__name__}.")
@@ -23,16 +21,16 @@ def checked_model(model: Model, *others: Any) -> Model:
     return jax.tree.map(lambda leaf: cast(leaf, dtype), model) if dtype != model.observation.dtype else model
 
 
-def checked_gamma(gamma: Any, model: Model, *, grid: bool = False) -> Float[Array, "*grid"]:
+def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False) -> Float[Array, "*grid"]:
     dtype = model.observation.dtype
     # Moving a Python number to the device would take longer than filtering a short series.
-    gamma = dtype.type(gamma) if isinstance(gamma, float) else cast(gamma, dtype)
-    if gamma.ndim > grid or not gamma.size:
+    value = dtype.type(gamma) if isinstance(gamma, float) else cast(gamma, dtype)
+    if value.ndim > grid or not value.size:
         wanted = "a number or a 1-D grid" if grid else "one number (jax.vmap maps over several)"
-        raise ValueError(f"gamma must be {wanted}, but has shape {gamma.shape}.")
-    if is_concrete(gamma) and not (np.isfinite(values := np.asarray(gamma)) & (values > 0)).all():
-        raise ValueError(f"gamma is a variance and must be positive and finite in {gamma.dtype}, but is {gamma}.")
-    return gamma
+        raise ValueError(f"gamma must be {wanted}, but has shape {value.shape}.")
+    if is_concrete(value) and not np.all((np.asarray(value) > 0) & (np.asarray(value) < np.inf)):
+        raise ValueError(f"gamma is a variance and must be positive and finite in {value.dtype}, but is {value}.")
+    return value
 
 
 def checked_samples(y: ArrayLike, outputs: int, dtype: np.dtype) -> Float[Array, "T p"]:
@@ -45,7 +43,9 @@ def checked_samples(y: ArrayLike, outputs: int, dtype: np.dtype) -> Float[Array,
     return y
 
 
-def checked(model: Model, y: ArrayLike, gamma: ArrayLike, *, grid: bool = False, ahead: int = 0) -> tuple[Any, ...]:
+def checked(
+    model: Model, y: ArrayLike, gamma: ArrayLike, *, grid: bool = False, ahead: int = 0
+) -> tuple[Model, Array, Array]:
     """The model, the samples in the shape they were given, and γ."""
     model = checked_model(model, y, gamma)
     y = checked_samples(y, model.outputs, model.observation.dtype)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from gcvax.filters.carry import Carry, summary, tally
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import prediction_errors
 from gcvax.filters.measurement import Innovation, Measurement, measurements
 from gcvax.filters.sequential import Report, Samples, nothing
-from gcvax.filters.state import State, changed, summary, tally
 from gcvax.models.model import Timeline
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import in_chunks, plain_scan, scan
@@ -24,20 +24,20 @@ from gcvax.numerics.whitening import whitener
 
 
 def run(
-    timeline: Timeline, state: State, y: Samples, gamma: Scalar, report: Report = nothing, *, fresh: bool = False
-) -> tuple[State, PyTree]:
+    timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Report = nothing, *, fresh: bool = False
+) -> tuple[Carry, PyTree]:
     """As `sequential.run`. With `fresh`, the state has seen no sample."""
     states, outputs = timeline.at(0).states, y.shape[1]
 
-    def block(fresh: bool, state: State, samples: tuple[PyTree, Samples]) -> tuple[State, PyTree]:
-        def count(totals: State, row: tuple[Innovation, Array]) -> tuple[State, State]:
+    def block(fresh: bool, state: Carry, samples: tuple[PyTree, Samples]) -> tuple[Carry, PyTree]:
+        def count(totals: Carry, row: tuple[Innovation, Array]) -> tuple[Carry, Carry]:
             return (tally(totals, row[0], gamma, row[1]),) * 2
 
         scalars = flatten(jax.vmap(lambda row, y: measurements(timeline(row), y))(*samples))
-        belief, beliefs, innovations = _observe(state._belief, scalars, gamma, fresh, report is summary)
-        totals, running = scan(count, changed(state, belief=None), (innovations, scalars.seen))
-        filtered = take(changed(running, belief=beliefs), slice(outputs - 1, None, outputs))
-        return changed(totals, belief=belief), jax.vmap(report)(filtered)
+        belief, beliefs, innovations = _observe(state.belief, scalars, gamma, fresh, report is summary)
+        totals, running = scan(count, state._replace(belief=None), (innovations, scalars.seen))
+        filtered = take(running._replace(belief=beliefs), slice(outputs - 1, None, outputs))
+        return totals._replace(belief=belief), jax.vmap(report)(filtered)
 
     # One block needs no update of P and Σ to give its scores, and shares C P Cᵀ among values of γ.
     if y.size <= 2 * states:

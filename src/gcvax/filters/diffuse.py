@@ -37,6 +37,7 @@ def prediction_errors(row: Vector, value: Scalar, columns: Columns) -> Float[Arr
 
 
 def _last(columns: Columns) -> Any:
+    """Picks the column of the mean itself. It is a NumPy array, so that its zeros fold away."""
     return np.eye(columns.shape[1], dtype=columns.dtype)[-1]
 
 

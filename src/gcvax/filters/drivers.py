@@ -8,8 +8,8 @@ from jaxtyping import ArrayLike, Float
 
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked
+from gcvax.filters.carry import Carry, mean_and_cov
 from gcvax.filters.scores import Scores
-from gcvax.filters.state import State, mean_and_cov
 from gcvax.models.model import Model
 from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
@@ -58,8 +58,8 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
 
 @partial(jax.jit, static_argnames="method")
 def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
-    def report(state: State) -> tuple:
-        return state._sums, mean_and_cov(state)
+    def report(state: Carry) -> tuple:
+        return state.sums, mean_and_cov(state)
 
     _, (sums, (mean, cov)) = methods.run(method, model, y.reshape(len(y), -1), gamma, report)
     return Filtered(**vars(sums.scores()), mean=mean, cov=cov)
@@ -68,6 +68,6 @@ def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
 @partial(jax.jit, static_argnames="method")
 def _score(gamma: Float[Array, "*grid"], model: Model, y: Array, method: str) -> Scores:
     def one(gamma: Scalar) -> Scores:
-        return methods.run(method, model, y.reshape(len(y), -1), gamma)[0].scores
+        return methods.run(method, model, y.reshape(len(y), -1), gamma)[0].sums.scores()
 
     return jax.vmap(one)(gamma) if gamma.ndim else one(gamma)

@@ -6,7 +6,7 @@ definite, or zero with an identity transition (a repeated time).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from gcvax.filters.scores import Sums
 from gcvax.models.model import Model
 from gcvax.numerics.least_squares import LeastSquares
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, identity, ldl, ratio, solve_upper
-from gcvax.numerics.loop import repeat
+from gcvax.numerics.loop import Index, repeat
 from gcvax.numerics.trees import choose
 
 
@@ -47,7 +47,7 @@ def eliminate(known: LeastSquares, model: Model) -> tuple[LeastSquares, Scalar]:
     top = jnp.column_stack([known.rows[:, :n], 0 * unit, known.rows[:, n]])
     joint = LeastSquares(jnp.pad(known.pivots, (0, n)), jnp.pad(top, ((0, n), (0, 0))))
 
-    def absorb(i: Any, carry: tuple[LeastSquares, Scalar]) -> tuple[LeastSquares, Scalar]:
+    def absorb(i: Index, carry: tuple[LeastSquares, Scalar]) -> tuple[LeastSquares, Scalar]:
         joint, leftover = carry[0].absorb(rows[n - 1 - i], weights[n - 1 - i], independent=True)
         return joint, carry[1] * leftover.variance
 

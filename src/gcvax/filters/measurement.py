@@ -1,7 +1,7 @@
 """A vector sample as independent scalar measurements, so that one recursion serves all."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class Innovation(NamedTuple):
     variance: Float[Array, ""]
     error_sensitivity: Float[Array, " d+1"]
     variance_sensitivity: Float[Array, ""]
-    spent: Any = False
+    spent: Bool[Array, ""] | bool = False
 
 
 def observed_noise(model: Model, seen: Bool[Array, " p"]) -> Float[Array, "p p"]:

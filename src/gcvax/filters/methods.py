@@ -1,7 +1,5 @@
 """The ways to run the filter, what each can serve, and the choice behind "auto"."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +7,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gcvax.filters import blocked, parallel, sequential, steady
+from gcvax.filters.carry import Carry, begin
+from gcvax.filters.forms import FORMS
 from gcvax.filters.sequential import Report, Samples, nothing
-from gcvax.filters.state import FORMS, State, begin
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_choice, is_concrete, require
 from gcvax.numerics.linalg import Scalar
@@ -77,7 +76,7 @@ def simplified(model: Model) -> Model:
     return replaced(model, **dict.fromkeys(dropped))
 
 
-def suitability(method: str, model: Model, y: Array) -> tuple[Any, str]:
+def suitability(method: str, model: Model, y: Array) -> tuple[Array | bool, str]:
     """Whether the method can serve the model, and what to say if not."""
     if method == "steady":
         return ~jnp.isnan(y).any(), 'method="steady" has fixed gains and cannot skip missing values. Use "covariance".'
@@ -107,13 +106,13 @@ def guarded(method: str, model: Model, y: Array, gamma: Scalar) -> Scalar:
     return gamma * jnp.where(suitability(method, model, y)[0], 1, jnp.nan).astype(gamma.dtype)
 
 
-def start(method: str, model: Model) -> State:
+def start(method: str, model: Model) -> Carry:
     return begin(model, method if method in FORMS else "covariance")
 
 
 def run(
-    method: str, model: Model, y: Samples, gamma: Scalar, report: Report = nothing, state: State | None = None
-) -> tuple[State, PyTree]:
+    method: str, model: Model, y: Samples, gamma: Scalar, report: Report = nothing, state: Carry | None = None
+) -> tuple[Carry, PyTree]:
     """Run the filter from `state`, by default the prior."""
     engine = {"blocked": blocked, "parallel": parallel, "steady": steady}.get(method, sequential)
     options = {"fresh": state is None} if engine is blocked else {}

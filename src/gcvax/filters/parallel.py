@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from gcvax.filters.carry import Carry, innovations
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Columns, Start, advance_columns, prediction_errors
 from gcvax.filters.measurement import Innovation, measurements
 from gcvax.filters.scores import Sums
 from gcvax.filters.sequential import Report, Samples, nothing
-from gcvax.filters.state import State, changed, innovations
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.linalg import Matrix, Scalar, identity, solve, symmetric
 from gcvax.numerics.prefix import prefixes
@@ -70,25 +70,25 @@ def predictions(timeline: Timeline, belief: Covariance, y: Samples, gamma: Scala
     return Covariance(x, ζ, P, Σ)
 
 
-def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[State, PyTree]:
+def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[Carry, PyTree]:
     """As `sequential.run`."""
-    predicted = predictions(timeline, state._belief, y, gamma)
+    predicted = predictions(timeline, state.belief, y, gamma)
     final, filtered = update_all(timeline, state, predicted, y, gamma)
     return final, jax.vmap(report)(filtered)
 
 
-def update_all(timeline: Timeline, state: State, predicted: Covariance, y: Samples, gamma: Scalar) -> tuple[State, ...]:
+def update_all(timeline: Timeline, state: Carry, predicted: Covariance, y: Samples, gamma: Scalar) -> tuple[Carry, ...]:
     """The state past the last sample, and the filtered state at each."""
     beliefs, errors = jax.vmap(lambda row, belief, y: innovations(timeline(row), belief, y, gamma))(
         timeline.rows, take(predicted, slice(-1)), y
     )
     errors = flatten(errors)
-    starts, errors = jax.vmap(Start.resolve)(_starts_before(state._start, errors), errors)
+    starts, errors = jax.vmap(Start.resolve)(_starts_before(state.start, errors), errors)
     terms = jax.vmap(Sums.of, (0, None, 0))(errors, gamma, ~jnp.isnan(y).ravel())
-    sums = jax.tree.map(lambda total, terms: total + jnp.cumsum(terms), state._sums, terms)
+    sums = jax.tree.map(lambda total, terms: total + jnp.cumsum(terms), state.sums, terms)
     starts, sums = take((starts, sums), slice(y.shape[1] - 1, None, y.shape[1]))
-    final = changed(state, belief=take(predicted, -1), start=take(starts, -1), sums=take(sums, -1))
-    return final, State(beliefs, starts, sums, None)
+    final = state._replace(belief=take(predicted, -1), start=take(starts, -1), sums=take(sums, -1))
+    return final, Carry(beliefs, starts, sums, None)
 
 
 def _starts_before(start: Start, errors: Innovation) -> Start:

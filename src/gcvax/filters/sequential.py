@@ -5,23 +5,23 @@ from collections.abc import Callable
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from gcvax.filters.state import State, advance, observe
+from gcvax.filters.carry import Carry, advance, observe
 from gcvax.models.model import Timeline
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import scan
 
 Samples = Float[Array, "T p"]
-Report = Callable[[State], PyTree]
+Report = Callable[[Carry], PyTree]
 
 
-def nothing(state: State) -> None:
+def nothing(state: Carry) -> None:
     return None
 
 
-def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[State, PyTree]:
+def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[Carry, PyTree]:
     """The state predicted past the last sample, and `report` of the filtered state at each."""
 
-    def step(state: State, sample: tuple[PyTree, Array]) -> tuple[State, PyTree]:
+    def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
         model = timeline(sample[0])
         state = observe(model, state, sample[1], gamma)
         return advance(model, state), report(state)

@@ -7,10 +7,10 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from gcvax.filters.arguments import checked_gamma, checked_model
+from gcvax.filters.carry import Carry, advance, observe
 from gcvax.filters.parallel import Span
 from gcvax.filters.sequential import Report, Samples, nothing
-from gcvax.filters.state import State, advance, changed, observe
-from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.models.model import Model, Timeline, spelled_out, varying_fields
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, congruence, solve, symmetric
 from gcvax.numerics.loop import iterate, scan
@@ -70,14 +70,14 @@ def gamma_for_ratio(model: Model, ratio: ArrayLike) -> Scalar:
     return gamma
 
 
-def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[State, PyTree]:
+def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[Carry, PyTree]:
     """As `sequential.run`, with P and Σ, and so the gains, held at their limits."""
     limit = _solve(timeline.at(0), gamma)
 
-    def held(state: State) -> State:
-        return changed(state, belief=state._belief._replace(cov=limit.cov, cov_sensitivity=limit.cov_sensitivity))
+    def held(state: Carry) -> Carry:
+        return state._replace(belief=state.belief._replace(cov=limit.cov, cov_sensitivity=limit.cov_sensitivity))
 
-    def step(state: State, sample: tuple[PyTree, Array]) -> tuple[State, PyTree]:
+    def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
         model = timeline(sample[0])
         state = observe(model, held(state), sample[1], gamma)
         return held(advance(model, state)), report(state)
@@ -87,7 +87,7 @@ def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar, report: Rep
 
 def _constant(model: Model) -> Model:
     """Known inputs may vary, as they do not reach the covariances."""
-    if varying := set(model._varying()) - {"state_offset", "observation_offset"}:
+    if varying := set(varying_fields(model)) - {"state_offset", "observation_offset"}:
         raise ValueError(
             f"A steady state needs a time-invariant model, but {' and '.join(sorted(varying))} varies. "
             'Filter it with method="covariance".'

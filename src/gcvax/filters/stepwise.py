@@ -6,9 +6,11 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from gcvax.filters.arguments import checked, checked_model
+from gcvax.filters.carry import advance, begin, observe
+from gcvax.filters.forms import FORMS
 from gcvax.filters.methods import careful_form
 from gcvax.filters.scores import Scores
-from gcvax.filters.state import FORMS, State, advance, begin, observe
+from gcvax.filters.state import State
 from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_choice
 from gcvax.numerics.settings import pure
@@ -25,7 +27,8 @@ def init(model: Model, *, method: str = "auto") -> State:
     """
     checked_choice("method", method, ("auto", *FORMS))
     model = checked_model(model)
-    return begin(model, careful_form(model, jnp.asarray(jnp.inf)) if method == "auto" else method)
+    form = careful_form(model, jnp.asarray(jnp.inf)) if method == "auto" else method
+    return State(begin(model, form))
 
 
 def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
@@ -37,7 +40,7 @@ def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[St
 @pure
 def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
     """Take in one sample, a number or `(p,)`. Returns the filtered state, and the scores so far."""
-    y = y if hasattr(y, "shape") else jnp.asarray(y, state._sums.ssr.dtype)
+    y = y if hasattr(y, "shape") else jnp.asarray(y, state.carry.sums.ssr.dtype)
     model, y, gamma = checked(_constant(model, state), y[None], gamma)  # type: ignore[index]
     return _update(model, state, y, gamma)
 
@@ -49,7 +52,7 @@ def predict(model: Model, state: State) -> State:
 
 
 def _constant(model: Model, state: State) -> Model:
-    model = checked_model(model, state._sums.ssr)
+    model = checked_model(model, state.carry.sums.ssr)
     if model.length is not None:
         raise ValueError("A step needs the model of one sample. Pass model.at(k) for a time-varying model.")
     return model
@@ -57,8 +60,10 @@ def _constant(model: Model, state: State) -> Model:
 
 @jax.jit
 def _update(model: Model, state: State, y: Array, gamma: Array) -> tuple[State, Scores]:
-    state = observe(model, state, y.ravel(), gamma)
+    state = State(observe(model, state.carry, y.ravel(), gamma))
     return state, state.scores
 
 
-_predict = jax.jit(advance)
+@jax.jit
+def _predict(model: Model, state: State) -> State:
+    return State(advance(model, state.carry))

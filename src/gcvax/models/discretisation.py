@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from gcvax.numerics.checks import is_concrete, warn_caller
 from gcvax.numerics.linalg import Matrix
 from gcvax.numerics.loop import iterate
 from gcvax.numerics.meshes import tracks_variation
+from gcvax.numerics.settings import own_settings
 
 Steps = Float[Array, "*steps"]
 Matrices = Float[Array, "*steps n n"]
@@ -85,3 +88,37 @@ def varying(drift: Callable, diffusion: Matrix, start: Steps, step: Steps, subst
     zero = jnp.zeros((*step.shape, *diffusion.shape), diffusion.dtype)
     A, Q = iterate(2 * substeps, advance, (zero + np.eye(len(diffusion), dtype=zero.dtype), zero))
     return A, (Q + Q.mT) / 2
+
+
+def checked_varying(drift: Callable, V: Matrix, start: Steps, step: Steps, substeps: int) -> tuple[Matrices, Matrices]:
+    """`varying`, with a warning if its substeps are too few."""
+    A, Q = _varying(drift, V, start, step, substeps)
+    if is_concrete(A) and A.size:
+        # The method has order four, so its error is about a fifteenth of what halving the substeps changes.
+        rough = _varying(drift, V, start, step, substeps // 2)[0]
+        size = abs(A).reshape(-1, *V.shape).max(0)
+        error = float((abs(A - rough) / jnp.where(size > 0, size, 1)).max()) / 15
+        if error > max(1e-6, 100 * float(jnp.finfo(A.dtype).eps)):
+            warn_caller(f"The drift is integrated with an error near {error:.0e}. Raise substeps.")
+    return A, Q
+
+
+_varying = jax.jit(varying, static_argnums=4)
+
+
+def stationary_cov(drift: Matrix | Callable, diffusion: Matrix, flags: np.ndarray) -> Matrix:
+    """The covariance that the flagged states settle to, and zero for the rest."""
+    if callable(drift):
+        raise ValueError("A drift that varies has no stationary distribution. Leave stationary out.")
+    if not is_concrete(drift, diffusion):
+        return own_settings(_lyapunov)(jnp, drift, diffusion, flags)
+    if np.linalg.eigvals(drift[flags][:, flags]).real.max() >= 0 or drift[flags][:, ~flags].any():
+        raise ValueError("Stationary states must decay and depend on no others. Leave stationary out, or add damping.")
+    return _lyapunov(np, drift, diffusion, flags)
+
+
+def _lyapunov(xp: ModuleType, drift: Matrix, diffusion: Matrix, flags: np.ndarray) -> Matrix:
+    pick = np.eye(len(flags))[flags]
+    M, V, unit = pick @ drift @ pick.T, pick @ diffusion @ pick.T, np.eye(len(pick))
+    cov = xp.linalg.solve(xp.kron(M, unit) + xp.kron(unit, M), -V.ravel()).reshape(M.shape)
+    return pick.T @ (cov + cov.T) @ pick / 2

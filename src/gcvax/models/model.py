@@ -76,7 +76,7 @@ class Model(eqx.Module):
             raise ValueError(f"observation must have shape (n,), (p, n) or (T, p, n), but has shape {matrix.shape}.")
         p, n = (1, *matrix.shape)[-2:]
 
-        def checked(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+        def checked(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Any:
             return None if value is None else _checked(name, cast(value, dtype), shape, matrix.shape)
 
         self.observation = _checked("observation", matrix, matrix.shape[-2:], matrix.shape)
@@ -91,7 +91,7 @@ class Model(eqx.Module):
         if flags.shape not in ((), (n,)) or not np.isin(flags, (0, 1)).all():
             raise ValueError(f"diffuse must be True, False or {n} flags, one per state, but is {diffuse!r}.")
         self.diffuse = tuple(bool(flag) for flag in np.broadcast_to(flags, n))
-        lengths = {name: len(getattr(self, name)) for name in self._varying()}
+        lengths = {name: len(getattr(self, name)) for name in varying_fields(self)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"Time-varying fields need one row per sample, but their lengths differ: {lengths}.")
 
@@ -108,13 +108,13 @@ class Model(eqx.Module):
     @property
     def length(self) -> int | None:
         """T, or None for a time-invariant model."""
-        return next((len(getattr(self, name)) for name in self._varying()), None)
+        return next((len(getattr(self, name)) for name in varying_fields(self)), None)
 
     def at(self, k: ArrayLike | slice) -> "Model":
         """The constant model of sample k, or the time-varying model of a slice of samples."""
         if isinstance(k, int | np.integer) and self.length is not None and not -self.length <= k < self.length:
             raise IndexError(f"The model has {self.length} samples, so there is no sample {k}.")
-        return replaced(self, **{name: getattr(self, name)[k] for name in self._varying()})
+        return replaced(self, **{name: getattr(self, name)[k] for name in varying_fields(self)})
 
     @own_settings
     def __add__(self, other: "Model") -> "Model":
@@ -142,9 +142,11 @@ class Model(eqx.Module):
             observation_offset=first.observation_offset + second.observation_offset,
         )
 
-    def _varying(self) -> list[str]:
-        fields = vars(self)
-        return [name for name, rank in _RANKS.items() if getattr(fields[name], "ndim", 0) > rank]
+
+def varying_fields(model: Model) -> list[str]:
+    """The names of the fields that have a row for each sample."""
+    fields = vars(model)
+    return [name for name, rank in _RANKS.items() if getattr(fields[name], "ndim", 0) > rank]
 
 
 def spelled_out(model: Model) -> Any:
@@ -178,7 +180,7 @@ class Timeline(eqx.Module):
 
     @classmethod
     def of(cls, model: Model) -> "Timeline":
-        rows = {name: getattr(model, name) for name in model._varying()}
+        rows = {name: getattr(model, name) for name in varying_fields(model)}
         return cls(_with_fields, replaced(model, **dict.fromkeys(rows)), rows)
 
     def __call__(self, row: PyTree) -> Model:

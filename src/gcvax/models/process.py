@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
-from types import ModuleType
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -17,13 +16,14 @@ from jaxtyping import ArrayLike, Float
 from gcvax.models import discretisation
 from gcvax.models.discretisation import Matrices, Steps
 from gcvax.models.model import Model, check_covariance
-from gcvax.numerics.checks import checked_count, is_concrete, require, warn_caller
+from gcvax.numerics.checks import checked_count, is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, block_diagonal
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import enable_x64, own_settings, pure
-from gcvax.numerics.trees import replaced
+from gcvax.numerics.trees import assembled, replaced
 
 HIGHEST_ORDER = 4
+Number = float | Scalar
 
 
 class Process(eqx.Module):
@@ -46,8 +46,7 @@ class Process(eqx.Module):
     initial_cov: Matrix
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
-    _terms: tuple[int, ...] = eqx.field(static=True)  # the number of states in each term of a sum
-    _order: int | None = eqx.field(static=True)  # of a plain polynomial spline, which has a closed form
+    term_sizes: tuple[int, ...] = eqx.field(static=True)  # the number of states in each term of a sum
 
     def __init__(
         self,
@@ -72,8 +71,10 @@ class Process(eqx.Module):
         require(np.shape(stationary) in ((), (n,)), f"stationary must be True, False or {n} flags, one per state.")
         flags = np.broadcast_to(np.asarray(stationary, bool), n)
         self.diffuse = tuple(bool(flag) for flag in ~flags)
-        self.initial_cov = _stationary_cov(self.drift, self.diffusion, flags) if flags.any() else 0 * self.diffusion
-        self.substeps, self._terms, self._order = checked_count("substeps", substeps, 2), (n,), None
+        self.initial_cov = (
+            discretisation.stationary_cov(self.drift, self.diffusion, flags) if flags.any() else 0 * self.diffusion
+        )
+        self.substeps, self.term_sizes = checked_count("substeps", substeps, 2), (n,)
 
     @classmethod
     def polynomial(cls, order: int = 2, *, continuity: int | None = None, time_scale: float = 1.0) -> "Process":
@@ -89,23 +90,23 @@ class Process(eqx.Module):
         noise = [time_scale ** (full - 2 * j) if 2 * j >= continuity else 0 for j in range(order)]
         diffusion = [[value if i == j else 0 for i in range(order)] for j, value in enumerate(noise)]
         process = cls(np.eye(order, k=1), diffusion, np.eye(order)[0])
-        return replaced(process, _order=order if continuity == full else None)
+        return assembled(Polynomial, vars(process)) if continuity == full else process
 
     @classmethod
-    def tension(cls, rate: Any) -> "Process":
+    def tension(cls, rate: Number) -> "Process":
         """The spline in tension, which penalises f″² + rate² f′². It is cubic at 0 and tends to linear."""
         require(rate > 0, f"rate must be positive, but is {rate}. With no tension, use Process.polynomial(2).")
         return cls([[0, 1], [0, -rate]], [[0, 0], [0, 1]], [1, 0], stationary=(False, True))
 
     @classmethod
-    def oscillator(cls, period: Any, damping: Any = 0.0, *, stationary: bool = False) -> "Process":
+    def oscillator(cls, period: Number, damping: Number = 0.0, *, stationary: bool = False) -> "Process":
         """f″ + 2 · damping · ω f′ + ω² f is white noise, for ω = 2π / period."""
         require((period > 0) & (damping >= 0), "An oscillator needs a positive period and no negative damping.")
         ω = 2 * math.pi / period
         return cls([[0, 1], [-(ω**2), -2 * damping * ω]], [[0, 0], [0, 1]], [1, 0], stationary=stationary)
 
     @classmethod
-    def autocorrelated(cls, time_scale: Any) -> "Process":
+    def autocorrelated(cls, time_scale: Number) -> "Process":
         """Noise of unit variance whose correlation is exp(−lag / time_scale): Ornstein and Uhlenbeck's."""
         require(time_scale > 0, f"time_scale must be positive, but is {time_scale}.")
         return cls([[-1 / time_scale]], [[2 / time_scale]], [1], stationary=True)
@@ -131,26 +132,17 @@ class Process(eqx.Module):
         """A and Q for steps of these lengths from these times."""
         dtype = common_dtype(step)
         start, step = jnp.broadcast_arrays(cast(start, dtype), cast(step, dtype))
-        if self._order is not None:
-            return discretisation.integrator(self._order, step)
-        V = cast(self.diffusion, dtype)
-        if callable(self.drift):
-            A, Q = _integrated(self.drift, V, start, step, self.substeps)
-        else:
-            A, Q = discretisation.constant(cast(self.drift, dtype), V, step)
-        require(jnp.isfinite(Q).all(), "The process overflows within a step. Give it a drift that grows more slowly.")
-        return A, Q
+        return self._discretised(start, step)
 
+    @own_settings
     def continuous_derivatives(self, t: float = 0.0) -> float:
         """How many derivatives of the fitted signal are continuous at a sample at time t, by (2.6).
 
         It is 2k if V Pⱼ(M)ᵀ h vanishes for j < k, and infinite if the noise never reaches the signal.
         """
-        if self._order:
-            return 2 * self._order - 2
         V = np.asarray(self.diffusion)
         for k in range(len(V)):
-            row = derivative_row(self, k, jnp.asarray(t, float))[: len(V)]
+            row = self.derivative_row(k, jnp.asarray(t, float))[: len(V)]
             if (abs(row @ V) > 1024 * jnp.finfo(row.dtype).eps * abs(row) @ abs(V)).any():
                 return 2 * k
         return math.inf
@@ -159,65 +151,101 @@ class Process(eqx.Module):
         if not isinstance(other, Process):
             return NotImplemented
         varies = callable(self.drift) or callable(other.drift)
-        return replaced(
-            self,
+        return self._general(
             drift=Partial(_joint_drift, self, other) if varies else _joint_drift(self, other, None),
             diffusion=_joined(block_diagonal, self.diffusion, other.diffusion),
             observation=_joined(lambda *parts: jnp.concatenate(parts), self.observation, other.observation),
             initial_cov=_joined(block_diagonal, self.initial_cov, other.initial_cov),
             diffuse=self.diffuse + other.diffuse,
             substeps=max(self.substeps, other.substeps),
-            _terms=self._terms + other._terms,
-            _order=None,
+            term_sizes=self.term_sizes + other.term_sizes,
         )
 
-    def __mul__(self, variance: Any) -> "Process":
+    def __mul__(self, variance: Number) -> "Process":
         require(variance >= 0, f"A process can be scaled by a variance, which {variance} is not.")
-        return replaced(self, diffusion=variance * self.diffusion, initial_cov=variance * self.initial_cov, _order=None)
+        return self._general(diffusion=variance * self.diffusion, initial_cov=variance * self.initial_cov)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # so that a NumPy number on the left defers to __rmul__
 
+    def drift_at(self, t: Scalar) -> Matrix:
+        return jnp.asarray(self.drift(t) if callable(self.drift) else self.drift)
 
-def drift_at(process: Process, t: Scalar | None) -> Matrix:
-    return jnp.asarray(process.drift(t) if callable(process.drift) else process.drift)
+    def derivative_row(self, nu: int, t: Scalar) -> Float[Array, " 2n"]:
+        """The row that reads derivative `nu` of the fit off (x, r), where x′ = M x + V r and r′ = −Mᵀ r."""
+        if nu == 0:
+            return jnp.concatenate([self.observation, 0 * self.observation]).astype(t.dtype)
+        row, change = jax.jvp(partial(self.derivative_row, nu - 1), (t,), (jnp.ones_like(t),))
+        M = self.drift_at(t)
+        return change + row @ jnp.block([[M, self.diffusion], [0 * M, -M.T]]).astype(t.dtype)
+
+    def state_rows(self, nu: int, t: np.ndarray) -> np.ndarray:
+        """What reads derivative `nu` off the state alone, at each time."""
+        rows = jax.vmap(partial(self.derivative_row, nu))(jnp.asarray(t))
+        return np.asarray(rows)[:, : len(self.diffuse)]
+
+    def seen_through(self, term: int) -> Self:
+        """The same states, with only one term of the sum in the signal."""
+        owner = np.repeat(np.arange(len(self.term_sizes)), self.term_sizes)
+        return replaced(self, observation=self.observation * (owner == checked_count("term", term, 0, owner[-1])))
+
+    def reversed_in_time(self) -> "Process":
+        """The same process as a function of −t."""
+        stationary = np.ix_(*[np.flatnonzero(~np.array(self.diffuse))] * 2)
+        precision = np.zeros(self.diffusion.shape)
+        precision[stationary] = np.linalg.pinv(np.asarray(self.initial_cov)[stationary], rcond=0, hermitian=True)
+        pull = self.diffusion @ precision
+        if callable(self.drift):
+            return self._general(drift=Partial(_backward_drift, self, pull))
+        return self._general(drift=-self.drift - pull)
+
+    def constant_state(self, level: float) -> np.ndarray:
+        """A state that holds the signal at this level at no cost, or zero if there is none."""
+        state = np.zeros(len(self.diffuse))
+        if not callable(self.drift):
+            free = np.array(self.diffuse) & ~np.any(self.drift, 0) & (self.observation != 0)
+            first = np.flatnonzero(free)[:1]
+            state[first] = level / self.observation[first]
+        return state
+
+    def signal_variance(self, start: float, spans: np.ndarray) -> np.ndarray:
+        """What the noise adds to the variance of the signal over each span."""
+        _, Q = self.discretise(start, spans)
+        return np.asarray(Q @ self.observation @ self.observation)
+
+    def _discretised(self, start: Steps, step: Steps) -> tuple[Matrices, Matrices]:
+        V = cast(self.diffusion, step.dtype)
+        if callable(self.drift):
+            A, Q = discretisation.checked_varying(self.drift, V, start, step, self.substeps)
+        else:
+            A, Q = discretisation.constant(cast(self.drift, step.dtype), V, step)
+        require(jnp.isfinite(Q).all(), "The process overflows within a step. Give it a drift that grows more slowly.")
+        return A, Q
+
+    def _general(self, **changes: object) -> "Process":
+        """A copy with other fields, for which no closed form holds."""
+        return assembled(Process, vars(self) | changes)
 
 
-def derivative_row(process: Process, nu: int, t: Scalar) -> Float[Array, " 2n"]:
-    """The row that reads derivative `nu` of the fit off (x, r), where x′ = M x + V r and r′ = −Mᵀ r."""
-    if nu == 0:
-        return jnp.concatenate([process.observation, 0 * process.observation]).astype(t.dtype)
-    row, change = jax.jvp(lambda t: derivative_row(process, nu - 1, t), (t,), (jnp.ones_like(t),))
-    M = drift_at(process, t)
-    return change + row @ jnp.block([[M, process.diffusion], [0 * M, -M.T]]).astype(t.dtype)
+class Polynomial(Process):
+    """The process behind a plain polynomial spline, for which everything has a closed form."""
 
+    @property
+    def order(self) -> int:
+        return len(self.diffuse)
 
-def reversed_in_time(process: Process) -> Process:
-    """The same process as a function of −t."""
-    stationary = np.ix_(*[np.flatnonzero(~np.array(process.diffuse))] * 2)
-    pull: Any = np.zeros_like(process.diffusion)
-    pull[stationary] = np.linalg.pinv(np.asarray(process.initial_cov)[stationary], rcond=0, hermitian=True)
-    pull = process.diffusion @ pull
-    drift = Partial(_backward_drift, process, pull) if callable(process.drift) else -process.drift - pull
-    return replaced(process, drift=drift, _order=None)
+    def continuous_derivatives(self, t: float = 0.0) -> float:
+        return 2 * self.order - 2
 
+    def state_rows(self, nu: int, t: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.eye(self.order)[nu], (len(t), self.order))
 
-@cache
-def polynomial_sample(order: int) -> Callable[[None, tuple[Scalar, Scalar]], Model]:
-    """A `Timeline.build` for rows (step, noise). Its zeros and ones are constants, and fold away."""
+    def signal_variance(self, start: float, spans: np.ndarray) -> np.ndarray:
+        degree = 2 * self.order - 1
+        return spans**degree / (degree * math.factorial(self.order - 1) ** 2)
 
-    return partial(_polynomial_sample, order)
-
-
-def _polynomial_sample(order: int, _: None, row: tuple[Scalar, Scalar]) -> Model:
-    step, noise = row
-    A, Q = discretisation.integrator(order, step)
-    return Model(A, np.eye(order, dtype=step.dtype)[0], Q, diffuse=True, noise_cov=noise)
-
-
-def matrix_sample(first: Model, row: tuple[Matrix, Matrix, Scalar]) -> Model:
-    """A `Timeline.build` for rows (A, Q, noise)."""
-    return replaced(first, transition=row[0], process_cov=row[1], noise_cov=row[2].reshape(1, 1))
+    def _discretised(self, start: Steps, step: Steps) -> tuple[Matrices, Matrices]:
+        return discretisation.integrator(self.order, step)
 
 
 def _array(value: Any) -> Any:
@@ -235,40 +263,8 @@ def _joined(join: Callable, first: Any, second: Any) -> Any:
 def _joint_drift(first: Process, second: Process, t: Scalar | None) -> Matrix:
     if t is None:
         return _joined(block_diagonal, first.drift, second.drift)
-    return block_diagonal(drift_at(first, t), drift_at(second, t))
+    return block_diagonal(first.drift_at(t), second.drift_at(t))
 
 
 def _backward_drift(process: Process, pull: Matrix, t: Scalar) -> Matrix:
-    return -drift_at(process, -t) - pull
-
-
-def _stationary_cov(drift: Any, diffusion: Matrix, flags: np.ndarray) -> Matrix:
-    require(not callable(drift), "A drift that varies has no stationary distribution. Leave stationary out.")
-    if not is_concrete(drift, diffusion):
-        return own_settings(_lyapunov)(jnp, drift, diffusion, flags)
-    if np.linalg.eigvals(drift[flags][:, flags]).real.max() >= 0 or drift[flags][:, ~flags].any():
-        raise ValueError("Stationary states must decay and depend on no others. Leave stationary out, or add damping.")
-    return _lyapunov(np, drift, diffusion, flags)
-
-
-def _lyapunov(xp: ModuleType, drift: Matrix, diffusion: Matrix, flags: np.ndarray) -> Matrix:
-    """The P with M P + P Mᵀ + V = 0 among the flagged states, and zero elsewhere."""
-    pick = np.eye(len(flags))[flags]
-    M, V, unit = pick @ drift @ pick.T, pick @ diffusion @ pick.T, np.eye(len(pick))
-    cov = xp.linalg.solve(xp.kron(M, unit) + xp.kron(unit, M), -V.ravel()).reshape(M.shape)
-    return pick.T @ (cov + cov.T) @ pick / 2
-
-
-def _integrated(drift: Callable, V: Matrix, start: Steps, step: Steps, substeps: int) -> tuple[Matrices, Matrices]:
-    A, Q = _varying(drift, V, start, step, substeps)
-    if is_concrete(A) and A.size:
-        # The method has order four, so its error is about a fifteenth of what halving the substeps changes.
-        rough = _varying(drift, V, start, step, substeps // 2)[0]
-        size = abs(A).reshape(-1, *V.shape).max(0)
-        error = float((abs(A - rough) / jnp.where(size > 0, size, 1)).max()) / 15
-        if error > max(1e-6, 100 * float(jnp.finfo(A.dtype).eps)):
-            warn_caller(f"The drift is integrated with an error near {error:.0e}. Raise substeps.")
-    return A, Q
-
-
-_varying = jax.jit(discretisation.varying, static_argnums=4)
+    return -process.drift_at(-t) - pull

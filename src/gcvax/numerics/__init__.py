@@ -1,1 +1,1 @@
-"""Small-matrix algebra, the fused loop and precision."""
+"""Small-matrix algebra, loops, precision and the settings that they run under."""

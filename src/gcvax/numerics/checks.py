@@ -1,14 +1,13 @@
 """Refusing bad arguments. Traced values cannot be checked, and pass."""
 
-import sys
+import inspect
 import traceback
 import warnings
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 _LIBRARIES = ("gcvax", "jax", "equinox")
 
@@ -18,20 +17,20 @@ def is_concrete(*trees: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def require(condition: Any, message: str) -> None:
+def require(condition: ArrayLike, message: str) -> None:
     """Raise a ValueError if `condition` is known to be false anywhere."""
     if is_concrete(condition) and not np.all(np.asarray(condition)):
         raise ValueError(message)
 
 
-def checked_choice(name: str, value: Any, options: Collection[str]) -> str:
+def checked_choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
     return value
 
 
-def checked_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+def checked_count(name: str, value: object, least: int = 1, most: float = np.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
         raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
     return int(value)
@@ -39,6 +38,6 @@ def checked_count(name: str, value: Any, least: int = 1, most: float = np.inf) -
 
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line from which gcvax was called, however deep the call has gone."""
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())]
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
     outside = (depth for depth, name in enumerate(modules, 1) if name.partition(".")[0] not in _LIBRARIES)
     warnings.warn(message, category, stacklevel=next(outside, 1))

@@ -33,7 +33,7 @@ def in_threads(function: Callable, items: Sequence) -> list:
     x64, device = jax.config.read("jax_enable_x64"), chosen_device()
 
     @own_settings
-    def call(item: Any) -> Any:
+    def call(item: PyTree) -> PyTree:
         with enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 

@@ -1,13 +1,13 @@
 """Least squares one row at a time, by Givens rotations without square roots (Gentleman's form)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, DTypeLike, Float
 
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, gram, identity, ratio, solve_upper
-from gcvax.numerics.loop import plain_scan, repeat
+from gcvax.numerics.loop import Index, plain_scan, repeat
 
 
 class Leftover(NamedTuple):
@@ -32,7 +32,7 @@ class LeastSquares(NamedTuple):
     rows: Float[Array, "d d+1"]
 
     @classmethod
-    def empty(cls, size: int, dtype: Any) -> "LeastSquares":
+    def empty(cls, size: int, dtype: DTypeLike) -> "LeastSquares":
         return cls(jnp.zeros(size, dtype), jnp.zeros((size, size + 1), dtype))
 
     @property
@@ -46,7 +46,7 @@ class LeastSquares(NamedTuple):
         energy = self.pivots @ self.triangle**2 + weight * row**2
         floor = (0 if independent else (64 * jnp.finfo(row.dtype).eps) ** 2) * energy
 
-        def rotate(i: Any, carry: tuple) -> tuple:
+        def rotate(i: Index, carry: tuple) -> tuple:
             (pivots, rows), row, weight, factor = carry
             vacant = pivots[i] == 0
             entry = jnp.where(vacant & (weight * row[i] ** 2 <= floor[i]), 0, row[i])

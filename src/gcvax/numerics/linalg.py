@@ -4,15 +4,13 @@ A covariance is kept as L diag(d) Lᵀ with L unit lower triangular. A zero in d
 so singular matrices have finite gradients. All of it is plain arithmetic, which fuses.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from gcvax.numerics.loop import iterate, repeat
+from gcvax.numerics.loop import Index, iterate, repeat
 from gcvax.numerics.settings import own_settings
 
 Matrix = Float[Array, "_ _"]
@@ -93,7 +91,7 @@ def ldl(cov: Matrix) -> tuple[Matrix, Vector]:
     """L and d of a positive semidefinite matrix."""
     index, scale = jnp.arange(len(cov)), len(cov) * diagonal(cov)
 
-    def eliminate(j: Any, carry: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
+    def eliminate(j: Index, carry: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
         rest, lower, pivots = carry
         pivot = flush(rest[j, j], jnp.where(rest[j, j] < 0, jnp.inf, scale[j]))
         column = jnp.where(index > j, ratio(rest[:, j], pivot), 0)
@@ -119,7 +117,7 @@ def orthogonalise(rows: Matrix, weights: Vector) -> tuple[Matrix, Vector]:
     """L and d of `gram(rows, weights)` without forming it: weighted Gram-Schmidt."""
     index = jnp.arange(len(rows))
 
-    def eliminate(j: Any, carry: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
+    def eliminate(j: Index, carry: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
         rest, lower, pivots = carry
         products = rest @ (rest[j] * weights)
         column = jnp.where(index > j, ratio(products, products[j]), 0)
@@ -144,7 +142,7 @@ def solve(matrix: Matrix, right: Matrix) -> Matrix:
     """matrix⁻¹ · right, by Gauss-Jordan elimination with partial pivoting. A large batch needs no LAPACK call."""
     index = jnp.arange(len(matrix))
 
-    def eliminate(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    def eliminate(j: Index, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         rows, order = carry
         chosen = (index == jnp.where(order.any(0), -1, abs(rows[:, j])).argmax()).astype(rows.dtype)
         pivot = chosen @ rows

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from gcvax.numerics.checks import is_concrete
 
@@ -23,7 +24,7 @@ class Tabular:
         fields = {jax.tree_util.keystr(path, simple=True, separator="_"): np.asarray(leaf) for path, leaf in leaves}
         if any(value.ndim == 0 for value in fields.values()):
             fields = {name: value[None] for name, value in fields.items()}
-        columns: dict[str, Any] = {}
+        columns: dict[str, np.ndarray] = {}
         for name, value in fields.items():
             if name.endswith("cov"):
                 name, value = name.replace("cov", "var"), np.einsum("...ii->...i", value)
@@ -31,7 +32,7 @@ class Tabular:
                 columns["_".join([name, *map(str, index)])] = value[:, *index]
         return pd.DataFrame(columns)
 
-    def _columns(self) -> Any:
+    def _columns(self) -> PyTree:
         return OrderedDict(vars(self))
 
     def __repr__(self) -> str:
@@ -40,6 +41,7 @@ class Tabular:
 
 
 def brief(value: Any) -> str:
+    """A value for a `repr`: in full if it is small, and else its type and shape."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{name!r}: {brief(item)}" for name, item in value.items()) + "}"
     if not hasattr(value, "shape"):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from gcvax.models.process import Process, derivative_row
+from gcvax.models.process import Process
 
 Times = Float[Array, " m"]
 States = Float[Array, "m n"]
@@ -21,4 +21,4 @@ def between(process: Process, t: Times, nu: int, left: tuple[Times, States], rig
     A, Q = process.discretise(t - since, since)
     r = jnp.vecmat(adjoint, process.discretise(t, until)[0])
     x = jnp.matvec(A, state) + jnp.matvec(Q, r)
-    return jnp.vecdot(jax.vmap(lambda t: derivative_row(process, nu, t))(t), jnp.hstack([x, r]))
+    return jnp.vecdot(jax.vmap(lambda t: process.derivative_row(nu, t))(t), jnp.hstack([x, r]))

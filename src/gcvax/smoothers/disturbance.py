@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from gcvax.filters.carry import Carry
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Columns
 from gcvax.filters.measurement import in_turn
 from gcvax.filters.parallel import predictions, update_all
 from gcvax.filters.sequential import Samples
-from gcvax.filters.state import State
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.least_squares import Solution
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, deflate, identity, tidied
@@ -64,24 +64,24 @@ def _nothing_later(belief: Covariance) -> Adjoint:
     return Adjoint(jnp.zeros_like(belief.mean), jnp.zeros_like(belief.cov))
 
 
-def details(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Details]:
-    def turn(final: State) -> tuple[Adjoint, PyTree]:
-        start = final._start.problem.solve()
-        return _nothing_later(final._belief), lambda *arguments: _step(start, gamma, *arguments)
+def details(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Details]:
+    def turn(final: Carry) -> tuple[Adjoint, PyTree]:
+        start = final.start.problem.solve()
+        return _nothing_later(final.belief), lambda *arguments: _step(start, gamma, *arguments)
 
     return there_and_back(timeline, state, y, gamma, turn)
 
 
-def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:
     final, found = details(timeline, state, y, gamma)
     return final, found.posterior
 
 
-def run_parallel(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+def run_parallel(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:
     """The same by associative scan: each backward step is r ← Lᵀ r + r₀ and N ← Lᵀ N L + N₀."""
-    predicted = predictions(timeline, state._belief, y, gamma)
+    predicted = predictions(timeline, state.belief, y, gamma)
     final, _ = update_all(timeline, state, predicted, y, gamma)
-    start, zero = final._start.problem.solve(), _nothing_later(state._belief)
+    start, zero = final.start.problem.solve(), _nothing_later(state.belief)
     samples = timeline.rows, take(predicted, slice(-1)), y
 
     def affine(row: PyTree, belief: Covariance, y: Vector) -> tuple[Matrix, Adjoint]:

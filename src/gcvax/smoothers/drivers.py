@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked
+from gcvax.filters.carry import begin
 from gcvax.filters.measurement import observed_noise
 from gcvax.filters.sequential import Samples
-from gcvax.filters.state import begin
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_choice, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, solve_semidefinite
@@ -160,7 +160,7 @@ def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
 def _disturbances(model: Model, y: Array, gamma: Scalar) -> Disturbances:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
     final, found = disturbance.details(timeline, begin(model, "covariance"), samples, gamma)
-    start = final._start.problem.solve()
+    start = final.start.problem.solve()
 
     def noises(row: PyTree, y: Vector, found: disturbance.Details) -> tuple[Array, ...]:
         Q, (r, N) = spelled_out(timeline(row)).process_cov, found.later

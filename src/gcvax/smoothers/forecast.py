@@ -11,7 +11,8 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked
-from gcvax.filters.state import FORMS, mean_and_cov
+from gcvax.filters.carry import mean_and_cov
+from gcvax.filters.forms import FORMS
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal

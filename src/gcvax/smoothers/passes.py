@@ -1,17 +1,22 @@
 """What every recursive smoother shares: a forward pass that remembers, and a result."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from gcvax.filters.carry import Carry, advance, observe
+from gcvax.filters.covariance import Covariance
 from gcvax.filters.measurement import Measurement, in_turn, measurements
 from gcvax.filters.sequential import Samples
-from gcvax.filters.state import State, advance, observe
+from gcvax.filters.square_root import SquareRoot
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.loop import scan
+
+# The forms that have a gain.
+WithGain = TypeVar("WithGain", Covariance, SquareRoot)
 
 
 class Posterior(NamedTuple):
@@ -32,10 +37,10 @@ class Update(NamedTuple):
     variance: Scalar
 
 
-def updated(model: Model, belief: Any, y: Vector, gamma: Scalar) -> tuple[Any, Update]:
+def updated(model: Model, belief: WithGain, y: Vector, gamma: Scalar) -> tuple[WithGain, Update]:
     """The filtered belief, and the update of each output."""
 
-    def one(belief: Any, measurement: Measurement) -> tuple[Any, Update]:
+    def one(belief: WithGain, measurement: Measurement) -> tuple[WithGain, Update]:
         filtered, (e, F, *_) = belief.observe(measurement, gamma)
         return filtered, Update(measurement.row, belief.cov_with(measurement.row) * (1 / F), e, F)
 
@@ -44,20 +49,20 @@ def updated(model: Model, belief: Any, y: Vector, gamma: Scalar) -> tuple[Any, U
 
 def there_and_back(
     timeline: Timeline,
-    state: State,
+    state: Carry,
     y: Samples,
     gamma: Scalar,
-    turn: Callable[[State], tuple[PyTree, Callable]],
-) -> tuple[State, PyTree]:
+    turn: Callable[[Carry], tuple[PyTree, Callable]],
+) -> tuple[Carry, PyTree]:
     """Filter, then scan backwards. Returns the filter's last state, and the outputs of the backward steps.
 
     `turn(last state)` gives the first backward carry and `step(carry, model, predicted belief, y)`.
     Only the predicted belief is stored: repeating an update is cheaper than reading its results.
     """
 
-    def forward(state: State, sample: tuple[PyTree, Array]) -> tuple[State, PyTree]:
+    def forward(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
         model = timeline(sample[0])
-        return advance(model, observe(model, state, sample[1], gamma)), state._belief
+        return advance(model, observe(model, state, sample[1], gamma)), state.belief
 
     def backward(carry: PyTree, sample: tuple) -> tuple[PyTree, PyTree]:
         model: Model = timeline(sample[0])

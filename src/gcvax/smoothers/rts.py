@@ -10,11 +10,11 @@ of two means would hand their rounding errors to G, which can be large.
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from gcvax.filters.carry import Carry, innovations
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.information import Information, eliminate, stands_still
 from gcvax.filters.sequential import Samples
 from gcvax.filters.square_root import Factored, SquareRoot
-from gcvax.filters.state import State, innovations
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.linalg import (
     Scalar,
@@ -32,11 +32,11 @@ from gcvax.numerics.trees import choose
 from gcvax.smoothers.passes import Posterior, there_and_back, updated
 
 
-def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:
     """G = P Aᵀ (A P Aᵀ + Q)⁻, where any generalised inverse will do."""
 
-    def turn(final: State) -> tuple[PyTree, PyTree]:
-        start = final._start.problem.solve()
+    def turn(final: Carry) -> tuple[PyTree, PyTree]:
+        start = final.start.problem.solve()
 
         def step(later: tuple, model: Model, predicted: Covariance, y: Vector) -> tuple[tuple, Posterior]:
             filtered, updates = updated(model, predicted, y, gamma)
@@ -48,17 +48,17 @@ def run(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[St
             shift, cov = G @ later[0], congruence(identity(P) - G @ A, P) + congruence(G, unexplained)
             return (shift + updates.gain.T @ updates.error, cov), Posterior(*start.marginal(x + shift, cov))
 
-        last = final._belief.moments()
+        last = final.belief.moments()
         return (jnp.zeros_like(last.mean), last.cov), step
 
     return there_and_back(timeline, state, y, gamma, turn)
 
 
-def run_square_root(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+def run_square_root(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:
     """G is read off the joint factor of x[k+1] and x[k], and no covariance is formed on the way."""
 
-    def turn(final: State) -> tuple[PyTree, PyTree]:
-        start = final._start.problem.solve()
+    def turn(final: Carry) -> tuple[PyTree, PyTree]:
+        start = final.start.problem.solve()
 
         def step(later: Factored, model: Model, predicted: SquareRoot, y: Vector) -> tuple[Factored, Posterior]:
             (filtered, _), updates = updated(model, predicted, y, gamma)
@@ -77,17 +77,17 @@ def run_square_root(timeline: Timeline, state: State, y: Samples, gamma: Scalar)
             )
             return smoothed, Posterior(*start.marginal(filtered.mean + shift, gram(*smoothed[1:])))
 
-        last = final._belief.value
+        last = final.belief.value
         return last._replace(mean=jnp.zeros_like(last.mean)), step
 
     return there_and_back(timeline, state, y, gamma, turn)
 
 
-def run_information(timeline: Timeline, state: State, y: Samples, gamma: Scalar) -> tuple[State, Posterior]:
+def run_information(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:
     """G comes by back-substitution in the triangular system of Paige and Saunders."""
 
-    def turn(final: State) -> tuple[PyTree, PyTree]:
-        last = final._belief.value
+    def turn(final: Carry) -> tuple[PyTree, PyTree]:
+        last = final.belief.value
         determined = (last.pivots > 0).all()
 
         def step(later: tuple, model: Model, predicted: Information, y: Vector) -> tuple[tuple, Posterior]:
@@ -103,7 +103,7 @@ def run_information(timeline: Timeline, state: State, y: Samples, gamma: Scalar)
             adjoint = (known.pivots * (known.triangle @ jnp.append(x, 1))) @ known.triangle[:, :n]
             return (x, P), Posterior(x, jnp.where(determined, P, jnp.inf), adjoint)
 
-        mean, _, cov, _ = final._belief.moments()
+        mean, _, cov, _ = final.belief.moments()
         return (mean[:, 0], cov), step
 
     return there_and_back(timeline, state, y, gamma, turn)

@@ -16,7 +16,7 @@ from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import in_chunks
 from gcvax.numerics.tables import Tabular, brief
 from gcvax.numerics.trees import choose, fill_to_multiple, take
-from gcvax.tuning.parameters import Space
+from gcvax.tuning.space import Space
 
 STATUSES = ("max_steps", "converged", "stalled", "non_finite", "at_bound")
 MAX_STEPS, CONVERGED, STALLED, NON_FINITE, AT_BOUND = range(5)

@@ -20,7 +20,7 @@ from gcvax.numerics.trees import replaced
 from gcvax.tuning.criteria import CRITERIA
 from gcvax.tuning.descent import Tuned, minimise
 from gcvax.tuning.grid import MOST_POINTS, built
-from gcvax.tuning.parameters import Space
+from gcvax.tuning.space import Space
 
 
 @pure

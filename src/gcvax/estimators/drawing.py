@@ -1,0 +1,34 @@
+"""The look that the plots share. They import Matplotlib, and so are themselves imported on demand."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+Z95 = 1.96
+
+
+def plain(text: str) -> str:
+    """Keep a dollar sign from starting mathematics."""
+    return text.replace("$", r"\$")
+
+
+def styled(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25, linewidth=0.5)
+    axes.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+    return axes
+
+
+def band(
+    axes: Axes, x: np.ndarray, mean: np.ndarray, std: np.ndarray | None, label: str = "", colour: str = BLUE
+) -> None:
+    axes.plot(x, mean, color=colour, linewidth=1.0, label=label)
+    if std is not None:
+        axes.fill_between(
+            x, mean - Z95 * std, mean + Z95 * std, color=colour, alpha=0.22, linewidth=0, label=label and "95% band"
+        )
+
+
+def legend(axes: Axes) -> None:
+    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, fontsize="small", borderpad=0)

@@ -1,0 +1,23 @@
+"""Every new shape costs a compilation, so host data is padded to one of a few lengths."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+SHORTEST = 512
+
+
+def size_class(length: int) -> int:
+    """A power of two, and for long series a multiple of a sixteenth of one."""
+    power = max(SHORTEST, 1 << (length - 1).bit_length())
+    step = power if power <= 2**14 else power // 16
+    return -(-length // step) * step
+
+
+def padded(array: np.ndarray, size: int, value: ArrayLike | None = None) -> np.ndarray:
+    """With copies of the last row, or with `value`."""
+    if len(array) == size:
+        return array
+    result = np.empty((size, *array.shape[1:]))
+    result[: len(array)] = array
+    result[len(array) :] = array[-1] if value is None else value
+    return result

@@ -1,0 +1,1 @@
+"""Curves through noisy samples: the estimators, their results and their plots."""

@@ -1,0 +1,72 @@
+"""All that is known of one fitted series: what the results, the plots and the commands read."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from gcvax.estimators.doubts import Doubt
+from gcvax.estimators.splines.samples import Samples
+from gcvax.estimators.splines.series import Curve
+
+if TYPE_CHECKING:
+    from scipy.interpolate import PPoly
+
+
+class Figures(NamedTuple):
+    gamma: float
+    dof: float
+    gcv: float
+    noise_std: float
+    samples: int
+
+
+class Posterior(Protocol):
+    """A curve given the samples. Times are 1-D, as the clock gives them, and `term` picks one term of a sum."""
+
+    @property
+    def figures(self) -> Figures: ...
+
+    def mean(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray: ...
+
+    def has_band(self, nu: int) -> bool:
+        """Whether this derivative has a finite variance."""
+
+    def std(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray: ...
+
+    def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
+        """Draws of the curve less its mean, `(count, len(t))`."""
+
+    def to_scipy(self, origin: float) -> "PPoly":
+        """The curve in times that count from `origin`."""
+
+
+class Search(NamedTuple):
+    """The criterion that chose γ, and its values on the way."""
+
+    criterion: str
+    curve: Curve
+
+
+@dataclass(frozen=True)
+class Fit:
+    samples: Samples
+    posterior: Posterior
+    search: Search | None
+    doubts: tuple[Doubt, ...]
+
+    def with_band(self, t: np.ndarray, nu: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """Derivative `nu`, and its standard error if it has one."""
+        posterior = self.posterior
+        return posterior.mean(t, nu), posterior.std(t, nu) if posterior.has_band(nu) else None
+
+    def columns(self, t: np.ndarray, derivatives: int) -> dict[str, np.ndarray]:
+        """The fit and its derivatives with their standard errors: fit, fit_std, d1, d1_std and so on."""
+        columns = {}
+        for nu in range(derivatives + 1):
+            label = f"d{nu}" if nu else "fit"
+            columns[label], std = self.with_band(t, nu)
+            if std is not None:
+                columns[f"{label}_std"] = std
+        return columns

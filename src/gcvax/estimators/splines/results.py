@@ -1,0 +1,142 @@
+"""The result of `smoothing_spline`."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from gcvax.estimators.arrays import is_pandas
+from gcvax.estimators.clock import Times
+from gcvax.estimators.doubts import Doubt
+from gcvax.estimators.splines.fit import Fit
+from gcvax.numerics.checks import checked_count
+from gcvax.numerics.settings import on_host
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+    from scipy.interpolate import PPoly
+
+
+class Spline:
+    """A fitted curve. Call it for its value or a derivative at any times, inside or beyond the data.
+
+    Attributes:
+        gamma: The smoothing parameter, in the caller's units. At order 2 it is SciPy's `lam`.
+        dof: The degrees of freedom δ.
+        gcv: The GCV score, whichever criterion chose γ.
+        noise_std: The standard deviation of the noise on a sample of weight 1.
+        samples: The number of values used.
+        doubts: Reasons not to trust the fit, each with a remedy. They are also warned of.
+        name: The name of the series.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self.name = fit, fit.samples.name
+        self.gamma, self.dof, self.gcv, self.noise_std, self.samples = fit.posterior.figures
+        self.doubts: tuple[Doubt, ...] = fit.doubts
+
+    def __call__(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        """Derivative `nu` at times t. For a sum of processes, `term` picks one, counted from 0."""
+        times = self._fit.samples.clock(t)
+        return self._fit.posterior.mean(times.ravel(), checked_count("nu", nu, 0), term).reshape(times.shape)[()]
+
+    def std(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        """The posterior standard deviation of `self(t, nu)`, for `nu` below the order."""
+        times = self._fit.samples.clock(t)
+        return self._fit.posterior.std(times.ravel(), checked_count("nu", nu, 0), term).reshape(times.shape)[()]
+
+    def sample(
+        self, key: PRNGKeyArray | int, t: Times, num_samples: int = 1, nu: int = 0, *, term: int | None = None
+    ) -> np.ndarray:
+        """Whole curves from the posterior, `(num_samples, *t.shape)`. `key` is a JAX key or a seed."""
+        mean, times = self(t, nu, term=term), self._fit.samples.clock(t)
+        deviations = self._fit.posterior.deviations(_as_key(key), times.ravel(), nu, term, num_samples)
+        return mean + deviations.reshape(-1, *times.shape)
+
+    def to_scipy(self) -> "PPoly":
+        """The same polynomial spline, beyond the data too. Dates become `time_unit`s since the first."""
+        clock = self._fit.samples.clock
+        return self._fit.posterior.to_scipy(clock.origin if clock.kind == "numbers" else 0)
+
+    def to_frame(self, t: Times = None, derivatives: int = 0) -> "pd.DataFrame":
+        """The fit and its derivatives with their standard errors, at the data's times or at t."""
+        import pandas as pd
+
+        samples = self._fit.samples
+        data = {"y": samples.y} if t is None else {}
+        t = samples.labels if t is None else t
+        columns = self._fit.columns(samples.clock(t), checked_count("derivatives", derivatives, 0))
+        return pd.DataFrame(data | columns, index=pd.Index(t if is_pandas(t) else np.asarray(t), name="t"))
+
+    def plot(self, derivatives: int = 1) -> "Figure":
+        """The data and the fit with its 95% band, derivatives, and the criterion with its minimum."""
+        from gcvax.estimators.splines.plots import spline_figure
+
+        return spline_figure([self._fit], [self.name], derivatives)
+
+    def __repr__(self) -> str:
+        figures = f"gamma={self.gamma:.6g}, dof={self.dof:.5g}, gcv={self.gcv:.6g}, noise_std={self.noise_std:.4g}"
+        doubts = f", doubts={len(self.doubts)}" if self.doubts else ""
+        return f"Spline({self.name!r}, samples={self.samples}, {figures}{doubts})"
+
+
+class Splines:
+    """Several series, each with its own γ. It acts as a `Spline` with a last axis of series.
+
+    Index it by position or name for one of them.
+    """
+
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        self._fits, self._splines = fits, list(map(Spline, fits))
+        columns = zip(*(fit.posterior.figures for fit in fits), strict=True)
+        self.gamma, self.dof, self.gcv, self.noise_std, self.samples = map(np.array, columns)
+        self.names = [fit.samples.name for fit in fits]
+        self.doubts = tuple(doubt.about(fit.samples.name) for fit in fits for doubt in fit.doubts)
+
+    def __call__(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        return np.stack([fit(t, nu, term=term) for fit in self], -1)
+
+    def std(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        return np.stack([fit.std(t, nu, term=term) for fit in self], -1)
+
+    @on_host
+    def sample(
+        self, key: PRNGKeyArray | int, t: Times, num_samples: int = 1, nu: int = 0, *, term: int | None = None
+    ) -> np.ndarray:
+        keys = jax.random.split(_as_key(key), len(self))
+        return np.stack([fit.sample(k, t, num_samples, nu, term=term) for k, fit in zip(keys, self, strict=True)], -1)
+
+    def to_scipy(self) -> list["PPoly"]:
+        return [fit.to_scipy() for fit in self]
+
+    def to_frame(self, t: Times = None, derivatives: int = 0) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.concat([fit.to_frame(t, derivatives) for fit in self], axis=1, keys=self.names)
+
+    def plot(self, derivatives: int = 1) -> "Figure":
+        from gcvax.estimators.splines.plots import spline_figure
+
+        return spline_figure(self._fits, [spline.name for spline in self], derivatives)
+
+    def __getitem__(self, which: int | str) -> Spline:
+        if isinstance(which, str) and which not in self.names:
+            raise KeyError(f"There is no series {which!r}. The series are {self.names}.")
+        return self._splines[self.names.index(which) if isinstance(which, str) else which]
+
+    def __iter__(self) -> Iterator[Spline]:
+        return iter(self._splines)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return "Splines(\n" + "".join(f"    {fit!r},\n" for fit in self) + ")"
+
+
+@on_host
+def _as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
+    return jax.random.key(key) if isinstance(key, int | np.integer) else key

@@ -1,0 +1,1 @@
+"""The online estimators and their checkpoints."""

@@ -1,0 +1,90 @@
+"""What a stream reports."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from gcvax.numerics.tables import Tabular
+
+
+class Moments(NamedTuple):
+    mean: np.ndarray
+    std: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Estimate(Tabular):
+    """What a stream implies after one sample, or after each of a chunk, in the caller's units.
+
+    Attributes:
+        ready: Whether there is a score yet. Until then `gcv` is `inf`, and the numbers below it NaN.
+        at_edge: Whether the best point is on the edge of the grid.
+        gcv: Its GCV score, discounted if the stream forgets.
+        dof: Its degrees of freedom, likewise.
+        noise_std: The estimated noise.
+        params: Its parameters.
+        mean: The value and its derivatives, or the coefficients.
+        std: Their standard errors.
+    """
+
+    ready: np.ndarray
+    at_edge: np.ndarray
+    gcv: np.ndarray
+    dof: np.ndarray
+    noise_std: np.ndarray
+    params: dict[str, np.ndarray]
+    mean: np.ndarray
+    std: np.ndarray
+
+
+class Units(NamedTuple):
+    """What turns the filters' numbers into the caller's."""
+
+    params: dict[str, float]
+    state: np.ndarray
+    variance: float = 1.0
+    level: np.ndarray | float = 0.0
+
+
+class Best(NamedTuple):
+    """The best filter after a sample, or after each of several, in the filters' units."""
+
+    point: np.ndarray  # its index in the grid
+    ready: np.ndarray
+    at_edge: np.ndarray
+    gcv: np.ndarray
+    dof: np.ndarray
+    noise_var: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def unpacked(cls, rows: np.ndarray) -> "Best":
+        """From the fields side by side in floats, as they leave the device in one piece and are saved."""
+        point, ready, at_edge, gcv, dof, noise_var = rows.T[:6]
+        states = (rows.shape[-1] - 6) // 2
+        mean, variance = rows[..., 6 : 6 + states], rows[..., 6 + states :]
+        return cls(point.astype(int), ready > 0, at_edge > 0, gcv, dof, noise_var, mean, variance)
+
+    @classmethod
+    def packed_width(cls, states: int) -> int:
+        return 6 + 2 * states
+
+    def in_units(self, units: Units, points: dict[str, np.ndarray]) -> Estimate:
+        """`points` holds each parameter's value at each point of the grid."""
+        known = np.where(self.ready, 1, np.nan)
+        return Estimate(
+            ready=self.ready,
+            at_edge=self.at_edge & self.ready,
+            gcv=np.where(self.ready, self.gcv * units.variance, np.inf)[()],
+            dof=self.dof * known,
+            noise_std=np.sqrt(self.noise_var * known * units.variance),
+            params={name: values[self.point] * units.params[name] * known for name, values in points.items()},
+            mean=self.mean * known[..., None] * units.state + units.level,
+            std=np.sqrt(self.variance * (known * self.error_scale(points))[..., None]) * units.state,
+        )
+
+    def error_scale(self, points: dict[str, np.ndarray]) -> np.ndarray:
+        """What turns the filter's covariances into those of its errors."""
+        return self.noise_var / points["gamma"][self.point] if "gamma" in points else self.noise_var

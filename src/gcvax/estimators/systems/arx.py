@@ -1,0 +1,158 @@
+"""`identify_arx`: a difference equation whose coefficients drift."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
+
+from gcvax.estimators.arrays import numbers
+from gcvax.estimators.descent import best_of, descended
+from gcvax.estimators.doubts import Argument, Doubt, Remedy, raise_doubts
+from gcvax.estimators.padding import padded, size_class
+from gcvax.estimators.systems.arx_result import ARX
+from gcvax.estimators.systems.difference_equation import Structure, usable
+from gcvax.estimators.systems.records import checked_record, fit_percent, size_of
+from gcvax.estimators.systems.responses import Quality, Tracks
+from gcvax.filters import drivers
+from gcvax.models.regression import arx_model
+from gcvax.numerics.checks import checked_choice, require
+from gcvax.numerics.linalg import Matrix, Scalar, Vector
+from gcvax.numerics.settings import on_host
+from gcvax.numerics.trees import take
+from gcvax.smoothers.drivers import smooth
+from gcvax.tuning.criteria import CRITERIA
+
+
+@on_host
+def identify_arx(
+    u: ArrayLike,
+    y: ArrayLike,
+    na: int = 2,
+    nb: int = 2,
+    delay: int = 1,
+    *,
+    drift: ArrayLike = "shared",
+    offset: bool = False,
+    criterion: str = "gcv",
+) -> ARX:
+    """Track y[k] = a1 y[k−1] + … + b0 u[k−delay] + … + e[k] with coefficients that walk at random.
+
+    Args:
+        u: The input, `(T,)`, or `(T, m)` for several.
+        y: The output, `(T,)`. NaN is missing.
+        na: The number of past outputs.
+        nb: The number of values of each input. There may be 64 coefficients in all.
+        delay: The lag of the first of them.
+        drift: "shared" tunes one drift for the coefficients of regressors scaled to unit size, and
+            "each" one per coefficient. Numbers fix `ARX.drift`; 0 is recursive least squares.
+        offset: Track a constant c in the equation too.
+        criterion: "gcv" or "likelihood". Both treat the regressors as fixed, though they hold past outputs.
+    """
+    checked_choice("criterion", criterion, CRITERIA)
+    u, y = checked_record(u, y)
+    structure = Structure.of(na, nb, delay, offset, u.shape[1])
+    equations = _Equations.of(structure, u, y)
+    if isinstance(drift, str):
+        scaled_drift = _tuned(*equations.padded(), checked_choice("drift", drift, ("shared", "each")), criterion)
+    else:
+        given, count = numbers("drift", drift), len(equations.sizes)
+        require(given.shape in ((), (count,)) and (given >= 0).all(), f"drift takes 1 or {count} variances.")
+        scaled_drift = given * equations.sizes**2
+    tracks, quality = equations.solved(scaled_drift, structure.names(u.shape[1]))
+    result = ARX(structure, u.shape[1], tracks, scaled_drift / equations.sizes**2, quality)
+    result.doubts = _doubts(result, int(np.isfinite(equations.values).sum()))
+    raise_doubts(result.doubts)
+    return result
+
+
+class _Equations(NamedTuple):
+    """The regression in signals of unit size, and what takes its coefficients back to the caller's units."""
+
+    regressors: np.ndarray
+    values: np.ndarray
+    centres: np.ndarray
+    sizes: np.ndarray
+    level: float
+    y_size: float
+
+    @classmethod
+    def of(cls, structure: Structure, u: np.ndarray, y: np.ndarray) -> "_Equations":
+        regressors, values = usable(structure.regressors(u, y), y)
+        seen, count = ~np.isnan(values), regressors.shape[1]
+        require(
+            seen.sum() > count + 1, f"{count} coefficients need more than the {seen.sum()} samples with a known past."
+        )
+        # With an offset the signals are centred, so that a drift in one coefficient does not move the level.
+        centres = np.append(regressors[seen, :-1].mean(0), 0) * structure.offset
+        level = values[seen].mean() * structure.offset
+        sizes, y_size = size_of(regressors[seen] - centres), float(size_of(values - level))
+        scaled = (regressors - centres) / sizes
+        driving = scaled[seen, structure.na :]
+        if np.linalg.matrix_rank(driving, rtol=1e-10) < driving.shape[1] or not np.ptp(u, axis=0).all():
+            raise ValueError(
+                f"The input does not excite the system: it varies too little to tell {driving.shape[1]} coefficients "
+                "apart. Record a richer input, or lower nb."
+            )
+        return cls(scaled, (values - level) / y_size, centres, sizes, level, y_size)
+
+    def padded(self) -> tuple[np.ndarray, np.ndarray]:
+        size = size_class(len(self.values))
+        return padded(self.regressors, size, 0), padded(self.values, size, np.nan)
+
+    def solved(self, drift: np.ndarray, names: list[str]) -> tuple[Tracks, Quality]:
+        samples, count = self.regressors.shape
+        constant = np.eye(count)[-1]
+        in_units = (np.eye(count) - np.outer(constant, self.centres)) * self.y_size / self.sizes
+        scores, ahead, *moments = jax.tree.map(np.asarray, _tracked(*self.padded(), drift, in_units))
+        noise, tracks = float(np.sqrt(scores.noise_var)), []
+        for mean, variance in moments:
+            tracks += [mean[:samples] + self.level * constant, noise * np.sqrt(variance[:samples].clip(0))]
+        # The first predictions come from the prior alone, and say nothing about the model.
+        informed = np.isfinite(self.values).cumsum() > 2 * count
+        fit = fit_percent(self.values, np.where(informed, ahead[:samples], np.nan))
+        quality = Quality(float(scores.dof), float(scores.gcv) * self.y_size**2, noise * self.y_size, fit)
+        return Tracks(names, *tracks), quality
+
+
+def _doubts(arx: ARX, samples: int) -> tuple[Doubt, ...]:
+    if arx.dof <= (samples + len(arx.names)) / 2:
+        return ()
+    finding = "The drift uses {dof:.0f} of {samples} degrees of freedom: the coefficients follow the noise."
+    remedies = Remedy("try {}", Argument("criterion", "likelihood")), Remedy("more lags"), Remedy("no drift")
+    return (Doubt.of("overfitted", finding, remedies, dof=arx.dof, samples=samples),)
+
+
+def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) -> np.ndarray:
+    # From a drift that the whole record cannot see to one that swamps the noise in a step.
+    grid, ones = np.log(np.geomspace(1e-2 / len(y) ** 2, 1e2, 24)), np.ones(regressors.shape[1])
+    objective = partial(_value_and_gradient, regressors=regressors, y=y, criterion=criterion)
+
+    def shared(log_drift: Scalar) -> tuple[Scalar, Scalar]:
+        value, gradient = objective(log_drift * ones)
+        return value, gradient.sum()
+
+    start = best_of(lambda x: _value(x * ones, regressors, y, criterion), list(grid))
+    best = descended(shared, start, grid[0], grid[-1]) * ones
+    return np.exp(best if drift == "shared" else descended(objective, best, grid[0], grid[-1]))
+
+
+def _objective(log_drift: Vector, regressors: Matrix, y: Vector, criterion: str) -> Scalar:
+    return jnp.log(CRITERIA[criterion](drivers.score(arx_model(regressors, jnp.exp(log_drift)), y, 1.0)))
+
+
+_value = jax.jit(_objective, static_argnums=3)
+_value_and_gradient = jax.jit(jax.value_and_grad(_objective), static_argnums=3)
+
+
+@jax.jit
+def _tracked(regressors: Matrix, y: Vector, drift: Vector, in_units: Matrix) -> PyTree:
+    """The scores, the predictions one step ahead, and the smoothed and filtered means and variances."""
+    model = arx_model(regressors, drift)
+    # Under so wide a prior, Durbin and Koopman's variances would cancel.
+    smoothed, filtered = smooth(model, y, 1.0, method="rts"), drivers.filter(model, y, 1.0)
+    moments = [(x.mean @ in_units.T, (in_units @ x.cov * in_units).sum(-1)) for x in (smoothed, filtered)]
+    return take(filtered, -1), jnp.vecdot(regressors, jnp.roll(filtered.mean, 1, 0)), *moments

@@ -1,0 +1,72 @@
+"""The result of `identify_arx`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gcvax.estimators.arrays import numbers
+from gcvax.estimators.doubts import Doubt
+from gcvax.estimators.systems.difference_equation import Structure
+from gcvax.estimators.systems.records import checked_inputs
+from gcvax.estimators.systems.responses import Quality, Tracks
+from gcvax.numerics.checks import require
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class ARX:
+    """Tracks of ARX coefficients, each `(T, n)` with columns `names`.
+
+    Attributes:
+        names: a1…, then b0… for each input, then c for an offset.
+        coefficients: Given the whole record.
+        coefficients_std: Their standard errors.
+        filtered: Given the record up to each sample.
+        filtered_std: Their standard errors.
+        drift: Each coefficient's variance per step, over the noise variance.
+        dof: The degrees of freedom.
+        gcv: The GCV score.
+        noise_std: The standard deviation of e.
+        fit: 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖) for the filter's predictions one step ahead.
+        doubts: Reasons not to trust the result.
+    """
+
+    def __init__(self, structure: Structure, inputs: int, tracks: Tracks, drift: np.ndarray, quality: Quality) -> None:
+        self._structure, self._inputs, self.tracks, self.drift = structure, inputs, tracks, drift
+        self.names, self.coefficients, self.coefficients_std, self.filtered, self.filtered_std = tracks
+        self.dof, self.gcv, self.noise_std, self.fit = quality
+        self.doubts: tuple[Doubt, ...] = ()
+
+    def predict(self, u: ArrayLike, y: ArrayLike | None = None) -> np.ndarray:
+        """The output under the last coefficients.
+
+        With a y as long as u, each value is predicted one step ahead, and is NaN where the past
+        is unknown. With a shorter y, the system is simulated on from it; with none, from rest.
+        """
+        u, y = checked_inputs(u, self._inputs), numbers("y", [] if y is None else y)
+        require(y.ndim == 1 and len(y) <= len(u), f"y must be 1-D and no longer than u, but has shape {y.shape}.")
+        if len(y) == len(u):
+            return self._structure.regressors(u, y) @ self.coefficients[-1]
+        return self._structure.simulated(self.coefficients[-1], u, y)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Each coefficient's tracks and their standard errors, one row per sample."""
+        import pandas as pd
+
+        tracks = self.coefficients, self.coefficients_std, self.filtered, self.filtered_std
+        parts = list(zip(("", "_std", "_filtered", "_filtered_std"), tracks, strict=True))
+        columns = {name + suffix: track[:, i] for i, name in enumerate(self.names) for suffix, track in parts}
+        return pd.DataFrame(columns).rename_axis("sample")
+
+    def plot(self) -> "Figure":
+        """Each coefficient over time: filtered, and smoothed with its 95% band."""
+        from gcvax.estimators.systems.plots import arx_figure
+
+        return arx_figure(self.tracks)
+
+    def __repr__(self) -> str:
+        last = ", ".join(f"{name}={value:.4g}" for name, value in zip(self.names, self.coefficients[-1], strict=True))
+        return f"ARX({last}, fit={self.fit:.1f}%, dof={self.dof:.4g}, noise_std={self.noise_std:.4g})"

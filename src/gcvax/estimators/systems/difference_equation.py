@@ -1,0 +1,56 @@
+"""The terms of an ARX model, and its regressors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gcvax.models.regression import lagged
+from gcvax.numerics.checks import checked_count
+
+MOST_COEFFICIENTS = 64
+
+
+class Structure(NamedTuple):
+    """y[k] = a1 y[k−1] + … + b0 u[k−delay] + b1 u[k−delay−1] + … (+ c) + e[k]."""
+
+    na: int
+    nb: int
+    delay: int
+    offset: bool
+
+    @classmethod
+    def of(cls, na: int, nb: int, delay: int, offset: bool, inputs: int) -> "Structure":
+        na = checked_count("na", na, 0, MOST_COEFFICIENTS - inputs)
+        nb = checked_count("nb", nb, 1, (MOST_COEFFICIENTS - na) // inputs)
+        return cls(na, nb, checked_count("delay", delay, 0, 10**6), bool(offset))
+
+    @property
+    def memory(self) -> int:
+        return max(self.na, self.delay + self.nb - 1)
+
+    def names(self, inputs: int) -> list[str]:
+        b = [f"b{j}" + (f"_{i}" if inputs > 1 else "") for i in range(inputs) for j in range(self.nb)]
+        return [*(f"a{j + 1}" for j in range(self.na)), *b, *["c"] * self.offset]
+
+    def regressors(self, u: np.ndarray, y: np.ndarray, before: float = np.nan) -> np.ndarray:
+        past = (
+            lagged(y[:, None], range(1, self.na + 1), before),
+            lagged(u, range(self.delay, self.delay + self.nb), before),
+        )
+        return np.hstack([*past, np.ones((len(y), int(self.offset)))])
+
+    def simulated(self, coefficients: np.ndarray, u: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """The outputs for u, going on from those `known` at its start."""
+        from scipy.signal import lfilter, lfiltic
+
+        forcing = self.regressors(u, np.zeros(len(u)), 0.0)[len(known) :] @ coefficients
+        poles = np.append(1, -coefficients[: self.na])
+        if not self.na or not len(forcing):
+            return np.append(known, forcing)
+        return np.append(known, lfilter([1], poles, forcing, zi=lfiltic([1], poles, known[::-1]))[0])
+
+
+def usable(regressors: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark as missing a sample whose past is unknown, or all zero: it says nothing about the coefficients."""
+    blank = np.isnan(regressors).any(1) | ~regressors.any(1)
+    return np.where(blank[:, None], 0, regressors), np.where(blank, np.nan, y)

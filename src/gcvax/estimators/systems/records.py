@@ -1,0 +1,43 @@
+"""Input-output records, as the identification routines take them."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gcvax.estimators.arrays import numbers
+from gcvax.numerics.checks import require
+
+
+def checked_inputs(u: ArrayLike, inputs: int | None = None) -> np.ndarray:
+    """u as `(T, m)`."""
+    u = numbers("u", u)
+    if u.ndim not in (1, 2) or not u.size or inputs not in (None, u[0].size):
+        raise ValueError(f"u must have shape (T,) or (T, {inputs or 'm'}), one column per input, but has {u.shape}.")
+    if (missing := np.isnan(u)).any():
+        raise ValueError(f"u is missing at sample {np.argwhere(missing)[0, 0]}. Only y may be; fill the input in.")
+    return u.reshape(len(u), -1)
+
+
+def checked_record(u: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    u, y = checked_inputs(u), numbers("y", y)
+    if y.shape not in ((len(u),), (len(u), 1)):
+        raise ValueError(f"y must have shape ({len(u)},) to suit u, but has shape {y.shape}.")
+    require(np.isfinite(y).sum() > 2, "y has fewer than three values. Record more.")
+    return u, y.ravel()
+
+
+def size_of(signals: np.ndarray) -> np.ndarray:
+    """The root mean square of each column, or 1 where it is zero."""
+    peak = np.nanmax(abs(signals), 0)
+    peak = np.where(peak > 0, peak, 1)
+    size = peak * np.sqrt(np.nanmean((signals / peak) ** 2, 0))
+    return np.where(size > 0, size, 1)
+
+
+def fit_percent(y: np.ndarray, predicted: np.ndarray) -> float:
+    """100 (1 − ‖y − ŷ‖ / ‖y − mean y‖) over the samples that have both."""
+    both = np.isfinite(y) & ~np.isnan(predicted)
+    y, predicted = y[both], predicted[both]
+    if not y.size or not np.ptp(y):
+        return np.nan
+    with np.errstate(over="ignore"):  # an unstable simulation has a fit of minus infinity
+        return float(100 * (1 - np.linalg.norm(y - predicted) / np.linalg.norm(y - y.mean())))

@@ -1,0 +1,239 @@
+"""A filter for each point of a grid, and the best of them at every sample. `Bank` checks what goes in."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
+
+from gcvax.filters import methods
+from gcvax.filters.carry import Carry, advance, forget, observe, summary
+from gcvax.filters.scores import Scores
+from gcvax.models.model import Model, Timeline
+from gcvax.numerics.checks import is_concrete, require
+from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
+from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.loop import in_chunks, scan
+from gcvax.numerics.precision import cast
+from gcvax.numerics.tables import Tabular
+from gcvax.numerics.trees import fill_to_multiple, replaced, take
+from gcvax.tuning import sharding
+from gcvax.tuning.criteria import CRITERIA
+from gcvax.tuning.grid import Grid, built, split_by_dependence
+
+# A run holds every filter's results for at most this many samples, or this many numbers.
+CHUNK, CHUNK_NUMBERS = 2048, 2**24
+
+
+class Choice(Tabular, eqx.Module):
+    """The best grid point. From `Bank.run`, each field has a leading axis of samples.
+
+    Attributes:
+        params: Its parameters.
+        index: Its place in the flattened grid. Of points that tie to rounding, the first is taken.
+        score: Its value of the criterion; `inf` while no point has a score.
+        at_edge: Whether a point on the grid's edge is the best or ties with it.
+        scores: All its `Scores`.
+        mean: Its filtered state.
+        variance: The diagonal of that state's covariance.
+    """
+
+    params: dict[str, Float[Array, "*T"]]
+    index: Int[Array, "*T"]
+    score: Float[Array, "*T"]
+    at_edge: Bool[Array, "*T"]
+    scores: Scores
+    mean: Float[Array, "*T n"]
+    variance: Float[Array, "*T n"]
+
+
+class Plan(NamedTuple):
+    """What a bank is compiled for."""
+
+    method: str
+    criterion: str
+    build: Callable | None  # kept only if the model is built from each sample's inputs
+    mesh: Mesh | None
+    outputs: int
+    length: int | None
+    states: int
+    siblings: int  # consecutive points that differ only in γ, and share the products of a first block
+
+
+class GridFilters(eqx.Module):
+    """The filters of a grid, each at the same sample. Samples are pairs of y, `(T, p)`, and inputs."""
+
+    plan: Plan = eqx.field(static=True)
+    grid: Grid
+    own: PyTree  # what differs from point to point: parameters, or parts of (model, gamma)
+    shared: PyTree
+    state: Carry
+    share: Scalar | None  # 1 − forgetting
+    position: Int[Array, ""] | np.int32  # samples taken
+
+    @classmethod
+    def start(
+        cls,
+        build: Callable,
+        grid: Grid,
+        criterion: str,
+        share: ArrayLike | None,
+        method: str,
+        inputs: PyTree,
+        mesh: Mesh | None = None,
+    ) -> "GridFilters":
+        """The filters before any sample."""
+        points = fill_to_multiple(grid.points(), 1 if mesh is None else mesh.size)
+        arguments = () if inputs is None else (jax.tree.map(jnp.asarray, inputs),)
+        own, shared = split_by_dependence(lambda point: built(build, point, *arguments), points)
+
+        # The middle of the grid stands for all of it in the choice of method.
+        model, gamma = eqx.combine(take(own, grid.size // 2), shared)
+        require(inputs is None or model.length is None, "With inputs, build must return the model of one sample.")
+        if inputs is None:
+            # A structure found in the values counts only if all points share it.
+            in_blocks = share is None and own[0].transition is None and own[0].process_cov is None
+            method = methods.resolve(method, model, jnp.zeros(1), gamma, in_blocks=in_blocks)[0]
+        elif method == "auto":
+            method = methods.careful_form(model, gamma)
+        siblings = _siblings(build, grid) if method == "blocked" and mesh is None else 1
+        plan = Plan(
+            method, criterion, build if arguments else None, mesh, model.outputs, model.length, model.states, siblings
+        )
+        state = _initial(method, own, shared, points)
+        if arguments:
+            own, shared = points, None
+        return cls(plan, grid, own, shared, state, None if share is None else cast(share, gamma.dtype), np.int32(0))
+
+    def run(self, samples: PyTree) -> tuple["GridFilters", Choice]:
+        """The filters after these samples, and the best of them at each."""
+        plan, count = self.plan, len(samples[0])
+        size = max(1, min(CHUNK, CHUNK_NUMBERS // (self.grid.size * (2 * plan.states + 6))))
+        is_one_block = plan.method == "blocked" and count <= size
+        fresh = is_one_block and is_concrete(self.position) and int(self.position) == 0
+        in_one = plan.mesh is not None or plan.method == "blocked" or self.grid.size * count < WORTH_A_THREAD
+        if in_one or not is_concrete(self, samples):
+            return _run(self, samples, size, fresh)
+        filters, choices = self, []
+        for start in range(0, count, size):
+            chunk = take(samples, slice(start, start + size))
+            blocks = across_cores(partial(_filters, plan, False), *_operands(filters, chunk), samples=len(chunk[0]))
+            filters, choice = _chosen(filters, blocks)
+            choices.append(choice)
+        return filters, jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *choices)
+
+    @jax.jit
+    def update(self, y: Array, inputs: PyTree) -> tuple["GridFilters", Choice]:
+        """`run` on one sample."""
+        rows = take(jax.tree.map(jnp.asarray, inputs), None)
+        filters, choice = _run(self, (y.reshape(1, -1), rows), 1, False)
+        return filters, take(choice, 0)
+
+    @jax.jit
+    def scores(self) -> Scores:
+        """The scores of every point, shaped like the grid."""
+        sums = _readable(self.state.sums, self.plan)
+        return jax.tree.map(lambda leaf: leaf[: self.grid.size].reshape(self.grid.shape), sums).scores()
+
+
+def _siblings(build: Callable, grid: Grid) -> int:
+    """The length of the last axis of the grid if it changes γ alone, and else 1."""
+    first, name = take(grid.points(), 0), grid.names[-1]
+    own, _ = jax.eval_shape(lambda: split_by_dependence(lambda x: built(build, first | {name: x}), grid.axes[-1]))
+    return 1 if jax.tree.leaves(own[0]) else grid.shape[-1]
+
+
+@partial(jax.jit, static_argnums=0)
+def _initial(method: str, own: PyTree, shared: PyTree, points: PyTree) -> Carry:
+    return jax.vmap(lambda own, _: methods.start(method, eqx.combine(own, shared)[0]))(own, points)
+
+
+def _operands(filters: GridFilters, samples: PyTree) -> tuple[PyTree, PyTree]:
+    """What has an entry for each point, and what the points share."""
+    return (filters.own, filters.state), (filters.shared, filters.share, filters.position, samples)
+
+
+def _filter(plan: Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[Carry, PyTree]:
+    """One point's filter over a chunk."""
+    (own, state), (shared, share, position, (y, inputs)) = point, common
+
+    def observed(model: Model, state: Carry, y: Array, gamma: Scalar) -> Carry:
+        state = state if share is None else forget(state, jnp.where(jnp.isnan(y).all(), 0, share))
+        return observe(model, state, y, gamma)
+
+    if plan.build is not None:
+
+        def arrive(state: Carry, sample: tuple) -> tuple[Carry, PyTree]:
+            model, gamma = built(plan.build, own, sample[1])  # type: ignore[arg-type]
+            state = observed(model, advance(model, state), sample[0], gamma)
+            return state, summary(state)
+
+        return scan(arrive, state, (y, inputs))
+
+    model, gamma = eqx.combine(own, shared)
+    if plan.length is not None:
+        model = model.at(position + jnp.arange(len(y)))
+        gamma = jnp.where(position + len(y) <= plan.length, gamma, jnp.nan)
+    if share is None:
+        return methods.run(plan.method, model, y, gamma, summary, None if fresh else state)
+    timeline = Timeline.of(model)
+
+    def step(state: Carry, sample: tuple) -> tuple[Carry, PyTree]:
+        state = observed(timeline(sample[1]), state, sample[0], gamma)
+        return advance(timeline(sample[1]), state), summary(state)
+
+    return scan(step, state, (y, timeline.rows))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _filters(plan: Plan, fresh: bool, points: PyTree, common: PyTree) -> tuple[Carry, PyTree]:
+    def function(points: PyTree, common: PyTree) -> tuple[Carry, PyTree]:
+        one = partial(_filter, plan, fresh, common=common)
+        if plan.siblings == 1:
+            return jax.vmap(one)(points)
+
+        def family(_: None, points: PyTree) -> tuple[None, PyTree]:
+            (model, gammas), states = points
+            return None, jax.vmap(lambda gamma, state: one(((take(model, 0), gamma), state)))(gammas, states)
+
+        return in_chunks(family, None, points, plan.siblings)[1]
+
+    if plan.mesh is None:
+        return function(points, common)
+    return sharding.on_each_device(function, plan.mesh, (True, False))(points, common)
+
+
+@jax.jit
+def _chosen(filters: GridFilters, blocks: list[PyTree]) -> tuple[GridFilters, Choice]:
+    grid, plan = filters.grid, filters.plan
+    state, reports = joined(blocks, len(filters.state.sums.ssr))
+    score = CRITERIA[plan.criterion](reports[0].scores())
+    score = jnp.where(jnp.isnan(score), jnp.inf, score)
+    # On a plateau, rounding must not decide: it differs with how the stream was cut.
+    least = score.min(0)
+    tied = score <= least * (1 + jnp.finfo(score.dtype).eps ** (2 / 3))
+    index = tied.argmax(0)
+    edge = np.pad(grid.edge(), (0, len(tied) - grid.size))
+    score, (sums, mean, variance) = take((score, reports), (index, jnp.arange(len(index))))
+    at_edge = (tied & edge[:, None]).any(0) & jnp.isfinite(least)
+    choice = Choice(take(grid.points(), index), index, score, at_edge, sums.scores(), mean, variance)
+    position = jnp.minimum(filters.position + len(index), 2**30)  # only a time-varying model reads it
+    return replaced(filters, state=state, position=position), _readable(choice, plan)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _run(filters: GridFilters, samples: PyTree, size: int, fresh: bool) -> tuple[GridFilters, Choice]:
+    def chunk(filters: GridFilters, samples: PyTree) -> tuple[GridFilters, Choice]:
+        return _chosen(filters, [_filters(filters.plan, fresh, *_operands(filters, samples))])
+
+    return in_chunks(chunk, filters, samples, size)
+
+
+def _readable(tree: PyTree, plan: Plan) -> PyTree:
+    return tree if plan.mesh is None else sharding.everywhere(tree, plan.mesh)
