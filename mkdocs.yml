@@ -18,6 +18,7 @@ plugins:
             docstring_options: { warn_unknown_params: false }
 nav:
   - index.md
+  - denoising.md
   - smoothing.md
   - models.md
   - methods.md

@@ -71,6 +71,11 @@ def test_drifting_arx(run):
     assert errors["gcv_smoothed"] < errors["gcv_filtered"] < 0.06 and errors["rls"] > 0.2
 
 
+def test_denoising(run):
+    (found,) = run("denoising", "runs=1", "samples=500", "mgcv=false", 'cases=["AR(1) noise, 0.5"]').values()
+    assert found["denoise"]["slope"] < found["plain"]["slope"] / 10
+
+
 def test_conditioning(run):
     rows = run("conditioning", "orders=[2]")["table_2"]["rows"]
     assert len(rows) == 8 and all(0 < row[f"{m}_ours"] < 2e-3 for row in rows for m in ("square_root", "information"))

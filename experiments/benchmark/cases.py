@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
@@ -20,6 +21,7 @@ from scipy.linalg import toeplitz
 import gcvax
 from experiments.benchmark import peers
 from experiments.benchmark.timing import Row, below, faster, peak_gigabytes, race, skipped, timed, within
+from experiments.denoising import CASES, by_mgcv, has_mgcv
 from experiments.system_identification import bank_for, random_response
 
 SAMPLES = 20_000
@@ -107,6 +109,26 @@ def splines() -> Iterator[Row]:
             )
 
 
+def denoising() -> Iterator[Row]:
+    def noisy(samples: int, case: str) -> tuple[np.ndarray, np.ndarray]:
+        t, (signal, noise, _) = np.linspace(0, 1, samples), CASES[case]
+        return t, signal(t) + 0.1 * noise(np.random.default_rng(0), t)
+
+    t, y = noisy(1000, "narrow peak")
+    cold, (ours,) = race(partial(gcvax.denoise, t, y), rounds=3)
+    work = "`denoise`, 1,000 points"
+    if has_mgcv():
+        theirs, _ = by_mgcv('gam(y ~ s(t, bs = "ad", k = 150, m = 8), method = "REML")', t, y)
+        yield faster(work, "mgcv's adaptive smoother", ours, theirs, 5, cold)
+    else:
+        yield skipped(work, "R with mgcv is absent")
+    for case in ("white noise", "AR(1) noise, 0.5", "narrow peak, spikes"):
+        data = noisy(100_000, case)
+        with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
+            _, times = race(partial(gcvax.denoise, *data), partial(gcvax.smoothing_spline, *data), rounds=1)
+        yield within(f"`denoise`, 100,000 points, {case}", "`smoothing_spline`", *times, 100)
+
+
 def identification() -> Iterator[Row]:
     rng, lags = np.random.default_rng(0), np.arange(1, 201)
     rows = jnp.asarray(toeplitz(rng.normal(size=200), np.zeros(200)))
@@ -180,9 +202,13 @@ def memory() -> Iterator[Row]:
         code = f"t = np.sort(r.uniform(size={samples})); "
         code += "gcvax.smoothing_spline(t, np.sin(8 * t) + r.normal(size=len(t)))(t)"
         yield below(f"peak memory, `smoothing_spline` of {samples:,} points", peak_gigabytes(setup + code), limit, "GB")
+    code = "t = np.linspace(0, 1, 10**6); gcvax.denoise(t, np.sin(8 * t) + r.normal(size=len(t)))(t)"
+    yield below("peak memory, `denoise` of 1,000,000 points", peak_gigabytes(setup + code), 4, "GB")
     code = "f = lambda A: gcvax.score(gcvax.Model(A, np.ones(50), np.eye(50)), r.normal(size=100_000), 1.0).gcv; "
     code += "jax.grad(f)(r.normal(size=(50, 50)) / 10).block_until_ready()"
     yield below("peak memory, `grad` over 100,000 samples of 50 states", peak_gigabytes(setup + code), 2, "GB")
 
 
-GROUPS = {group.__name__: group for group in (scores, filters, splines, identification, online, command, memory)}
+GROUPS = {
+    group.__name__: group for group in (scores, filters, splines, denoising, identification, online, command, memory)
+}

@@ -2,6 +2,8 @@
 
 from gcvax import aliases
 from gcvax.estimators.doubts import DoubtfulFitWarning
+from gcvax.estimators.splines.denoising.estimator import denoise
+from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
 from gcvax.estimators.splines.results import Spline, Splines
 from gcvax.estimators.splines.smoothing import smoothing_spline
 from gcvax.estimators.streams.estimates import Estimate
@@ -36,6 +38,8 @@ __all__ = [
     "Bank",
     "Bounded",
     "Choice",
+    "Denoised",
+    "DenoisedSplines",
     "Disturbances",
     "DoubtfulFitWarning",
     "Estimate",
@@ -54,6 +58,7 @@ __all__ = [
     "State",
     "SteadyState",
     "Tuned",
+    "denoise",
     "disturbances",
     "filter",
     "forecast",

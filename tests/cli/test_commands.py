@@ -44,6 +44,14 @@ def test_smooth_gives_what_the_library_gives(name):
     assert table.columns[1] == "'=cost $x^$"
 
 
+def test_denoise_says_and_marks_what_it_set_aside():
+    pd.DataFrame({"t": T, "y": np.where(np.arange(200) == 50, 40, Y)}).to_csv("data.csv", index=False)
+    assert "1 of 200 samples set aside" in run("denoise", "data.csv", "--output", "out.csv", "--save-config", "s.toml")
+    assert pd.read_csv("out.csv")["y_outlier"].to_numpy().nonzero()[0].tolist() == [50]
+    (series,) = json.loads(run("denoise", "data.csv", "--config", "s.toml", "--no-outliers", "--json"))["series"]
+    assert series["outliers"] == 0
+
+
 def test_saved_settings_give_the_same_result_and_yield_to_options(tmp_path):
     first = run("smooth", "data.csv", "--time", 1, "--dof", 7, "--missing=-9", "--json", "--save-config", "s.toml")
     assert run("smooth", "-", "--config", "s.toml", input=(tmp_path / "data.csv").read_text()) == first

@@ -8,6 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
 
 import gcvax
 from gcvax import Process
@@ -109,3 +110,9 @@ def test_parameters_of_a_process_have_gradients():
         return gcvax.score(Process.autocorrelated(scale).model(t), y, 0.1).gcv
 
     close(jax.grad(score)(0.3), (score(0.3 + 1e-6) - score(0.3 - 1e-6)) / 2e-6, 1e-6)
+
+
+def test_a_season_turns_each_harmonic_and_lets_it_walk():
+    A, Q = Process.seasonal(12.0, 2).discretise(0.0, 1.5)
+    turns = [[[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]] for angle in (np.pi / 4, np.pi / 2)]
+    close([A, Q], [block_diag(*turns), 1.5 * np.eye(4)])

@@ -10,7 +10,8 @@ from typer import Option
 
 from gcvax.cli.options import Reading, Settings, Time, TimeUnit
 from gcvax.cli.output import Results, write_plot
-from gcvax.cli.wording import note, progress, warn_of
+from gcvax.cli.wording import note, warn_of
+from gcvax.estimators.progress import Stage, progress
 from gcvax.estimators.splines.fit import Fit
 from gcvax.estimators.splines.samples import Samples, series_in
 from gcvax.tables.reader import Columns, Table, opened, read_all
@@ -37,7 +38,7 @@ def fit_file(
     file: Path,
     selection: Selection,
     reading: Reading,
-    fit: Callable[[Samples], Fit],
+    fit: Callable[[Samples, Stage], Fit],
     derivatives: int,
     results: Results,
     settings: Settings,
@@ -45,11 +46,12 @@ def fit_file(
     """Fit each chosen column, and write what was asked for."""
     results.check(file, settings)
     with progress() as stage:
+        stage("Reading")
         table, columns = _read(file, selection, reading)
         series, fits = _series(table, columns, selection), []
         for number, samples in enumerate(series, 1):
             stage(f"Fitting {samples.name} ({number} of {len(series)})")
-            fits.append(_fitted(fit, samples))
+            fits.append(_fitted(fit, samples, stage))
         time_name = " ".join(map(table.name, table.time)) or "row"
         unit = selection.time_unit if columns.times.dtype.kind in "mM" else time_name
         stage("Writing")
@@ -58,9 +60,11 @@ def fit_file(
         if results.plot:
             write_plot(results.plot, lambda: _figure(fits, derivatives, time_name))
     settings.save()
-    summaries = [{"name": fit.samples.name, **fit.posterior.figures._asdict()} for fit in fits]
     per = f"unit of {unit}" if unit == time_name else unit
-    results.report({"series": summaries}, [*map(_described, fits), f"Time is {time_name}. Derivatives are per {per}."])
+    results.report(
+        {"series": list(map(_summary, fits))},
+        [*map(_described, fits), f"Time is {time_name}. Derivatives are per {per}."],
+    )
 
 
 def _read(file: Path, selection: Selection, reading: Reading) -> tuple[Table, Columns]:
@@ -96,9 +100,9 @@ def _series(table: Table, columns: Columns, selection: Selection) -> list[Sample
     return series
 
 
-def _fitted(fit: Callable[[Samples], Fit], samples: Samples) -> Fit:
+def _fitted(fit: Callable[[Samples, Stage], Fit], samples: Samples, stage: Stage) -> Fit:
     try:
-        result = fit(samples)
+        result = fit(samples, stage)
     except ValueError as error:
         raise ValueError(f"{samples.name}: {error}") from None
     warn_of(doubt.about(samples.name) for doubt in result.doubts)
@@ -111,11 +115,13 @@ def _time_columns(table: Table, columns: Columns) -> list[Column]:
 
 def _fit_columns(fits: Iterable[Fit], derivatives: int, unit: str) -> list[Column]:
     units = {f"d{nu}": f"_per_{unit}" + (f"^{nu}" if nu > 1 else "") for nu in range(1, derivatives + 1)}
+    units["trend_d1"] = f"_per_{unit}"
     columns: list[Column] = []
     for fit in fits:
         name, found = fit.samples.name, fit.columns(fit.samples.t, derivatives)
         columns.append((name, fit.samples.y))
         columns += [(f"{name}_{label}{units.get(label, '')}", values) for label, values in found.items()]
+        columns += [(f"{name}_{label}", flags.astype(int)) for label, flags in fit.flags().items()]
     return columns
 
 
@@ -125,7 +131,20 @@ def _figure(fits: Sequence[Fit], derivatives: int, time_name: str) -> "Figure":
     return spline_figure(fits, [fit.samples.name for fit in fits], derivatives, time_name)
 
 
+def _summary(fit: Fit) -> dict:
+    summary = {"name": fit.samples.name, **fit.posterior.figures._asdict()}
+    if fit.findings is not None:
+        summary |= {
+            **fit.findings.parts,
+            "outliers": int(fit.findings.outliers.sum()),
+            "explanation": fit.findings.lines,
+        }
+    return summary
+
+
 def _described(fit: Fit) -> str:
+    if fit.findings is not None:
+        return "\n  ".join([fit.samples.name, *fit.findings.lines])
     gamma, dof, gcv, noise_std, samples = fit.posterior.figures
     return (
         f"{fit.samples.name}: {samples} samples, gamma {gamma:.6g}, {dof:.2f} degrees of freedom, "

@@ -1,7 +1,6 @@
 """`gcvax demo`."""
 
 from dataclasses import dataclass
-from functools import partial
 from importlib import resources
 from pathlib import Path
 
@@ -18,6 +17,14 @@ class DemoResults(Results):
 
 def demo(results: DemoResults, settings: Settings) -> None:
     """Smooth the weekly CO2 record of Mauna Loa, 1958 to 2001, and plot it."""
-    fit = partial(fit_spline, smoothing=Smoothing(polynomial(2)))
+    smoothing = Smoothing(polynomial(2))
     with resources.as_file(resources.files("gcvax.cli") / "co2.csv") as path:
-        fit_file(path, Selection(time_unit="year"), Reading(), fit, 1, results, settings)
+        fit_file(
+            path,
+            Selection(time_unit="year"),
+            Reading(),
+            lambda samples, _: fit_spline(samples, smoothing),
+            1,
+            results,
+            settings,
+        )

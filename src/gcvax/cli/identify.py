@@ -10,7 +10,8 @@ from typer import Option
 
 from gcvax.cli.options import File, Reading, Settings, Time
 from gcvax.cli.output import Results, write_plot
-from gcvax.cli.wording import progress, warn_of
+from gcvax.cli.wording import warn_of
+from gcvax.estimators.progress import progress
 from gcvax.estimators.systems import difference_equation, fir
 from gcvax.estimators.systems.arx import identify_arx
 from gcvax.estimators.systems.arx_result import ARX
@@ -97,6 +98,7 @@ def identify(
     """Identify a system from an evenly sampled record of its input and output."""
     results.check(file, settings)
     with progress() as stage:
+        stage("Reading")
         table, rows = opened(file, reading.dialect(), [*(time or []), *(inputs or []), *filter(None, [value])])
         _choose(table, time or [], inputs or [], value)
         u, y = _record(table, read_all(table, rows))

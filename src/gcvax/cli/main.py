@@ -10,6 +10,7 @@ import typer
 import gcvax
 from gcvax.cli import runtime
 from gcvax.cli.demo import demo
+from gcvax.cli.denoise import denoise
 from gcvax.cli.identify import identify
 from gcvax.cli.options import with_groups
 from gcvax.cli.smooth import smooth
@@ -19,7 +20,7 @@ from gcvax.cli.wording import Notes, note
 logging.getLogger("gcvax.tables").addHandler(Notes())
 logging.getLogger("gcvax.tables").propagate = False
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, smooth, identify, stream):
+for command in (demo, denoise, smooth, identify, stream):
     app.command()(with_groups(command))
 
 

@@ -1,6 +1,5 @@
 """`gcvax smooth`."""
 
-from functools import partial
 from typing import Annotated, Literal
 
 from typer import Option
@@ -31,5 +30,7 @@ def smooth(
         raise ValueError(f"A spline of order {order} has {2 * order - 1} derivatives. Raise --order.")
     if derivatives >= max(order, 2):
         note(f"Derivative {derivatives} is rough and has no error band below --order {derivatives + 1}.")
-    fit = partial(fit_spline, smoothing=Smoothing(polynomial(order), gamma, dof, criterion, dof_factor))
-    fit_file(file, selection, reading, fit, derivatives, results, settings)
+    smoothing = Smoothing(polynomial(order), gamma, dof, criterion, dof_factor)
+    fit_file(
+        file, selection, reading, lambda samples, _: fit_spline(samples, smoothing), derivatives, results, settings
+    )

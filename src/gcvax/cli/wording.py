@@ -1,9 +1,8 @@
-"""How the commands speak: notes, doubts and progress, all on standard error."""
+"""How the commands speak: notes and doubts, on standard error."""
 
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
 from gcvax.estimators.doubts import Argument, Call, Doubt
 
@@ -34,18 +33,3 @@ def on_the_command_line(means: Argument | Call) -> str | None:
 def warn_of(doubts: Iterable[Doubt]) -> None:
     for doubt in doubts:
         note(f"warning: {doubt.worded(on_the_command_line)}")
-
-
-@contextmanager
-def progress() -> Iterator[Callable[[str], None]]:
-    """On a terminal, a line that names the current stage and counts the time."""
-    if not sys.stderr.isatty():
-        yield lambda stage: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    parts = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(*parts, console=Console(stderr=True), transient=True, redirect_stdout=False) as shown:
-        task = shown.add_task("Reading")
-        yield lambda stage: shown.update(task, description=stage)

@@ -1,17 +1,23 @@
 """A caller's times, be they numbers, dates or durations, as floats."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gcvax.estimators.arrays import numbers
+from gcvax.estimators.arrays import numbers, positive
 from gcvax.numerics.checks import checked_choice
 
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0, "year": 365.25 * 86400}
 # Numbers, dates, durations or ISO 8601 text: one, or any container of them.
 Times = Any
+# A length of time: a number, a duration, or text such as "1 year".
+Span = float | datetime.timedelta | np.timedelta64 | str
+SPAN = re.compile(r"([\d.]+(?:e[+-]?\d+)?)? *([a-z]*)")
+SPOKEN = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "hr": "h", "d": "day", "y": "year", "yr": "year"}
+LONGER = {"week": 7 * 86400.0, "w": 7 * 86400.0, "month": SECONDS_IN["year"] / 12}
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,18 @@ class Clock:
             return self._start() + np.round(elapsed * SECONDS_IN[self.unit] * 1e6).astype("m8[us]")
         return elapsed + (self.origin if self.kind == "numbers" else self.origin / 1e6 / SECONDS_IN[self.unit])
 
+    def span(self, name: str, value: Span) -> float:
+        """A length of time in this clock's unit."""
+        if isinstance(value, str):
+            value = _spoken(name, value)
+        if not isinstance(value, datetime.timedelta | np.timedelta64):
+            return positive(name, value)
+        if self.kind == "numbers":
+            raise ValueError(
+                f"{name} is a duration, but the times are plain numbers. Give it as a number in their unit."
+            )
+        return positive(name, np.timedelta64(value).astype("m8[us]").astype(float) / 1e6 / SECONDS_IN[self.unit])
+
     def _start(self) -> np.ndarray:
         return np.array(self.origin, "m8[us]" if self.kind == "durations" else "M8[us]")
 
@@ -88,3 +106,14 @@ def _parsed(values: np.ndarray) -> tuple[bool, np.ndarray]:
         return pd.Timestamp(flat[0]).tz is not None, stamps.to_numpy().reshape(values.shape)
     except (TypeError, ValueError):
         raise ValueError(f"Times must be numbers, dates or ISO 8601 text, but begin with {first!r}.") from None
+
+
+def _spoken(name: str, text: str) -> float | datetime.timedelta:
+    """Text such as "24", "90 min" or "year"."""
+    count, unit = found.groups() if (found := SPAN.fullmatch(text.strip().lower())) else (None, "")
+    if count and not unit:
+        return float(count)
+    for word in (unit, unit.removesuffix("s")):
+        if seconds := SECONDS_IN.get(SPOKEN.get(word, word)) or LONGER.get(word):
+            return datetime.timedelta(seconds=float(count or 1) * seconds)
+    raise ValueError(f'{name} must be a number or a duration such as "12 h", "7 days" or "1 year", but is {text!r}.')

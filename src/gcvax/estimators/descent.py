@@ -18,17 +18,24 @@ def best_of(value: Callable, grid: Sequence[PyTree]) -> PyTree:
     return grid[int(np.where(np.isnan(values), np.inf, values).argmin())]
 
 
-def descended(value_and_gradient: Callable, start: PyTree, low: ArrayLike, high: ArrayLike) -> PyTree:
-    """The minimiser of the logarithm of a score, with every entry between `low` and `high`."""
-    from scipy.optimize import Bounds, minimize
-
+def descended(value_and_gradient: Callable, start: PyTree, low: float, high: float) -> PyTree:
+    """The minimiser of the logarithm of a score over a pytree, with every entry between `low` and `high`."""
     flat, unravel = ravel_pytree(start)
 
     def objective(x: Any) -> tuple[float, np.ndarray]:
         value, gradient = value_and_gradient(unravel(x))
-        slope = np.asarray(ravel_pytree(gradient)[0])
-        # SciPy steps back from a high value, but stops at an infinite one.
-        return (float(value), slope) if np.isfinite([value, *slope]).all() else (1e3, 0 * x)
+        return float(value), np.asarray(ravel_pytree(gradient)[0])
 
-    options = {"ftol": 1e-10, "gtol": 1e-5, "maxfun": 100}
-    return unravel(minimize(objective, flat, jac=True, bounds=Bounds(low, high), options=options).x)
+    return unravel(minimised(objective, np.asarray(flat), low, high, ftol=1e-10, gtol=1e-5, maxfun=100))
+
+
+def minimised(objective: Callable, start: np.ndarray, low: ArrayLike, high: ArrayLike, **options: float) -> Any:
+    """The minimiser of a function that returns its value and gradient. `options` are those of SciPy's L-BFGS-B."""
+    from scipy.optimize import Bounds, minimize
+
+    def finite(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = objective(x)
+        # SciPy steps back from a high value, but stops at an infinite one.
+        return (value, slope) if np.isfinite([value, *slope]).all() else (1e3, 0 * x)
+
+    return minimize(finite, start, jac=True, bounds=Bounds(low, high), method="L-BFGS-B", options=options).x

@@ -31,4 +31,11 @@ def band(
 
 
 def legend(axes: Axes) -> None:
-    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, fontsize="small", borderpad=0)
+    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, fontsize="small", borderpad=0)
+
+
+def correlogram(axes: Axes, correlations: np.ndarray, samples: int) -> None:
+    """Bars from lag 1, over the range that chance gives 95% of them if there is no correlation."""
+    axes.axhspan(-Z95 / np.sqrt(samples), Z95 / np.sqrt(samples), color=GREY, alpha=0.2, linewidth=0, label="chance")
+    axes.bar(np.arange(1, len(correlations) + 1), correlations, 0.5, color=BLUE, label="found")
+    axes.locator_params("x", integer=True)

@@ -18,13 +18,15 @@ Result = TypeVar("Result")
 Scan = Callable[..., tuple[PyTree, PyTree]]
 
 
-def scan(plain: Scan, step: Callable, state: PyTree, rows: PyTree, *, reverse: bool) -> tuple[PyTree, PyTree]:
+def scan(
+    plain: Scan, step: Callable, state: PyTree, rows: PyTree, *, reverse: bool, sparse: bool
+) -> tuple[PyTree, PyTree]:
     """`plain(step, state, rows, reverse=reverse)`, where `plain` acts as `lax.scan`."""
 
     def fused() -> tuple[PyTree, PyTree]:
         from gcvax.fusion import loops
 
-        return loops.scan(plain, step, state, rows, reverse)
+        return loops.scan(plain, step, state, rows, reverse, sparse)
 
     return _attempt(fused, partial(plain, step, state, rows, reverse=reverse))
 

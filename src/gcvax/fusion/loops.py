@@ -18,16 +18,19 @@ from gcvax.fusion.unrolled import unrolled
 # Sizes of the largest array in a loop's state. Written out by entry, a step's compile time
 # grows with the cube of the state; in one kernel, matrix products do without BLAS.
 ENTRYWISE_LIMIT = 20
+SPARSE_LIMIT = 36
 KERNEL_LIMIT = 160
 
 
-def scan(plain: Callable, step: Callable, state: PyTree, rows: PyTree, reverse: bool) -> tuple[PyTree, PyTree]:
+def scan(
+    plain: Callable, step: Callable, state: PyTree, rows: PyTree, reverse: bool, sparse: bool = False
+) -> tuple[PyTree, PyTree]:
     largest = max(leaf.size for leaf in jax.tree.leaves(state))
     if largest > KERNEL_LIMIT:
         return plain(jax.checkpoint(step, prevent_cse=False), state, rows, reverse=reverse)
 
     def loop(state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        if largest <= ENTRYWISE_LIMIT:
+        if largest <= (SPARSE_LIMIT if sparse else ENTRYWISE_LIMIT):
             return _entrywise_scan(step, state, rows, reverse)
         return plain(partial(deferred, step, on_cpu=unrolled), state, rows, reverse=reverse)
 

@@ -111,6 +111,17 @@ class Process(eqx.Module):
         require(time_scale > 0, f"time_scale must be positive, but is {time_scale}.")
         return cls([[-1 / time_scale]], [[2 / time_scale]], [1], stationary=True)
 
+    @classmethod
+    def seasonal(cls, period: Number, harmonics: int = 1) -> "Process":
+        """A season: waves of period / 1, period / 2 and so on, whose amplitudes and phases walk at random.
+
+        Multiply it by a small variance for a season that changes slowly, or by 0 for a fixed one.
+        """
+        require(period > 0, f"period must be positive, but is {period}.")
+        ranks = np.arange(1, checked_count("harmonics", harmonics) + 1)
+        turns = np.kron(np.diag(ranks), [[0, 1], [-1, 0]])
+        return cls(2 * math.pi / period * turns, np.eye(2 * harmonics), np.tile([1, 0], harmonics))
+
     @pure
     def model(self, t: ArrayLike, weights: ArrayLike | None = None) -> Model:
         """The `Model` of samples at the sorted times t, with optional positive weights."""

@@ -19,11 +19,16 @@ HISTORY_LIMIT = 2**24
 Index = int | Array
 
 
-def scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
-    """`lax.scan(step, state, rows)` over a series, compiled to suit the size of the state."""
+def scan(
+    step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False, sparse: bool = False
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan(step, state, rows)` over a series, compiled to suit the size of the state.
+
+    `sparse` says that the step's matrices are mostly constant zeros, which are worth folding away in a larger state.
+    """
     if tracks_variation():
         return _checkpointed_scan(step, state, rows, reverse=reverse)
-    return fusion.scan(_checkpointed_scan, step, state, rows, reverse=reverse)
+    return fusion.scan(_checkpointed_scan, step, state, rows, reverse=reverse, sparse=sparse)
 
 
 def each(function: Callable, rows: PyTree) -> PyTree:

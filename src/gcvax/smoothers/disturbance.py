@@ -48,16 +48,35 @@ def _undo(adjoint: Adjoint, update: Update) -> tuple[Adjoint, tuple[Vector, Scal
     return Adjoint(r + jnp.outer(C, u), deflate(N, C, K) + jnp.outer(C, C) * (1 / F)), (u, D)
 
 
+class Stepped(NamedTuple):
+    """One sample as the backward pass leaves it. Means have a column for each diffuse state."""
+
+    filtered: Covariance
+    after: Adjoint  # of the filtered state
+    u: Float[Array, "p d+1"]
+    D: Float[Array, " p"]
+
+    def smoothed(self) -> tuple[Columns, Matrix]:
+        x, _, P, _ = self.filtered
+        return x + P @ self.after.r, P - congruence(P, self.after.N)
+
+
+def step_back(later: Adjoint, model: Model, predicted: Covariance, y: Vector, gamma: Scalar) -> tuple[Adjoint, Stepped]:
+    """From the adjoint of the next sample to that of this one."""
+    filtered, updates = updated(model, predicted, y, gamma)
+    after = later.through(model.transition)
+    before, (u, D) = in_turn(_undo, after, updates, reverse=True)
+    return before, Stepped(filtered, after, u, D)
+
+
 def _step(
     start: Solution, gamma: Scalar, later: Adjoint, model: Model, predicted: Covariance, y: Vector
 ) -> tuple[Adjoint, Details]:
-    (x, _, P, _), updates = updated(model, predicted, y, gamma)
-    after = later.through(model.transition)
-    before, (u, D) = in_turn(_undo, after, updates, reverse=True)
-    mean, cov = start.marginal(x + P @ after.r, P - congruence(P, after.N))
-    u, explained = start.marginal(u, jnp.zeros_like(D))
+    before, stepped = step_back(later, model, predicted, y, gamma)
+    mean, cov = start.marginal(*stepped.smoothed())
+    u, explained = start.marginal(stepped.u, jnp.zeros_like(stepped.D))
     posterior = Posterior(mean, cov, start.marginal(before.r)[0])
-    return before, Details(posterior, later, u / (D - explained))
+    return before, Details(posterior, later, u / (stepped.D - explained))
 
 
 def _nothing_later(belief: Covariance) -> Adjoint:

@@ -1,7 +1,7 @@
 """All that is known of one fitted series: what the results, the plots and the commands read."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -49,17 +49,36 @@ class Search(NamedTuple):
     curve: Curve
 
 
+class Findings(NamedTuple):
+    """What `denoise` found beside the curve."""
+
+    parts: dict[str, Any]
+    lines: tuple[str, ...]
+    outliers: np.ndarray  # in the caller's order
+    autocorrelation: np.ndarray  # of the residuals, from lag 1
+    expected_autocorrelation: np.ndarray
+
+
 @dataclass(frozen=True)
 class Fit:
     samples: Samples
     posterior: Posterior
     search: Search | None
     doubts: tuple[Doubt, ...]
+    findings: Findings | None = None
 
-    def with_band(self, t: np.ndarray, nu: int) -> tuple[np.ndarray, np.ndarray | None]:
+    @property
+    def is_seasonal(self) -> bool:
+        return self.findings is not None and bool(self.findings.parts["harmonics"])
+
+    def flags(self) -> dict[str, np.ndarray]:
+        """The columns that mark samples."""
+        return {} if self.findings is None else {"outlier": self.findings.outliers}
+
+    def with_band(self, t: np.ndarray, nu: int, term: int | None = None) -> tuple[np.ndarray, np.ndarray | None]:
         """Derivative `nu`, and its standard error if it has one."""
         posterior = self.posterior
-        return posterior.mean(t, nu), posterior.std(t, nu) if posterior.has_band(nu) else None
+        return posterior.mean(t, nu, term), posterior.std(t, nu, term) if posterior.has_band(nu) else None
 
     def columns(self, t: np.ndarray, derivatives: int) -> dict[str, np.ndarray]:
         """The fit and its derivatives with their standard errors: fit, fit_std, d1, d1_std and so on."""
@@ -69,4 +88,9 @@ class Fit:
             columns[label], std = self.with_band(t, nu)
             if std is not None:
                 columns[f"{label}_std"] = std
+        if self.is_seasonal:
+            trend = self.posterior.mean(t, 0, 0)
+            columns |= {"trend": trend, "trend_std": self.posterior.std(t, 0, 0), "season": columns["fit"] - trend}
+            if derivatives and self.posterior.has_band(1):
+                columns |= {"trend_d1": self.posterior.mean(t, 1, 0), "trend_d1_std": self.posterior.std(t, 1, 0)}
         return columns

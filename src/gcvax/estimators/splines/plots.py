@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from gcvax.estimators.drawing import BLUE, GREY, ORANGE, band, legend, plain, styled
-from gcvax.estimators.splines.fit import Fit, Search
+from gcvax.estimators.drawing import BLUE, GREY, ORANGE, band, correlogram, legend, plain, styled
+from gcvax.estimators.splines.fit import Findings, Fit, Search
 from gcvax.numerics.checks import checked_count
 
 MOST_POINTS, MOST_SERIES = 50_000, 6
@@ -20,20 +20,23 @@ CRITERIA = {"gcv": "GCV", "likelihood": "likelihood criterion", "loo": "leave-on
 def spline_figure(fits: Sequence[Fit], names: Sequence[str], derivatives: int, time_label: str = "") -> Figure:
     """One column for each of the first few series."""
     fits, rows = fits[:MOST_SERIES], checked_count("derivatives", derivatives, 0, 7) + 1
-    has_footer = any(fit.search is not None or fit.posterior.figures.dof > CROWDED for fit in fits)
+    has_footer = any(fit.search or fit.findings or fit.posterior.figures.dof > CROWDED for fit in fits)
     heights = [1.4] + [1] * (rows - 1) + [1.1] * has_footer
     figure = plt.figure(figsize=(10 if len(fits) == 1 else 7 * len(fits), 2.1 * sum(heights)), layout="constrained")
-    places = figure.add_gridspec(len(heights), len(fits), height_ratios=heights)
+    places = figure.add_gridspec(len(heights), 2 * len(fits), height_ratios=heights)
     for column, (fit, name) in enumerate(zip(fits, names, strict=False)):
         t, figures = fit.samples.t[fit.samples.usable()], fit.posterior.figures
-        panels = [figure.add_subplot(places[row, column]) for row in range(rows)]
+        whole = slice(2 * column, 2 * column + 2)
+        panels = [figure.add_subplot(places[row, whole]) for row in range(rows)]
         _curves(fit, name, panels, t[0], t[-1], time_label)
         _title(panels[0], f"{figures.dof:.1f} degrees of freedom, noise {figures.noise_std:.3g}")
         legend(panels[0])
 
         crowded = figures.dof > CROWDED
-        count = crowded + (fit.search is not None)
-        footer = (figure.add_subplot(places[-1, column].subgridspec(1, count)[k]) for k in range(count))
+        is_split = crowded and (fit.search or fit.findings)
+        footer = (
+            figure.add_subplot(places[-1, part]) for part in ([2 * column, 2 * column + 1] if is_split else [whole])
+        )
         if crowded:
             # At this scale the data hide behind the line, so a stretch of 30 degrees of freedom is enlarged.
             detail, start = next(footer), t[int(len(t) * (1 - 30 / figures.dof))]
@@ -41,6 +44,8 @@ def spline_figure(fits: Sequence[Fit], names: Sequence[str], derivatives: int, t
             _title(detail, "the last stretch, enlarged")
         if fit.search is not None:
             _criterion(fit.search, figures.gamma, next(footer))
+        if fit.findings is not None:
+            _residuals(fit.findings, figures.samples, next(footer))
     return figure
 
 
@@ -51,16 +56,26 @@ def _title(axes: Axes, text: str) -> None:
 def _curves(fit: Fit, name: str, panels: Sequence[Axes], start: float, stop: float, time_label: str) -> None:
     """The data and the fit in the first panel, and a derivative in each of the others."""
     clock = fit.samples.clock
-    dated = clock.kind.startswith("dates")
+    dated, is_seasonal = clock.kind.startswith("dates"), fit.is_seasonal
     _data(fit, panels[0], start)
     t = np.linspace(start, stop, int(np.clip(6 * fit.posterior.figures.dof, 1000, 20_000)))
+    if fit.findings is not None:  # its curve may be as sharp as the samples anywhere
+        known = fit.samples.t[(fit.samples.t >= start) & (fit.samples.t <= stop)]
+        t = np.union1d(t, known[:: 1 + len(known) // MOST_POINTS])
     for nu, axes in enumerate(panels):
-        band(axes, clock.times(t), *fit.with_band(t, nu), "fit")
+        # A season's derivatives would hide the trend's, which are the ones that a reader is after.
+        term = 0 if is_seasonal and nu else None
+        band(axes, clock.times(t), *fit.with_band(t, nu, term), "fit")
+        if is_seasonal and not nu:
+            axes.plot(clock.times(t), fit.posterior.mean(t, 0, 0), color="black", linewidth=1.0, label="trend")
+        what = "trend's derivative" if is_seasonal else "derivative"
         per = "" if clock.kind == "numbers" else f" per {clock.unit}" + {1: "", 2: "²", 3: "³"}.get(nu, f"^{nu}")
-        styled(axes, ylabel=f"derivative{f' {nu}' if nu > 1 else ''}{per}" if nu else name).margins(x=0.01)
+        styled(axes, ylabel=f"{what}{f' {nu}' if nu > 1 else ''}{per}" if nu else name).margins(x=0.01)
         if dated:
             axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3))
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    if fit.findings is not None:
+        _outliers(fit, panels[0], fit.findings.outliers & (fit.samples.t >= start))
     zone = " (UTC)" if clock.kind.endswith("zone") else ""
     panels[-1].set_xlabel(plain(time_label or ("time" if dated else "t")) + zone)
 
@@ -69,9 +84,28 @@ def _data(fit: Fit, axes: Axes, start: float) -> None:
     samples = fit.samples
     rows = np.arange(len(samples.t))[samples.usable()]
     rows = rows[samples.t[rows] >= start]
+    if fit.findings is not None:
+        rows = rows[~fit.findings.outliers[rows]]
     rows = rows[:: 1 + len(rows) // MOST_POINTS]
     style: dict = {"color": GREY, "markersize": 6 if len(rows) < 500 else 3, "markeredgewidth": 0, "rasterized": True}
     axes.plot(samples.clock.times(samples.t[rows]), samples.y[rows], ".", label="data", **style)
+
+
+def _outliers(fit: Fit, axes: Axes, flags: np.ndarray) -> None:
+    """Those that are far off stand at the edge, and do not set the scale."""
+    if flags.any():
+        low, high = axes.get_ylim()
+        margin = (high - low) / 3
+        y = fit.samples.y[flags].clip(low - margin, high + margin)
+        times = fit.samples.clock.times(fit.samples.t[flags])
+        axes.plot(times, y, "x", color=ORANGE, markersize=4, label="set aside", rasterized=True)
+
+
+def _residuals(findings: Findings, samples: int, axes: Axes) -> None:
+    correlogram(styled(axes, "lag, in samples", "residual correlation"), findings.autocorrelation, samples)
+    expected = findings.expected_autocorrelation
+    axes.plot(np.arange(1, len(expected) + 1), expected, color=ORANGE, linewidth=1.2, label="the model's noise")
+    legend(axes)
 
 
 def _criterion(search: Search, chosen: float, axes: Axes) -> None:

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from gcvax.estimators.padding import padded, size_class
 from gcvax.estimators.splines.fit import Figures
+from gcvax.estimators.splines.piecewise import Piecewise
 from gcvax.estimators.splines.series import Series
 from gcvax.models.process import Process
 from gcvax.numerics.settings import on_host
@@ -103,36 +104,13 @@ class PolynomialPosterior(ProcessPosterior):
     """A piecewise polynomial, whose values need NumPy alone."""
 
     def to_scipy(self, origin: float) -> "PPoly":
-        from scipy.interpolate import PPoly
-
-        series = self.series
-        pieces = np.flatnonzero(np.append(series.steps[:-1] > 0, True))
-        # A piece at each end carries the natural extension; the first has no width, to keep its origin.
-        knots = np.concatenate([series.t[:1], series.t[pieces], series.t[-1:] + series.spacing])
-        derivatives = self._derivatives(np.append(-1, pieces))
-        coefficients = [derivative / math.factorial(power) for power, derivative in enumerate(derivatives)]
-        coefficients[0] += self.level[0]
-        return PPoly(coefficients[::-1], knots + origin)
+        return self._piecewise().to_scipy(origin, self.level[0])
 
     def _mean_less_level(self, t: np.ndarray, nu: int, process: Process) -> np.ndarray:
-        knots = self.series.t
-        if nu < self.states.shape[1] and np.array_equal(t, knots):
-            return self.states[:, nu].copy()
-        piece = np.searchsorted(knots, t, side="right") - 1
-        since, values = t - knots[piece.clip(0)], np.zeros(len(t))
-        for power, derivative in reversed(list(enumerate(self._derivatives(piece)[nu:]))):
-            values = derivative + values * since / (power + 1)
-        return values
+        return self._piecewise()(t, nu)
 
-    def _derivatives(self, piece: np.ndarray) -> list[np.ndarray]:
-        """All derivatives just after these knots. Piece −1 lies before the data."""
-        order, index = self.states.shape[1], piece.clip(0)
-        adjoint, step = self._adjoint_after(index) * (piece >= 0)[:, None], self.series.steps[index]
-        higher = []
-        for k, i in enumerate(reversed(range(order))):
-            pulled_back = sum(adjoint[:, j] * step ** (i - j) / math.factorial(i - j) for j in range(i + 1))
-            higher.append((-1) ** k * np.asarray(pulled_back))
-        return [*self.states[index].T, *higher]
+    def _piecewise(self) -> Piecewise:
+        return Piecewise(self.series.t, self.states, self.adjoints[1:])
 
 
 def _between(process: Process, t: np.ndarray, nu: int, *sides: np.ndarray) -> np.ndarray:

@@ -66,10 +66,10 @@ class Spline:
         import pandas as pd
 
         samples = self._fit.samples
-        data = {"y": samples.y} if t is None else {}
+        data, flags = ({"y": samples.y}, self._fit.flags()) if t is None else ({}, {})
         t = samples.labels if t is None else t
         columns = self._fit.columns(samples.clock(t), checked_count("derivatives", derivatives, 0))
-        return pd.DataFrame(data | columns, index=pd.Index(t if is_pandas(t) else np.asarray(t), name="t"))
+        return pd.DataFrame(data | columns | flags, index=pd.Index(t if is_pandas(t) else np.asarray(t), name="t"))
 
     def plot(self, derivatives: int = 1) -> "Figure":
         """The data and the fit with its 95% band, derivatives, and the criterion with its minimum."""
@@ -89,8 +89,8 @@ class Splines:
     Index it by position or name for one of them.
     """
 
-    def __init__(self, fits: Sequence[Fit]) -> None:
-        self._fits, self._splines = fits, list(map(Spline, fits))
+    def __init__(self, fits: Sequence[Fit], kind: type[Spline] = Spline) -> None:
+        self._fits, self._splines = fits, list(map(kind, fits))
         columns = zip(*(fit.posterior.figures for fit in fits), strict=True)
         self.gamma, self.dof, self.gcv, self.noise_std, self.samples = map(np.array, columns)
         self.names = [fit.samples.name for fit in fits]

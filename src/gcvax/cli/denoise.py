@@ -1,0 +1,56 @@
+"""`gcvax denoise`."""
+
+from functools import partial
+from typing import Annotated
+
+from typer import Option
+
+from gcvax.cli.curves import Selection, fit_file
+from gcvax.cli.options import File, Reading, Settings
+from gcvax.cli.output import Results
+from gcvax.estimators.splines.denoising.estimator import Denoising, fit_denoised
+
+_part = partial(Option, rich_help_panel="Found from the data unless you say", show_default=False)
+
+
+def denoise(
+    *,
+    file: File,
+    selection: Selection,
+    derivatives: Annotated[int, Option(min=0, max=3, help="How many derivatives to write and plot.")] = 1,
+    period: Annotated[
+        list[str] | None, Option(help="Split off a season of this period, such as 12, 24h or 1year.")
+    ] = None,
+    order: Annotated[int | None, _part(min=1, max=4, help="The order of the spline.")] = None,
+    correlation: Annotated[bool | None, _part(help="Whether the noise is correlated.")] = None,
+    correlation_order: Annotated[int | None, _part(min=1, max=2, help="It is, and of this order.")] = None,
+    outliers: Annotated[bool | None, _part(help="Whether to set samples aside.")] = None,
+    varying_noise: Annotated[bool | None, _part(help="Whether the level of the noise changes.")] = None,
+    varying_smoothness: Annotated[bool | None, _part(help="Whether the signal is smoother in some places.")] = None,
+    harmonics: Annotated[int | None, _part(min=1, max=10, help="How many each season has.")] = None,
+    results: Results,
+    reading: Reading,
+    settings: Settings,
+) -> None:
+    """Find the signal under correlated noise, outliers and sudden changes, with nothing to set."""
+    if correlation_order and correlation is False:
+        raise ValueError("--correlation-order and --no-correlation contradict each other. Give only one.")
+    denoising = Denoising(
+        derivatives,
+        period or [],
+        harmonics,
+        order,
+        correlation_order or correlation,
+        outliers,
+        varying_noise,
+        varying_smoothness,
+    )
+    fit_file(
+        file,
+        selection,
+        reading,
+        lambda samples, stage: fit_denoised(samples, denoising, stage),
+        derivatives,
+        results,
+        settings,
+    )

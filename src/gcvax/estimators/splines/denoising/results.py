@@ -1,0 +1,41 @@
+"""The results of `denoise`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gcvax.estimators.splines.fit import Fit
+from gcvax.estimators.splines.results import Spline, Splines
+
+
+class Denoised(Spline):
+    """A `Spline` of the signal, without its correlated noise. Print it to read what was found.
+
+    With periods, `term=0` is the trend, and `term=1`, `term=2`… the season of each. `samples` counts those that
+    were kept, and `gamma` is that of a plain spline with the typical amount of smoothing.
+
+    Attributes:
+        outliers: Whether each sample was set aside, in the caller's order.
+        parts: What was chosen: order, correlation, varying_noise, varying_smoothness, heavy_tails and harmonics.
+        explanation: The same in a few plain lines, with figures.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        assert fit.findings is not None
+        self.outliers, self.parts = fit.findings.outliers, fit.findings.parts
+        self.explanation = "\n".join(fit.findings.lines)
+
+    def __repr__(self) -> str:
+        return "\n".join([f"{self.name}, denoised", self.explanation, *(f"Doubt: {doubt}" for doubt in self.doubts)])
+
+
+class DenoisedSplines(Splines):
+    """Several `Denoised` series. It acts as one with a last axis of series, also in `outliers`."""
+
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        super().__init__(fits, Denoised)
+        self.outliers = np.stack([fit.flags()["outlier"] for fit in fits], -1)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self))
