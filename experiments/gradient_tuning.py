@@ -56,7 +56,7 @@ def run(config: Config) -> Result:
     left.plot(best.params["gamma"], best.params["decay"], "k*", markersize=11)
     left.set(xscale="log", xlabel="γ", ylabel="α", xlim=(gammas[0], gammas[-1]), ylim=(0.3, 1))
     right.axhline(scores.min() / best.score - 1, color="k", linestyle="--", label=f"best of {scores.size} grid points")
-    right.set(xlabel="L-BFGS step", ylabel="GCV's relative excess")
+    right.set(xlabel="BFGS step", ylabel="GCV's relative excess")
     right.legend()
     first = config.starts[0]
     summary = {

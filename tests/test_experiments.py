@@ -62,6 +62,11 @@ def test_gradient_tuning(run):
     assert min(descent["score"] for descent in summary["descents"]) <= summary["grid"]["score"]
 
 
+def test_learned_noise(run):
+    errors = run("learned_noise", "series=8", "samples=100", "steps=60")["held_out_rms_error"]
+    assert errors["learned"] < min(0.85 * errors["equal"], 1.1 * errors["true"])
+
+
 def test_online_cost(run):
     assert run("online_cost", "lengths=[20, 50]")["largest_score_gap"] < 1e-9
 

@@ -1,7 +1,8 @@
 """Smoothing, differentiation and system identification that tune themselves, by the GCV filter."""
 
 from gcvax import aliases
-from gcvax.estimators.doubts import DoubtfulFitWarning
+from gcvax.doubts import DoubtfulFitWarning
+from gcvax.estimators.residuals import plot_residuals
 from gcvax.estimators.splines.denoising.estimator import denoise
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
 from gcvax.estimators.splines.results import Spline, Splines
@@ -25,9 +26,10 @@ from gcvax.smoothers.drivers import Disturbances, Smoothed, disturbances, smooth
 from gcvax.smoothers.forecast import Forecast, forecast
 from gcvax.smoothers.simulation import sample, sample_disturbances, simulate
 from gcvax.tuning.bank import Bank
-from gcvax.tuning.descent import Tuned
+from gcvax.tuning.best_gamma import best_gamma
 from gcvax.tuning.grid_filters import Choice
 from gcvax.tuning.parameters import Bounded, Positive
+from gcvax.tuning.result import Tuned
 from gcvax.tuning.sharding import shard
 from gcvax.tuning.tune import tune
 
@@ -58,6 +60,7 @@ __all__ = [
     "State",
     "SteadyState",
     "Tuned",
+    "best_gamma",
     "denoise",
     "disturbances",
     "filter",
@@ -67,6 +70,7 @@ __all__ = [
     "identify_fir",
     "init",
     "load",
+    "plot_residuals",
     "predict",
     "sample",
     "sample_disturbances",

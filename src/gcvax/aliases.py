@@ -8,7 +8,7 @@ from types import ModuleType
 MOVED = {
     "spline": {"smoothing_spline": "splines.smoothing"},
     "fit": {"Spline": "splines.results", "Splines": "splines.results"},
-    "inputs": {"DoubtfulFitWarning": "doubts"},
+    "inputs": {"DoubtfulFitWarning": ".doubts"},
     "fir": {"identify_fir": "systems.fir", "FIR": "systems.fir_result"},
     "arx": {"identify_arx": "systems.arx", "ARX": "systems.arx_result"},
     "online": {"Online": "streams.online", "Estimate": "streams.estimates"},
@@ -23,6 +23,6 @@ def install() -> None:
     for old, homes in MOVED.items():
         alias = ModuleType(f"{package.__name__}.{old}")
         for name, home in homes.items():
-            setattr(alias, name, getattr(import_module(f"{package.__name__}.{home}"), name))
+            setattr(alias, name, getattr(import_module(f".{home}", package.__name__), name))
         sys.modules[alias.__name__] = alias
         setattr(package, old, alias)

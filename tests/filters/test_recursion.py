@@ -65,7 +65,7 @@ def test_the_score_is_infinite_until_the_diffuse_start_is_spent():
     result = gcvax.filter(gcvax.Model(**fields), y, GAMMA)
     assert np.isposinf(result.gcv[:3]).all() and np.isinf(result.cov[:2]).any((1, 2)).all()
     close(result.gcv[3:], [dense(fields, y[:k], GAMMA).gcv for k in range(4, 13)])
-    assert list(result.to_frame().columns[-6:]) == ["mean_0", "mean_1", "mean_2", "var_0", "var_1", "var_2"]
+    assert list(result.to_frame().columns[7:13]) == ["mean_0", "mean_1", "mean_2", "var_0", "var_1", "var_2"]
 
 
 def test_a_grid_over_both_cores_equals_one_gamma_at_a_time():

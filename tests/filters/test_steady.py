@@ -26,6 +26,7 @@ def test_against_scipy(seed, gamma):
     K = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + gamma * R)
     close(result.cov, P, 1e-8)
     close(result.gain, K, 1e-8)
+    close(A @ result.filter_gain, K, 1e-8)
     close(result.cov_sensitivity, solve_discrete_lyapunov(A - K @ C, K @ R @ K.T), 1e-8)
 
 
@@ -52,7 +53,13 @@ def test_a_hidden_or_undriven_mode_is_reported(observation, noise, pole):
     model = gcvax.Model(np.diag([pole, 0.5]), observation, np.diag(noise))
     with pytest.raises(ValueError, match="not stabilisable and detectable"):
         gcvax.score(model, np.zeros(3), 1.0, method="steady")
-    assert np.isnan(jax.jit(gcvax.steady_state)(model, 1.0).cov).all()
+    only_lasts = pole == 1 and not noise[0]
+    assert np.isnan(jax.jit(gcvax.steady_state)(model, 1.0).cov).all() != only_lasts
+
+
+def test_a_random_walk_with_a_fixed_drift_has_the_golden_gain():
+    result = gcvax.steady_state(gcvax.Model([[1.0, 1], [0, 1]], [1.0, 0], np.diag([1.0, 0]), diffuse=True), 1.0)
+    close(result.filter_gain, [(5**0.5 - 1) / 2, 0])
 
 
 def test_a_hidden_mode_is_found_in_any_basis():

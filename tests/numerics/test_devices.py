@@ -68,6 +68,7 @@ CALLS = {
     "simulate": lambda x: gcvax.simulate(KEY, model(x), x, 3)[1],
     "forecast": lambda x: gcvax.forecast(static(x), Y, x, 2).interval()[0],
     "steady state": lambda x: gcvax.steady_state(model(x), x).gain + gcvax.gamma_for_ratio(model(x), x),
+    "best gamma": lambda x: gcvax.best_gamma(model(x), Y),
     "process": lambda x: gcvax.Process.autocorrelated(x).model(np.arange(3.0)).process_cov,
     "bank": lambda x: gcvax.Bank(lambda p: (static(x), p["gamma"]), {"gamma": [1.0, 2.0]}).run(Y)[1].mean,
 }

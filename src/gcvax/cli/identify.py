@@ -1,22 +1,22 @@
 """`gcvax identify`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from typer import Option
+from typer import BadParameter, Option
 
 from gcvax.cli.options import File, Reading, Settings, Time
 from gcvax.cli.output import Results, write_plot
 from gcvax.cli.wording import warn_of
 from gcvax.estimators.progress import progress
-from gcvax.estimators.systems import difference_equation, fir
+from gcvax.estimators.systems import fir
 from gcvax.estimators.systems.arx import identify_arx
 from gcvax.estimators.systems.arx_result import ARX
 from gcvax.estimators.systems.fir_result import FIR
-from gcvax.estimators.systems.records import fit_percent
+from gcvax.estimators.systems.records import filled, fit_percent, from_sample
 from gcvax.estimators.systems.responses import Validation
 from gcvax.tables.dialect import AmbiguousError
 from gcvax.tables.layout import folded
@@ -28,13 +28,36 @@ if TYPE_CHECKING:
 
 _fir = partial(Option, rich_help_panel="Impulse response (--kind fir)")
 _arx = partial(Option, rich_help_panel="Difference equation (--kind arx)")
-MOST_LAGS = difference_equation.MOST_COEFFICIENTS
 
 
 class Identified(NamedTuple):
     model: FIR | ARX
     predicted: np.ndarray  # over the whole record; in simulation where it is held out
     details: dict[str, Any]
+
+    @property
+    def kind(self) -> str:
+        return "fir" if isinstance(self.model, FIR) else "arx"
+
+
+class Record(NamedTuple):
+    u: np.ndarray
+    y: np.ndarray
+    split: int  # the first sample that is held out
+
+    def held_out_fit(self, predicted: np.ndarray) -> float:
+        return fit_percent(from_sample(self.split, self.y), predicted)
+
+
+def _count_or_auto(text: str | None) -> int | str | None:
+    if text is None or text == "auto":
+        return text
+    if not text.isdecimal():
+        raise BadParameter(f"{text!r} is neither a whole number nor auto.")
+    return int(text)
+
+
+_ORDER: dict[str, Any] = {"callback": _count_or_auto, "metavar": "N|auto"}
 
 
 @dataclass(frozen=True)
@@ -50,12 +73,14 @@ class FirOptions:
     kernel: Annotated[Literal["tc", "dc", "ss", "ridge"], _fir(help="The prior.")] = "tc"
     at_rest: Annotated[bool, _fir(help="The input was zero before the record.")] = False
 
-    def identified(self, u: np.ndarray, y: np.ndarray, split: int, delay: int | None, **common: Any) -> Identified:
+    def identified(self, record: Record, delay: int | str | None, **common: Any) -> Identified:
+        u, y, split = record
         inputs = u.shape[1]
+        known_delay = delay if isinstance(delay, int) else 0  # the response itself shows one that is not known
         length = self.length or min(max(split // 4, 1), 100, fir.MOST_COEFFICIENTS // inputs)
         signals = u[:split] if inputs > 1 else u[:split, 0]
         model = fir.identify_fir(
-            signals, y[:split], length, self.kernel, delay=delay or 0, at_rest=self.at_rest, **common
+            signals, y[:split], length, self.kernel, delay=known_delay, at_rest=self.at_rest, **common
         )
         gain = np.atleast_1d(model.step_response[-1]).tolist()
         return Identified(
@@ -65,17 +90,31 @@ class FirOptions:
 
 @dataclass(frozen=True)
 class ArxOptions:
-    na: Annotated[int, _arx(min=0, max=MOST_LAGS, help="Past outputs.")] = 2
-    nb: Annotated[int, _arx(min=1, max=MOST_LAGS, help="Values of each input.")] = 2
-    drift: Annotated[Literal["shared", "each", "none"], _arx(help="Which drifts to tune.")] = "shared"
+    na: Annotated[str | None, _arx(help="Past outputs: 2, or auto with --kind auto.", **_ORDER)] = None
+    nb: Annotated[str | None, _arx(help="Values of each input: 2, or auto with --kind auto.", **_ORDER)] = None
+    drift: Annotated[
+        Literal["auto", "shared", "each", "none"], _arx(help="Which drifts to tune. auto: one, if the record shows it.")
+    ] = "auto"
 
-    def identified(self, u: np.ndarray, y: np.ndarray, split: int, delay: int | None, **common: Any) -> Identified:
-        drift, delay = 0 if self.drift == "none" else self.drift, 1 if delay is None else delay
-        model = identify_arx(u[:split], y[:split], self.na, self.nb, delay, drift=drift, **common)
-        ahead, simulated = model.predict(u, y), _from(split, model.predict(u, _filled(y[:split])))
-        coefficients = dict(zip(model.names, model.coefficients[-1].tolist(), strict=True))
-        details = {"coefficients": coefficients, "validation_fit_one_step": fit_percent(_from(split, y), ahead)}
-        return Identified(model, simulated if split < len(y) else ahead, details)
+    def identified(self, record: Record, delay: int | str | None, *, by_default: tuple, **common: Any) -> Identified:
+        """`by_default` has the na, nb and delay for those that were not given."""
+        u, y, split = record
+        given = zip((self.na, self.nb, delay), by_default, strict=True)
+        orders = [default if value is None else value for value, default in given]
+        model = identify_arx(u[:split], y[:split], *orders, drift=0 if self.drift == "none" else self.drift, **common)
+        ahead = model.predict(u, y)
+        details = {
+            "na": model.na,
+            "nb": model.nb,
+            "delay": model.delay,
+            "drifts": bool(model.drift.any()),
+            "coefficients": dict(zip(model.names, model.coefficients[-1].tolist(), strict=True)),
+            "one_step_fit": model.one_step_fit,
+            "simulation_fit": model.simulation_fit,
+            "validation_fit_one_step": record.held_out_fit(ahead),
+        }
+        predicted = ahead if split == len(y) else from_sample(split, model.predict(u, filled(y[:split])))
+        return Identified(model, predicted, details)
 
 
 def identify(
@@ -84,9 +123,11 @@ def identify(
     inputs: Annotated[list[str] | None, Option("--input", help="A column of the system's input.")] = None,
     value: Annotated[str | None, Option(help="The column of its output. By default y, or the last.")] = None,
     time: Time = None,
-    kind: Annotated[Literal["fir", "arx"], Option(help="The kind of model.")] = "fir",
+    kind: Annotated[
+        Literal["fir", "arx", "auto"], Option(help="The kind of model. auto: the one that validates best.")
+    ] = "fir",
     validation: Annotated[float, Option(min=0, max=0.9, help="The share held out, at the end.")] = 0.3,
-    delay: Annotated[int | None, Option(min=0, help="The input's first lag: 0 for fir, 1 for arx.")] = None,
+    delay: Annotated[str | None, Option(help="The input's first lag: 0 for fir, 1 for arx.", **_ORDER)] = None,
     offset: Annotated[bool, Option(help="Estimate a constant too.")] = True,
     criterion: Annotated[Literal["gcv", "likelihood"], Option(help="What tunes the model.")] = "gcv",
     as_fir: FirOptions,
@@ -104,9 +145,15 @@ def identify(
         u, y = _record(table, read_all(table, rows))
         *sources, target = map(table.name, table.value)
         split = len(y) - round(validation * len(y))
+        record, common = Record(u, y, split), {"delay": delay, "offset": offset, "criterion": criterion}
         stage("Identifying")
-        options = as_fir if kind == "fir" else as_arx
-        model, predicted, details = options.identified(u, y, split, delay, offset=offset, criterion=criterion)
+        orders = ("auto",) * 3 if kind == "auto" else (2, 2, 1)
+        kinds = {
+            "fir": partial(as_fir.identified, **common),
+            "arx": partial(as_arx.identified, by_default=orders, **common),
+        }
+        found, rivals = _best(kinds, record) if kind == "auto" else (kinds[kind](record), {})
+        model, predicted, details = found
         warn_of(model.doubts)
         stage("Writing")
         if results.output:
@@ -116,20 +163,25 @@ def identify(
             write_plot(results.plot, lambda: _figure(model, sources, Validation(target, y, predicted, split)))
     settings.save()
     summary: dict[str, Any] = {
-        "kind": kind,
+        "kind": found.kind,
         "inputs": sources,
         "output": target,
         "samples": split,
         "held_out": len(y) - split,
     }
     summary |= {"dof": model.dof, "gcv": model.gcv, "noise_std": model.noise_std, "fit": model.fit}
-    summary |= {"validation_fit": fit_percent(_from(split, y), predicted), **details}
+    summary |= {"validation_fit": record.held_out_fit(predicted), **details}
+    summary |= {"compared": rivals} if rivals else {}
     results.report(summary, _described(summary))
 
 
-def _from(start: int, values: np.ndarray) -> np.ndarray:
-    """With NaN before `start`."""
-    return np.where(np.arange(len(values)) < start, np.nan, values)
+def _best(kinds: dict[str, Callable[[Record], Identified]], record: Record) -> tuple[Identified, dict[str, float]]:
+    """The kind that simulates the held-out samples best, and each one's fit there."""
+    trial = record if record.split < len(record.y) else record._replace(split=round(0.7 * len(record.y)))
+    found = {name: identified(trial) for name, identified in kinds.items()}
+    fits = {name: trial.held_out_fit(one.predicted) for name, one in found.items()}
+    best = max(fits, key=lambda name: np.nan_to_num(fits[name], nan=-np.inf))
+    return found[best] if trial is record else kinds[best](record), fits
 
 
 def _figure(model: FIR | ARX, sources: Sequence[str], validation: Validation) -> "Figure":
@@ -165,25 +217,25 @@ def _record(table: Table, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
     return values[:, :-1], values[:, -1]
 
 
-def _filled(y: np.ndarray) -> np.ndarray:
-    """A simulation needs outputs to start from."""
-    seen = np.flatnonzero(~np.isnan(y))
-    return np.interp(np.arange(len(y)), seen, y[seen])
-
-
 def _described(summary: dict[str, Any]) -> list[str]:
     if summary["kind"] == "fir":
         gains = ", ".join(f"{gain:.4g}" for gain in summary["gain"])
-        model, fit = f"{summary['length']} coefficients, static gain {gains}, offset {summary['offset']:.4g}", "Fit"
+        model = f"{summary['length']} coefficients, static gain {gains}, offset {summary['offset']:.4g}"
+        fit = f"{summary['fit']:.1f}% in simulation"
     else:
-        model = "last coefficients " + ", ".join(f"{name} {x:.4g}" for name, x in summary["coefficients"].items())
-        fit = "Fit one step ahead"
+        model = "na {na}, nb {nb}, delay {delay}, ".format_map(summary)
+        model += "drifting, last coefficients " if summary["drifts"] else "coefficients "
+        model += ", ".join(f"{name} {x:.4g}" for name, x in summary["coefficients"].items())
+        fit = "{simulation_fit:.1f}% in simulation, {one_step_fit:.1f}% one step ahead".format_map(summary)
     lines = [
         f"{', '.join(summary['inputs'])} to {summary['output']}: {model}",
         f"{summary['dof']:.2f} degrees of freedom, GCV {summary['gcv']:.6g}, noise {summary['noise_std']:.4g}",
-        f"{fit}: {summary['fit']:.1f}% on {summary['samples']} samples",
+        f"Fit on {summary['samples']} samples: {fit}",
     ]
     if summary["held_out"]:
         ahead = f", {summary['validation_fit_one_step']:.1f}% one step ahead" if summary["kind"] == "arx" else ""
         lines.append(f"On the {summary['held_out']} held out: {summary['validation_fit']:.1f}% in simulation{ahead}")
+    if "compared" in summary:
+        fits = "fir {fir:.1f}%, arx {arx:.1f}%".format_map(summary["compared"])
+        lines.append(f"Chose {summary['kind']} by its fit in validation: {fits}")
     return lines

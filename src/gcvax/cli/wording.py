@@ -4,7 +4,7 @@ import logging
 import sys
 from collections.abc import Iterable
 
-from gcvax.estimators.doubts import Argument, Call, Doubt
+from gcvax.doubts import Argument, Call, Doubt
 
 
 def note(message: str) -> None:

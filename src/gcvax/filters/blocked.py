@@ -37,7 +37,7 @@ def run(
         belief, beliefs, innovations = _observe(state.belief, scalars, gamma, fresh, report is summary)
         totals, running = scan(count, state._replace(belief=None), (innovations, scalars.seen))
         filtered = take(running._replace(belief=beliefs), slice(outputs - 1, None, outputs))
-        return totals._replace(belief=belief), jax.vmap(report)(filtered)
+        return totals._replace(belief=belief), jax.vmap(report)(filtered, samples[0])
 
     # One block needs no update of P and Σ to give its scores, and shares C P Cᵀ among values of γ.
     if y.size <= 2 * states:

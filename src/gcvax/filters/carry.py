@@ -4,8 +4,9 @@ from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Start
@@ -13,6 +14,7 @@ from gcvax.filters.forms import FORMS, Belief
 from gcvax.filters.information import Information
 from gcvax.filters.measurement import Innovation, Measurement, in_turn, measurements
 from gcvax.filters.scores import Sums
+from gcvax.filters.waiting import Waiting, waits
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Scalar, diagonal, identity
 from gcvax.numerics.precision import compensated_add
@@ -70,6 +72,11 @@ def observe(model: Model, state: Carry, y: Float[Array, " p"], gamma: Scalar) ->
 
 def advance(model: Model, state: Carry) -> Carry:
     belief, terms = state.belief.advance(model)
+    if isinstance(model, Waiting) and state.start.problem.pivots.size:
+        is_skipped = waits(model, state.sums.samples)
+        is_held = is_skipped & (np.arange(belief.columns.shape[1]) < belief.columns.shape[1] - 1)
+        belief = belief.with_columns(jnp.where(is_held, state.belief.columns, belief.columns))
+        terms = jax.tree.map(jnp.zeros_like, state.sums)._replace(log_det=jnp.where(is_skipped, model.start_log_det, 0))
     state = state._replace(belief=belief)
     return state if terms is None else add(state, terms)
 
@@ -111,7 +118,7 @@ def mean_and_cov(state: Carry) -> tuple[Float[Array, " n"], Float[Array, "n n"]]
     return state.start.problem.solve().marginal(belief.mean, belief.cov)
 
 
-def summary(state: Carry) -> tuple[Sums, Float[Array, " n"], Float[Array, " n"]]:
+def summary(state: Carry, row: PyTree = None) -> tuple[Sums, Float[Array, " n"], Float[Array, " n"]]:
     """The sums, the mean and the variances. For this report, the blocked filter leaves only P's diagonal."""
     x, _, P, _ = state.belief.moments()
     return state.sums, *state.start.problem.solve().marginal(x, P if P.ndim == 1 else diagonal(P))

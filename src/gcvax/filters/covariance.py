@@ -52,6 +52,13 @@ class Covariance(NamedTuple):
         P = congruence(A, P) if Q is None else congruence(A, P) + symmetric(Q)
         return Covariance(x, ζ, P, congruence(A, Σ)), None
 
+    @property
+    def columns(self) -> Float[Array, "n d+1"]:
+        return self.mean
+
+    def with_columns(self, columns: Float[Array, "n d+1"]) -> "Covariance":
+        return self._replace(mean=columns)
+
     def cov_with(self, row: Vector) -> Vector:
         """P Cᵀ."""
         return self.moments().cov @ row

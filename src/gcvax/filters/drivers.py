@@ -3,14 +3,15 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from gcvax.filters import methods
+from gcvax.filters import methods, predictions
 from gcvax.filters.arguments import checked
 from gcvax.filters.carry import Carry, mean_and_cov
 from gcvax.filters.scores import Scores
-from gcvax.models.model import Model
+from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.settings import pure
@@ -22,10 +23,23 @@ class Filtered(Scores):
     Attributes:
         mean: The filtered state, `(T, n)`.
         cov: Its covariance, `(T, n, n)`; infinite while a diffuse start leaves it undetermined.
+        innovation: Each sample less its prediction from those before, `(T, p)`; NaN where it is missing.
+        innovation_cov: The covariance of that, `(T, p, p)`; infinite while the prediction is undetermined.
     """
 
     mean: Float[Array, "T n"]
     cov: Float[Array, "T n n"]
+    innovation: Float[Array, "T p"]
+    innovation_cov: Float[Array, "T p p"]
+
+    @property
+    @pure
+    def standardised(self) -> Float[Array, "T p"]:
+        """The innovations made uncorrelated and of unit variance, `(T, p)`; NaN where missing or undetermined.
+
+        If the model is right they are white noise. If γ was tuned as a ratio, their variance is `noise_var / gamma`.
+        """
+        return jnp.vectorize(predictions.standardised, signature="(p),(p,p)->(p)")(self.innovation, self.innovation_cov)
 
 
 @pure
@@ -58,11 +72,14 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
 
 @partial(jax.jit, static_argnames="method")
 def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
-    def report(state: Carry) -> tuple:
-        return state.sums, mean_and_cov(state)
+    def report(state: Carry, row: tuple) -> tuple:
+        return state.sums, mean_and_cov(state), predictions.read(state, row[1])
 
-    _, (sums, (mean, cov)) = methods.run(method, model, y.reshape(len(y), -1), gamma, report)
-    return Filtered(**vars(sums.scores()), mean=mean, cov=cov)
+    samples, ahead = y.reshape(len(y), -1), predictions.Ahead.of(model, len(y))
+    _, (sums, (mean, cov), read) = methods.run(method, model, samples, gamma, report, beside=ahead.readers)
+    first = predictions.read(methods.start(method, model), spelled_out(model.at(0)).observation)
+    expected, variance = ahead.completed(first, read, gamma)
+    return Filtered(**vars(sums.scores()), mean=mean, cov=cov, innovation=samples - expected, innovation_cov=variance)
 
 
 @partial(jax.jit, static_argnames="method")

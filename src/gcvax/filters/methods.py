@@ -10,6 +10,7 @@ from gcvax.filters import blocked, parallel, sequential, steady
 from gcvax.filters.carry import Carry, begin
 from gcvax.filters.forms import FORMS
 from gcvax.filters.sequential import Report, Samples, nothing
+from gcvax.filters.waiting import starts_late, waiting
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_choice, is_concrete, require
 from gcvax.numerics.linalg import Scalar
@@ -58,10 +59,12 @@ def resolve(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: boo
         static = model.transition is None and model.process_cov is None and model.state_offset is None
         if in_blocks and static and method == "covariance" and model.states > SMALL_STATE:
             method = "blocked"
+    if method == "parallel" and starts_late(model, y):
+        method = "covariance"
     if method in PARTICULAR:
         with constants_now():
             if method == "steady" and is_concrete(model, gamma):
-                steady.steady_state(model, gamma.max())
+                steady.require_fixed_gains(model, jnp.max(gamma))
             require(*suitability(method, model, y))
     return method, model
 
@@ -111,10 +114,24 @@ def start(method: str, model: Model) -> Carry:
 
 
 def run(
-    method: str, model: Model, y: Samples, gamma: Scalar, report: Report = nothing, state: Carry | None = None
+    method: str,
+    model: Model,
+    y: Samples,
+    gamma: Scalar,
+    report: Report = nothing,
+    state: Carry | None = None,
+    beside: PyTree = None,
 ) -> tuple[Carry, PyTree]:
-    """Run the filter from `state`, by default the prior."""
+    """Run the filter from `state`, by default the prior. With `beside`, a row is a pair that ends in its row."""
     engine = {"blocked": blocked, "parallel": parallel, "steady": steady}.get(method, sequential)
     options = {"fresh": state is None} if engine is blocked else {}
     state = start(method, model) if state is None else state
-    return engine.run(Timeline.of(model), state, y, guarded(method, model, y, gamma), report, **options)
+    timeline = Timeline.of(model if engine is not sequential else waiting(model, y))
+    return engine.run(
+        timeline if beside is None else timeline.beside(beside),
+        state,
+        y,
+        guarded(method, model, y, gamma),
+        report,
+        **options,
+    )

@@ -74,7 +74,7 @@ def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Rep
     """As `sequential.run`."""
     predicted = predictions(timeline, state.belief, y, gamma)
     final, filtered = update_all(timeline, state, predicted, y, gamma)
-    return final, jax.vmap(report)(filtered)
+    return final, jax.vmap(report)(filtered, timeline.rows)
 
 
 def update_all(timeline: Timeline, state: Carry, predicted: Covariance, y: Samples, gamma: Scalar) -> tuple[Carry, ...]:

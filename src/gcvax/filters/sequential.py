@@ -11,10 +11,11 @@ from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import scan
 
 Samples = Float[Array, "T p"]
-Report = Callable[[Carry], PyTree]
+# Of the filtered state at a sample, and that sample's row of the timeline.
+Report = Callable[[Carry, PyTree], PyTree]
 
 
-def nothing(state: Carry) -> None:
+def nothing(state: Carry, row: PyTree) -> None:
     return None
 
 
@@ -24,6 +25,6 @@ def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Rep
     def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
         model = timeline(sample[0])
         state = observe(model, state, sample[1], gamma)
-        return advance(model, state), report(state)
+        return advance(model, state), report(state, sample[0])
 
     return scan(step, state, (timeline.rows, y))

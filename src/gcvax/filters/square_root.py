@@ -75,6 +75,13 @@ class SquareRoot(NamedTuple):
     def advance(self, model: Model) -> tuple["SquareRoot", None]:
         return SquareRoot(*jax.jvp(lambda value: value.advance(model), (self.value,), (self.sensitivity,))), None
 
+    @property
+    def columns(self) -> Columns:
+        return self.value.mean
+
+    def with_columns(self, columns: Columns) -> "SquareRoot":
+        return self._replace(value=self.value._replace(mean=columns))
+
     def cov_with(self, row: Vector) -> Vector:
         """P Cᵀ."""
         lower = unit_lower(self.value.lower)

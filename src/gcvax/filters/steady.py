@@ -19,8 +19,12 @@ from gcvax.numerics.settings import pure
 from gcvax.numerics.tables import Tabular
 
 NO_STEADY_STATE = (
-    "The model has no steady state: it is not stabilisable and detectable. Every mode that does not decay must be "
-    'driven by process_cov and show in the outputs. Filter it with method="covariance" or "square_root".'
+    "The model has no steady state: it is not stabilisable and detectable. Every mode that does not decay must "
+    'show in the outputs, and one that grows must be driven by process_cov. Filter it with method="covariance".'
+)
+NEVER_LEARNS = (
+    "The model is not stabilisable and detectable: a mode that does not decay has no process noise, so its steady gain "
+    'is zero and a filter with fixed gains would never learn it. Use method="covariance".'
 )
 
 
@@ -33,7 +37,8 @@ class SteadyState(Tabular, eqx.Module):
         gain: K = A P Cᵀ F⁻¹, shaped like the transpose of the model's observation.
         gain_sensitivity: G = ∂K/∂γ.
         smoothing_ratio: The limit of δ / t.
-        exists: Whether the model is stabilisable and detectable.
+        exists: Whether there is a limit. A mode that no noise drives may last, like a fixed drift, but not grow.
+        filter_gain: P Cᵀ F⁻¹, which updates the state at the sample itself. It is shaped like `gain`.
     """
 
     cov: Float[Array, "n n"]
@@ -42,6 +47,7 @@ class SteadyState(Tabular, eqx.Module):
     gain_sensitivity: Float[Array, "n *p"]
     smoothing_ratio: Scalar
     exists: Bool[Array, ""]
+    filter_gain: Float[Array, "n *p"]
 
 
 @pure
@@ -49,10 +55,10 @@ def steady_state(model: Model, gamma: ArrayLike) -> SteadyState:
     """Solve for the steady state of the filter.
 
     Raises:
-        ValueError: If the model varies with time, or is not stabilisable and detectable.
+        ValueError: If the model varies with time, or has no limit.
     """
     model = _constant(checked_model(model, gamma))
-    result = _solve(model, checked_gamma(gamma, model))
+    result, _ = _solve(model, checked_gamma(gamma, model))
     require(result.exists, NO_STEADY_STATE)
     return result
 
@@ -70,9 +76,17 @@ def gamma_for_ratio(model: Model, ratio: ArrayLike) -> Scalar:
     return gamma
 
 
+def require_fixed_gains(model: Model, gamma: Scalar) -> None:
+    """Raise if the filter cannot run on the limits of its gains."""
+    limit, forgets = _solve(_constant(model), gamma)
+    require(limit.exists, NO_STEADY_STATE)
+    require(forgets, NEVER_LEARNS)
+
+
 def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[Carry, PyTree]:
     """As `sequential.run`, with P and Σ, and so the gains, held at their limits."""
-    limit = _solve(timeline.at(0), gamma)
+    limit, forgets = _solve(timeline.at(0), gamma)
+    gamma = jnp.where(forgets, gamma, jnp.nan)
 
     def held(state: Carry) -> Carry:
         return state._replace(belief=state.belief._replace(cov=limit.cov, cov_sensitivity=limit.cov_sensitivity))
@@ -80,7 +94,7 @@ def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Rep
     def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
         model = timeline(sample[0])
         state = observe(model, held(state), sample[1], gamma)
-        return held(advance(model, state)), report(state)
+        return held(advance(model, state)), report(state, sample[0])
 
     return scan(step, state, (timeline.rows, y))
 
@@ -105,18 +119,27 @@ def _reached(A: Matrix, Q: Matrix) -> Matrix:
     return iterate(len(A) - 1, lambda _, P: congruence(A, P) + Q, Q)
 
 
-def _is_stabilisable(A: Matrix, Q: Matrix) -> Array:
-    """Whether the modes that noise never reaches decay. Detectability is the same of the transposed model."""
+def _undriven_modes(A: Matrix, Q: Matrix) -> tuple[Array, Array]:
+    """Whether the modes that noise never reaches all decay, and whether none grows. Transpose for the unseen."""
     reached, eps = _reached(A, Q), jnp.finfo(A.dtype).eps
     scale = jnp.sqrt(jnp.where(jnp.diag(reached) > 0, jnp.diag(reached), 1))
     sizes, directions = jnp.linalg.eigh(reached / scale / scale[:, None])
     missed = directions * (sizes <= 4 * len(A) * eps * sizes.max())
     rest = missed.T @ (A * scale / scale[:, None]) @ missed
-    return (abs(iterate(_doublings(A), lambda _, M: M @ M, rest)) < eps).all()
+
+    def squared(i: Array, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
+        M, log_radius = carry
+        size = jnp.maximum(abs(M).max(), jnp.finfo(A.dtype).tiny)
+        return (M / size) @ (M / size), log_radius + jnp.log(size) * 0.5**i
+
+    _, log_radius = iterate(_doublings(A) // 2 + 4, squared, (rest, jnp.zeros((), A.dtype)))
+    # Rounding splits a repeated root of 1 by a root of ε.
+    return (abs(iterate(_doublings(A), lambda _, M: M @ M, rest)) < eps).all(), log_radius < eps ** (1 / 4)
 
 
 @jax.jit
-def _solve(model: Model, gamma: Scalar) -> SteadyState:
+def _solve(model: Model, gamma: Scalar) -> tuple[SteadyState, Array]:
+    """The limits, and whether a filter with those gains forgets its start."""
     # Both equations are solved by doubling the number of steps.
     precision, full = jnp.finfo(gamma.dtype), spelled_out(model)
     doublings = _doublings(gamma)
@@ -133,11 +156,14 @@ def _solve(model: Model, gamma: Scalar) -> SteadyState:
     Σ, decayed = iterate(doublings, double, (symmetric(K @ R @ K.T), A - K @ C))  # (7)
     G = solve(F, C @ Σ @ A.T - (C @ Σ @ C.T + R) @ K.T).T
     ratio = jnp.trace(solve(F, C @ (P - gamma * Σ) @ C.T)) / model.outputs
-    sound = jax.vmap(_is_stabilisable)(*lax.stop_gradient((jnp.stack([A, A.T]), jnp.stack([one_step.P, one_step.J]))))
-    exists = sound.all() & (abs(decayed) < precision.eps).all()
+    pairs = lax.stop_gradient((jnp.stack([A, A.T]), jnp.stack([one_step.P, one_step.J])))
+    (stabilisable, detectable), (bounded, _) = jax.vmap(_undriven_modes)(*pairs)
+    forgets = stabilisable & detectable & (abs(decayed) < precision.eps).all()
+    exists = forgets | (~stabilisable & bounded & detectable & jnp.isfinite(Σ).all())
     shape = model.observation.shape[::-1]
-    limits = P, Σ, K.reshape(shape), G.reshape(shape), ratio
-    return SteadyState(*(jnp.where(exists, limit, jnp.nan) for limit in limits), exists)  # type: ignore[call-arg]
+    limits = P, Σ, K.reshape(shape), G.reshape(shape), ratio, solve(F, C @ P).T.reshape(shape)
+    *first, filter_gain = (jnp.where(exists, limit, jnp.nan) for limit in limits)
+    return SteadyState(*first, exists, filter_gain), forgets  # type: ignore[call-arg]
 
 
 @jax.jit
@@ -149,7 +175,7 @@ def _invert(model: Model, ratio: Scalar) -> tuple[Scalar, Array]:
     precision = jnp.finfo(ratio.dtype)
 
     def excess(log_gamma: Scalar) -> Scalar:
-        return _solve(model, jnp.exp(log_gamma)).smoothing_ratio / ratio - 1
+        return _solve(model, jnp.exp(log_gamma))[0].smoothing_ratio / ratio - 1
 
     def bisect(excess: PyTree, start: Scalar) -> Scalar:
         def halve(i: Array, x: Scalar) -> Scalar:
@@ -160,4 +186,4 @@ def _invert(model: Model, ratio: Scalar) -> tuple[Scalar, Array]:
 
     found = lax.custom_root(excess, centre, bisect, lambda slope, change: change / slope(jnp.ones_like(change)))
     reached = abs(excess(found)) < precision.eps ** (1 / 3)
-    return jnp.where(reached, jnp.exp(found), jnp.nan), _solve(model, jnp.exp(centre)).exists
+    return jnp.where(reached, jnp.exp(found), jnp.nan), _solve(model, jnp.exp(centre))[0].exists

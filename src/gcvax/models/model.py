@@ -24,6 +24,7 @@ _RANKS = {
     "noise_cov": 2,
     "state_offset": 1,
     "observation_offset": 1,
+    "start_log_det": 0,
 }
 
 
@@ -146,7 +147,7 @@ class Model(eqx.Module):
 def varying_fields(model: Model) -> list[str]:
     """The names of the fields that have a row for each sample."""
     fields = vars(model)
-    return [name for name, rank in _RANKS.items() if getattr(fields[name], "ndim", 0) > rank]
+    return [name for name, rank in _RANKS.items() if getattr(fields.get(name), "ndim", 0) > rank]
 
 
 def spelled_out(model: Model) -> Any:
@@ -188,6 +189,10 @@ class Timeline(eqx.Module):
 
     def at(self, k: int) -> Model:
         return self(take(self.rows, k))
+
+    def beside(self, others: PyTree) -> "Timeline":
+        """The same models, from rows that are paired with those of `others`."""
+        return Timeline(lambda fixed, pair: self.build(fixed, pair[0]), self.fixed, (self.rows, others))
 
 
 def _with_fields(model: Model, fields: dict[str, Array]) -> Model:

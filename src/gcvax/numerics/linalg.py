@@ -74,6 +74,13 @@ def congruence(left: Matrix | None, cov: Matrix) -> Matrix:
     return cov if left is None else tidied(left @ cov @ left.T)
 
 
+def unknown_kept(left: Matrix, cov: Matrix) -> Matrix:
+    """`congruence` for a covariance that may be infinite. A row that reads no such state keeps a finite variance."""
+    unknown = abs(cov) == jnp.inf
+    vague = ((left != 0) & (unknown & np.eye(len(cov), dtype=bool)).any(1)).any(1)
+    return jnp.where(vague & vague[:, None], jnp.inf, congruence(left, jnp.where(unknown, 0, cov)))
+
+
 def deflate(cov: Matrix, gain: Vector, row: Vector) -> Matrix:
     """M cov Mᵀ for M = I − gain · rowᵀ, in O(n²) unless the state is tiny."""
     if len(row) <= 4:

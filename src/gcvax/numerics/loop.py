@@ -7,11 +7,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from gcvax import fusion
 from gcvax.numerics.meshes import tracks_variation, varying_like
-from gcvax.numerics.trees import concatenate, flatten, take
+from gcvax.numerics.trees import concatenate, fill_to_multiple, flatten, take
 
 # Reverse mode stores every state of a loop up to this many numbers, and recomputes beyond it.
 HISTORY_LIMIT = 2**24
@@ -79,6 +80,24 @@ def in_chunks(function: Callable, state: PyTree, rows: PyTree, size: int) -> tup
         return state, outputs
     state, rest = function(state, take(rows, slice(whole, None)))
     return state, concatenate([outputs, rest])
+
+
+def mapped(function: Callable, rows: Array, size: int = 8) -> PyTree:
+    """`vmap(function)(rows)`, a few rows at a time and compiled once."""
+    size = min(size, len(rows))
+    _, results = in_chunks(lambda _, part: (None, jax.vmap(function)(part)), None, fill_to_multiple(rows, size), size)
+    return take(results, slice(len(rows)))
+
+
+def anywhere(flag: Array) -> Array:
+    """Whether the flag holds here or in any other lane of an enclosing `vmap`, so that a `cond` on it stays one."""
+
+    @custom_vmap
+    def shared(flag: Array) -> Array:
+        return flag
+
+    shared.def_vmap(lambda size, batched, flag: (shared(flag.any()), False))
+    return shared(flag)
 
 
 def _checkpointed_scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool) -> tuple[PyTree, PyTree]:

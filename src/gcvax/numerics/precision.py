@@ -12,7 +12,8 @@ from gcvax.numerics.checks import is_concrete, warn_caller
 
 def common_dtype(*values: Any) -> np.dtype:
     """The float type of the arrays among `values`; Python numbers and integers adapt to it."""
-    dtypes = [x.dtype for x in values if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
+    typed = [x.dtype for x in values if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
+    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in typed]  # pandas' nullable types wrap NumPy's
     if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes):
         raise TypeError("Complex input is not supported. Treat the real and imaginary parts as two outputs.")
     floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
@@ -26,9 +27,11 @@ def common_dtype(*values: Any) -> np.dtype:
 
 
 def cast(value: Any, dtype: np.dtype) -> Array:
-    """`value` as a JAX array of this type, with masked entries as NaN."""
+    """`value` as a JAX array of this type, with masked entries and NA as NaN."""
     if isinstance(value, jax.Array):
         return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
+    if hasattr(value, "isna"):
+        value = value.to_numpy(dtype=dtype, na_value=np.nan)
     if is_concrete(value):
         value = np.ma.filled(value.astype(dtype), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value, dtype)
     return jnp.asarray(value, dtype)

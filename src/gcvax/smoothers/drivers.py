@@ -13,9 +13,10 @@ from gcvax.filters.arguments import checked
 from gcvax.filters.carry import begin
 from gcvax.filters.measurement import observed_noise
 from gcvax.filters.sequential import Samples
+from gcvax.filters.waiting import starts_late, waiting
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_choice, require
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, solve_semidefinite
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, solve_semidefinite, unknown_kept
 from gcvax.numerics.loop import each
 from gcvax.numerics.settings import pure
 from gcvax.numerics.tables import Tabular
@@ -101,6 +102,8 @@ def resolve(method: str, model: Model, y: Array, gamma: Scalar) -> tuple[str, Mo
     checked_choice("method", method, ("auto", *SMOOTHERS, "paige"))
     if method == "auto":
         method = methods.automatic(model, len(y), gamma, WIDE_PRIOR).replace("covariance", "disturbance")
+    if method == "parallel" and starts_late(model, y):
+        method = "disturbance"
     if method == "paige" and (size := len(y) * (model.states + model.outputs)) > paige.SIZE_LIMIT:
         raise ValueError(
             f'method="paige" solves all T (n + p) = {size} equations at once, and takes at most {paige.SIZE_LIMIT}. '
@@ -113,18 +116,15 @@ def posterior(method: str, model: Model, y: Samples, gamma: Scalar) -> Posterior
     if method == "paige":
         return paige.run(Timeline.of(model), y, gamma)
     run, form = SMOOTHERS[method]
-    return run(Timeline.of(model), begin(model, form), y, methods.guarded(form, model, y, gamma))[1]
+    timeline = Timeline.of(model if method == "parallel" else waiting(model, y))
+    return run(timeline, begin(model, form), y, methods.guarded(form, model, y, gamma))[1]
 
 
 def output_moments(model: Model, mean: Vector, cov: Matrix) -> tuple[Vector, Matrix]:
     """The moments of C x + d. An output that reads no undetermined state keeps a finite variance."""
-    model, unknown = spelled_out(model), jnp.isinf(cov)
-    C = model.observation
-    if not any(model.diffuse):
-        return C @ mean + model.observation_offset, congruence(C, cov)
-    vague = ((C != 0) & diagonal(unknown).astype(bool)).any(1)
-    spread = congruence(C, jnp.where(unknown, 0, cov))
-    return C @ mean + model.observation_offset, jnp.where(vague & vague[:, None], jnp.inf, spread)
+    full = spelled_out(model)
+    spread = unknown_kept if any(model.diffuse) else congruence
+    return full.observation @ mean + full.observation_offset, spread(full.observation, cov)
 
 
 def noise_given(model: Model, seen: Array) -> tuple[Matrix, Matrix]:
@@ -159,7 +159,7 @@ def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
 @jax.jit
 def _disturbances(model: Model, y: Array, gamma: Scalar) -> Disturbances:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
-    final, found = disturbance.details(timeline, begin(model, "covariance"), samples, gamma)
+    final, found = disturbance.details(Timeline.of(waiting(model, samples)), begin(model, "covariance"), samples, gamma)
     start = final.start.problem.solve()
 
     def noises(row: PyTree, y: Vector, found: disturbance.Details) -> tuple[Array, ...]:

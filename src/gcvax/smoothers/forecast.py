@@ -58,7 +58,7 @@ def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) ->
     state, _ = methods.run(method, past, y.reshape(len(y), -1), gamma)
     unseen = jnp.full((steps, model.outputs), jnp.nan, y.dtype)
     _, (mean, cov) = methods.run(
-        method if method in FORMS else "covariance", future, unseen, gamma, mean_and_cov, state
+        method if method in FORMS else "covariance", future, unseen, gamma, lambda state, _: mean_and_cov(state), state
     )
     timeline = Timeline.of(future)
 

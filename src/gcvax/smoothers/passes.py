@@ -11,6 +11,7 @@ from gcvax.filters.covariance import Covariance
 from gcvax.filters.measurement import Measurement, in_turn, measurements
 from gcvax.filters.sequential import Samples
 from gcvax.filters.square_root import SquareRoot
+from gcvax.filters.waiting import traced_back
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.loop import scan
@@ -69,5 +70,7 @@ def there_and_back(
         return step(carry, model, *sample[1:])
 
     final, predicted = scan(forward, state, (timeline.rows, y))
+    if final.start.problem.pivots.size:
+        predicted = predicted.with_columns(traced_back(timeline, y, predicted.columns))
     carry, step = turn(final)
     return final, scan(backward, carry, (timeline.rows, predicted, y), reverse=True)[1]

@@ -1,1 +1,1 @@
-"""Choosing parameters: grids, line search and gradient descent."""
+"""Choosing parameters: grids, the search for γ, and gradient descent."""

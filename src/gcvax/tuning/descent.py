@@ -1,168 +1,174 @@
-"""Minimise a positive score with an optax optimiser, from several starts at once."""
+"""One descent: by BFGS with steps of bounded length, or by an optax optimiser."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
-from gcvax.numerics.checks import is_concrete
-from gcvax.numerics.linalg import Scalar
-from gcvax.numerics.loop import in_chunks
-from gcvax.numerics.tables import Tabular, brief
-from gcvax.numerics.trees import choose, fill_to_multiple, take
-from gcvax.tuning.space import Space
+from gcvax.numerics.linalg import Matrix, Scalar, Vector
+from gcvax.numerics.meshes import varying_like
+from gcvax.numerics.trees import choose
+from gcvax.tuning.result import CONVERGED, MAX_STEPS, NON_FINITE, STALLED, Tuned
 
-STATUSES = ("max_steps", "converged", "stalled", "non_finite", "at_bound")
-MAX_STEPS, CONVERGED, STALLED, NON_FINITE, AT_BOUND = range(5)
-# Steps in a row that may end in a non-finite score, each half as long, before a descent gives up.
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+__all__ = ["Tuned"]  # the first release had it here
+
+# Steps in a row that may fail, each shorter than the last, before a descent gives up.
 PATIENCE = 20
-BATCH = 8  # grid points scored at once
+# In units of a coordinate. A longer step could leap onto a plateau, such as that of a variance near zero.
+LONGEST_STEP = 2.0
 
 
-class Tuned(Tabular, eqx.Module):
-    """The best point that a search met.
-
-    Attributes:
-        params: The parameters, with plain values in place of `Positive` and `Bounded`.
-        score: Their value of the criterion, never above the start's.
-        history: The score after each step of the winning descent, its start first; NaN past its end.
-        path: The declared parameters along that descent, likewise; None for the others.
-        steps: The steps that it took.
-        scale_is_free: Whether the parameters can scale γ, Q and P0 together, which no score sees.
-    """
-
-    params: PyTree
-    score: Scalar
-    history: Float[Array, " steps"]
-    path: PyTree
-    steps: Int[Array, ""]
-    scale_is_free: Bool[Array, ""]
-    _status: Int[Array, ""]
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        """Whether the gradient vanished at a point inside the bounds."""
-        return self._status == CONVERGED
-
-    @property
-    def status(self) -> Any:
-        """How the search ended; a list after `vmap`. Inside `jit`, read `converged`.
-
-        "converged": the gradient vanished. "at_bound": a declared parameter ran to its bound.
-        "stalled": steps gained nothing, though a gradient remains. "max_steps": it was still
-        going. "non_finite": it found no way past a score or gradient that is not finite.
-        """
-        return jax.tree.map(STATUSES.__getitem__, self._status.tolist())
-
-    def __repr__(self) -> str:
-        known = is_concrete(self._status)
-        return (
-            f"Tuned(params={brief(self.params)}, score={brief(self.score)}, status={self.status if known else '?'!r})"
-        )
-
-    def _columns(self) -> dict[str, Any]:
-        return take({"score": self.history, "params": self.path}, slice(int(self.steps) + 1))
-
-
-class _Point(NamedTuple):
-    at: PyTree
+class Point(NamedTuple):
+    at: Vector
     value: Scalar
-    gradient: PyTree
+    gradient: Vector
+
+    @classmethod
+    def of(cls, objective: Callable, at: Vector) -> "Point":
+        return cls(at, *jax.value_and_grad(objective)(at))
+
+    def slope(self, units: Vector | float = 1.0) -> Scalar:
+        """The steepest derivative; NaN if anything is not finite."""
+        steepest = abs(self.gradient * units).max()
+        return jnp.where(jnp.isfinite(self.value + steepest), steepest, jnp.nan)
 
 
-class _Descent(NamedTuple):
-    current: _Point
-    best: _Point
-    memory: PyTree  # the optimiser's state
-    damping: Scalar
-    setbacks: Int[Array, ""]
+class Descent(NamedTuple):
+    best: Point
     steps: Int[Array, ""]
     status: Int[Array, ""]
-    trace: PyTree
+    values: Float[Array, " steps"]  # after each step, the start first; NaN past the end
+    path: Float[Array, "steps k"]  # of the first k coordinates
+
+    @classmethod
+    def begun(cls, first: Point, max_steps: int, kept: int) -> "Descent":
+        values = jnp.full(max_steps + 1, jnp.nan, first.value.dtype)
+        path = jnp.full((max_steps + 1, kept), jnp.nan, first.at.dtype)
+        return cls(first, jnp.int32(0), jnp.int32(MAX_STEPS), values, path)
+
+    def noting(self, point: Point) -> "Descent":
+        path = self.path.at[self.steps].set(point.at[: self.path.shape[1]])
+        return self._replace(values=self.values.at[self.steps].set(point.value), path=path)
+
+    def goes_on(self) -> Array:
+        return (self.status == MAX_STEPS) & (self.steps < len(self.values) - 1)
 
 
-def minimise(
-    score: Callable[[PyTree], Scalar], space: Space, grid: PyTree, optimizer: Any, starts: int, max_steps: int
-) -> Tuned:
-    """Descend from the best `starts` points of `grid`. The logarithm is minimised, so units do not matter."""
-
-    def objective(point: PyTree) -> Scalar:
-        value = score(space.at(point))
-        value = jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
-
-    if (count := len(jax.tree.leaves(grid)[0])) > starts:
-        values = in_chunks(lambda _, x: (None, jax.vmap(objective)(x)), None, fill_to_multiple(grid, BATCH), BATCH)[1]
-        grid = take(grid, jnp.argsort(values[:count])[:starts])
-    descend = partial(_descend, jax.jit(objective), space, optimizer, max_steps)
-    # Under `vmap` a line search takes both of its branches, so a lone start goes without.
-    ends = jax.vmap(descend)(grid) if min(count, starts) > 1 else take(descend(take(grid, 0)), None)
-    # Of descents that end at the same score, one that converged is the better witness.
-    slack = 1024 * jnp.finfo(ends.best.value.dtype).eps * ((ends.status == CONVERGED) & (ends.steps > 0))
-    end = take(ends, jnp.argmin(ends.best.value - slack))
-    status = jnp.where(space.at_bound(end.best.at) & (end.status != NON_FINITE), AT_BOUND, end.status)
-    values, path = end.trace
-    return Tuned(
-        space.at(end.best.at), jnp.exp(end.best.value), jnp.exp(values), path, end.steps, jnp.asarray(False), status
-    )
+def _status(slope: Scalar, given_up: Array, failed: Array) -> Array:
+    eps = jnp.finfo(slope.dtype).eps
+    ending = [
+        jnp.isnan(slope),
+        slope <= eps ** (2 / 5),
+        given_up & (slope <= eps ** (1 / 4)),
+        given_up & failed,
+        given_up,
+    ]
+    return jnp.select(ending, [NON_FINITE, CONVERGED, CONVERGED, NON_FINITE, STALLED], MAX_STEPS).astype(jnp.int32)
 
 
-def _descend(objective: Callable, space: Space, optimizer: Any, max_steps: int, start: PyTree) -> _Descent:
+def _until_it_ends(step: Callable, descent: Descent, memory: PyTree, like: Vector) -> Descent:
+    state = varying_like((descent, memory), like)
+    return lax.while_loop(lambda state: state[0].goes_on(), lambda state: varying_like(step(*state)), state)[0]
+
+
+class _Search(NamedTuple):
+    inverse: Matrix  # BFGS's estimate of the inverse Hessian
+    step: Vector  # the one to try next
+    setbacks: Int[Array, ""]
+
+
+def by_bfgs(objective: Callable, units_at: Callable, max_steps: int, kept: int, start: Vector) -> Descent:
+    """Each turn of the loop takes one gradient, the start's included, so that it is compiled once and batches well."""
+
+    def turn(descent: Descent, search: _Search) -> tuple[Descent, _Search]:
+        old, is_first = descent.best, descent.steps < 0
+        new = Point.of(objective, old.at + search.step)
+        units, expected = units_at(new.at), old.gradient @ search.step
+        is_finite = ~jnp.isnan(new.slope())
+        # Near the minimum the value is lost in rounding, and a smaller gradient has to decide.
+        is_level = (new.value <= old.value + rounding) & (new.slope(units) < old.slope(units) / 2)
+        accepted = is_first | (is_finite & ((new.value < old.value + 1e-4 * expected) | is_level))
+
+        updated = _updated(search.inverse, search.step, new.gradient - old.gradient, descent.steps == 0)
+        inverse = jnp.where(is_first, jnp.diag(units**2) / new.slope(units), updated)
+        onward = -inverse @ new.gradient
+        onward = onward / jnp.maximum(1, abs(onward / units).max() / LONGEST_STEP)
+        shorter = jnp.nan_to_num(expected / (2 * (old.value + expected - new.value)), nan=0.1).clip(0.1, 0.5)
+        retreat = _Search(search.inverse, shorter * search.step, search.setbacks + 1)
+        search = choose(accepted, _Search(inverse, onward, jnp.int32(0)), retreat)
+
+        descent = choose(accepted, descent._replace(best=new, steps=descent.steps + 1).noting(new), descent)
+        given_up = (search.setbacks >= PATIENCE) | (~accepted & (-expected < rounding))
+        return descent._replace(status=_status(descent.best.slope(units), given_up, ~is_finite)), search
+
+    rounding, zero = 16 * jnp.finfo(start.dtype).eps, jnp.zeros_like(start)
+    descent = Descent.begun(Point(start, zero[0], zero), max_steps, kept)._replace(steps=jnp.int32(-1))
+    return _until_it_ends(turn, descent, _Search(jnp.diag(zero), zero, jnp.int32(0)), start)
+
+
+def _updated(inverse: Matrix, step: Vector, change: Vector, rescale: Array) -> Matrix:
+    """BFGS's update for this step and change of gradient. Where the slope has not eased, steps grow instead."""
+    curvature = step @ change
+    inverse = inverse * jnp.where(rescale & (curvature > 0), curvature / (change @ inverse @ change), 1)
+    moved = inverse @ change
+    across = jnp.outer(moved, step)
+    correction = ((1 + change @ moved / curvature) * jnp.outer(step, step) - across - across.T) / curvature
+    return jnp.where(curvature > 0, inverse + correction, 3 * inverse)
+
+
+class _Momentum(NamedTuple):
+    current: Point
+    state: PyTree  # the optimiser's
+    damping: Scalar
+    setbacks: Int[Array, ""]
+
+
+def by_optax(
+    objective: Callable,
+    optimizer: "GradientTransformation",
+    unravel: Callable,
+    ravel: Callable,
+    max_steps: int,
+    kept: int,
+    start: Vector,
+) -> Descent:
+    """The optimiser sees the parameters as a pytree."""
     import optax
 
-    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    first = _Point(start, *jax.value_and_grad(objective)(start))
-    eps = jnp.finfo(first.value.dtype).eps
-    fresh = optimizer.init(start)
+    transform, first = optax.with_extra_args_support(optimizer), Point.of(objective, start)
+    fresh = transform.init(unravel(start))
     # A line search leaves the value and gradient of the point that it accepts in its state.
     searches = isinstance(fresh, tuple) and any(
         isinstance(part, optax.ScaleByZoomLinesearchState) for part in fresh[-1:]
     )
 
-    def slope(point: _Point) -> Scalar:
-        return jnp.where(jnp.isfinite(point.value), abs(ravel_pytree(point.gradient)[0]).max(), jnp.nan)
-
-    def record(trace: PyTree, step: Any, point: _Point) -> PyTree:
-        return jax.tree.map(lambda rows, x: rows.at[step].set(x), trace, (point.value, space.declared(point.at)))
-
-    def step(state: _Descent) -> _Descent:
-        at, value, gradient = state.current
-        change, memory = optimizer.update(gradient, state.memory, at, value=value, grad=gradient, value_fn=objective)
+    def turn(descent: Descent, momentum: _Momentum) -> tuple[Descent, _Momentum]:
+        at, value, gradient = momentum.current
+        slopes = unravel(gradient)
+        change, state = transform.update(
+            slopes, momentum.state, unravel(at), value=value, grad=slopes, value_fn=lambda tree: objective(ravel(tree))
+        )
         if searches:
-            new = _Point(optax.apply_updates(at, change), memory[-1].value, memory[-1].grad)
+            new = Point(at + ravel(change), state[-1].value, ravel(state[-1].grad))
         else:
-            at = optax.apply_updates(at, optax.tree.scale(state.damping, change))
-            new = _Point(at, *jax.value_and_grad(objective)(at))
+            new = Point.of(objective, at + momentum.damping * ravel(change))
         # After a step into the non-finite, go back to the best point, forget the momentum and step shorter.
-        failed = ~jnp.isfinite(slope(new))
-        stuck = searches & (new.value >= state.best.value - 4 * eps)
-        best = choose(~failed & (new.value <= state.best.value), new, state.best)
-        current, memory = choose(failed | stuck, (best, fresh), (new, memory))
-        setbacks = jnp.where(failed | stuck, state.setbacks + 1, 0)
+        failed = jnp.isnan(new.slope())
+        stuck = searches & (new.value >= descent.best.value - 4 * jnp.finfo(value.dtype).eps)
+        best = choose(~failed & (new.value <= descent.best.value), new, descent.best)
+        current, state = choose(failed | stuck, (best, fresh), (new, state))
+        setbacks = jnp.where(failed | stuck, momentum.setbacks + 1, 0)
         given_up = setbacks >= (2 if searches else PATIENCE)
-        ending = [
-            slope(best) <= eps ** (2 / 5),
-            given_up & failed,
-            given_up & (slope(best) <= eps ** (1 / 4)),
-            given_up,
-        ]
-        status = jnp.select(ending, [CONVERGED, NON_FINITE, CONVERGED, STALLED], MAX_STEPS)
-        damping = jnp.where(failed, state.damping / 2, jnp.minimum(1.1 * state.damping, 1))
-        steps = state.steps + 1
-        return _Descent(current, best, memory, damping, setbacks, steps, status, record(state.trace, steps, current))
+        damping = jnp.where(failed, momentum.damping / 2, jnp.minimum(1.1 * momentum.damping, 1))
+        descent = descent._replace(best=best, steps=descent.steps + 1, status=_status(best.slope(), given_up, failed))
+        return descent.noting(current), _Momentum(current, state, damping, setbacks)
 
-    blank = jax.tree.map(
-        lambda x: jnp.full((max_steps + 1, *x.shape), jnp.nan, x.dtype), (first.value, space.declared(start))
-    )
-    status = jnp.select(
-        [~jnp.isfinite(slope(first)), slope(first) <= eps ** (2 / 5)], [NON_FINITE, CONVERGED], MAX_STEPS
-    )
-    zero = jnp.zeros_like(status)
-    state = _Descent(first, first, fresh, jnp.ones_like(first.value), zero, zero, status, record(blank, 0, first))
-    return lax.while_loop(lambda state: (state.status == MAX_STEPS) & (state.steps < max_steps), step, state)
+    no = jnp.asarray(False)
+    descent = Descent.begun(first, max_steps, kept)._replace(status=_status(first.slope(), no, no)).noting(first)
+    return _until_it_ends(turn, descent, _Momentum(first, fresh, jnp.ones_like(first.value), jnp.int32(0)), start)

@@ -10,7 +10,7 @@ from gcvax.numerics.checks import require
 
 
 class Positive(eqx.Module):
-    """A parameter above zero, starting at `value`. The coarse grid spans six decades either side."""
+    """A parameter above zero, starting at `value`. The coarse grid spans up to eight decades either side."""
 
     value: Array
 

@@ -1,8 +1,7 @@
-"""The unconstrained space that an optimiser works in."""
+"""The unconstrained space that an optimiser works in: one vector, with the declared parameters first."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,53 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import expit, logit
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, PyTree
 
+from gcvax.numerics.linalg import Vector
 from gcvax.tuning.parameters import Bounded, Positive
 
-
-class _Logarithm(NamedTuple):
-    """The coordinate of a positive parameter."""
-
-    start: Array
-
-    def value(self, free: Array) -> Array:
-        return jnp.exp(free)
-
-    def spread(self, share: Array) -> Array:
-        """The coordinate this share of the way across the coarse grid."""
-        return self.start + (2 * share - 1) * math.log(1e6)
-
-    def at_bound(self, free: Array) -> Array:
-        return abs(free - self.start) > math.log(1e10)
-
-
-class _Logit(NamedTuple):
-    """The coordinate of a bounded parameter."""
-
-    start: Array
-    low: Array
-    high: Array
-
-    def value(self, free: Array) -> Array:
-        return self.low + (self.high - self.low) * expit(free)
-
-    def spread(self, share: Array) -> Array:
-        return logit(0.005 + 0.99 * share)
-
-    def at_bound(self, free: Array) -> Array:
-        return abs(free) > math.log(1e4)
+# How far the coarse grid moves all positive parameters together, and each by itself.
+COMMON_REACH, OWN_REACH = math.log(1e5), math.log(1e3)
 
 
 def _is_declared(node: object) -> bool:
     return isinstance(node, Positive | Bounded)
 
 
-def _coordinate(node: Positive | Bounded) -> _Logarithm | _Logit:
+def _free(node: PyTree) -> Array | None:
     if isinstance(node, Positive):
-        return _Logarithm(jnp.log(node.value))
-    share = (node.value - node.low) / (node.high - node.low)
-    return _Logit(logit(share), node.low, node.high)
+        return jnp.log(node.value)
+    if isinstance(node, Bounded):
+        return logit((node.value - node.low) / (node.high - node.low))
+    return jnp.asarray(node) if eqx.is_inexact_array(node) else None
+
+
+def _value(node: PyTree, free: Array | None) -> PyTree:
+    if free is None:
+        return node
+    if isinstance(node, Bounded):
+        return node.low + (node.high - node.low) * expit(free)
+    return jnp.exp(free) if isinstance(node, Positive) else free
 
 
 class Space(eqx.Module):
@@ -75,51 +54,65 @@ class Space(eqx.Module):
             raise ValueError("params holds nothing to tune. Give floats, float arrays, Positive or Bounded.")
 
     def start(self) -> PyTree:
-        return self._map(
-            lambda axis: axis.start, lambda leaf: jnp.asarray(leaf) if eqx.is_inexact_array(leaf) else None
-        )
+        return self._map(_free)
 
     def at(self, point: PyTree) -> PyTree:
         """The parameters as the user's function takes them."""
-        return self._map(lambda axis, free: axis.value(free), lambda leaf, free: leaf if free is None else free, point)
+        return self._map(_value, point)
 
     def declared(self, point: PyTree) -> PyTree:
         """The values of the declared parameters alone."""
-        return self._map(lambda axis, free: axis.value(free), lambda *_: None, point)
+        return self._map(lambda node, free: _value(node, free) if _is_declared(node) else None, point)
 
-    def at_bound(self, point: PyTree) -> Array:
-        """Whether any declared parameter has run to its bound."""
-        flags = self._map(lambda axis, free: axis.at_bound(free).any(), lambda *_: False, point)
-        return jnp.asarray(jax.tree.leaves(flags)).any()
+    def ravel(self, point: PyTree) -> Vector:
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(point)])[self._order()]
 
-    def grid(self, count: int) -> PyTree:
-        """The start, then `count` points that cover the declared parameters evenly in any dimension."""
-        start = self.start()
-        dimensions = sum(leaf.size for leaf in jax.tree.leaves(self.declared(start)))
-        count = count if dimensions else 0
-        columns = iter(_lattice(count, dimensions).T)
+    def unravel(self, vector: Array) -> PyTree:
+        """A point with these entries, of the start's types unless they are flags."""
+        leaves, structure = jax.tree.flatten(self.start())
+        parts = jnp.split(vector[np.argsort(self._order())], np.cumsum([leaf.size for leaf in leaves])[:-1])
+        shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        if vector.dtype != bool:
+            shaped = [part.astype(leaf.dtype) for part, leaf in zip(shaped, leaves, strict=True)]
+        return jax.tree.unflatten(structure, shaped)
 
-        def spread(axis: _Logarithm | _Logit, free: Array) -> Array:
-            shares = np.stack([next(columns) for _ in range(free.size)], 1).reshape(count, *free.shape)
-            others = axis.spread(jnp.asarray(shares, free.dtype))
-            return jnp.concatenate([free[None], others.astype(free.dtype)])
+    def flags(self, kind: type | tuple[type, ...] = (Positive, Bounded)) -> np.ndarray:
+        """Which entries of the vector are declared so."""
+        return self._flags(kind)[self._order()]
 
-        def held(_: object, free: Array | None) -> Array | None:
-            return None if free is None else jnp.broadcast_to(free, (count + 1, *free.shape))
+    def units(self, vector: Vector) -> Vector:
+        """A change of each entry that is large but not wild: 1 for those that are declared, and else their size."""
+        size = jnp.maximum(abs(vector), abs(self.ravel(self.start())))
+        return jnp.where(self.flags() | (self.ravel(self.start()) == 0), jnp.maximum(1, size * ~self.flags()), size)
 
-        return self._map(spread, held, start)
+    def drawn(self, centre: Vector, moved: Bool[Array, " d"], shares: Float[Array, "m k+1"]) -> Float[Array, "m d"]:
+        """Points whose `moved` entries lie at these shares of their range. The last moves all positives at once."""
+        positive, start = self.flags(Positive), self.ravel(self.start())
+        own = jnp.pad(shares[:, :-1], ((0, 0), (0, len(start) - shares.shape[1] + 1)))
+        # Those that stay have shown how far off the start's scale was.
+        staying = positive & ~moved
+        shown = jnp.sum((centre - start) * staying) / jnp.maximum(staying.sum(), 1)
+        common = jnp.where(staying.any(), shown, 0) + (2 * shares[:, -1:] - 1) * jnp.where(
+            staying.any(), OWN_REACH, COMMON_REACH
+        )
+        spread = jnp.where(positive, start + common + (2 * own - 1) * OWN_REACH, logit(0.005 + 0.99 * own))
+        return jnp.where(moved, spread, centre).astype(centre.dtype)
 
-    def _map(self, if_declared: Callable, if_plain: Callable, *points: PyTree) -> PyTree:
-        """Apply one function to the coordinate of each declared parameter, and another to each other leaf."""
+    def _flags(self, kind: type | tuple[type, ...]) -> np.ndarray:
+        marks = self._map(
+            lambda node, free: None if free is None else np.full(free.size, isinstance(node, kind)), self.start()
+        )
+        return np.concatenate(jax.tree.leaves(marks))
 
-        def apply(node: PyTree, *frees: Array) -> PyTree:
-            return if_declared(_coordinate(node), *frees) if _is_declared(node) else if_plain(node, *frees)
+    def _order(self) -> np.ndarray:
+        return np.argsort(~self._flags((Positive, Bounded)), kind="stable")
 
-        return jax.tree.map(apply, self.params, *points, is_leaf=_is_declared)
+    def _map(self, function: Callable, *points: PyTree) -> PyTree:
+        return jax.tree.map(function, self.params, *points, is_leaf=_is_declared)
 
 
-def _lattice(count: int, dimensions: int) -> np.ndarray:
-    """Multiples of the powers of a generalised golden ratio, modulo 1."""
+def lattice(count: int, dimensions: int) -> np.ndarray:
+    """Points that cover the unit cube evenly: multiples of the powers of a generalised golden ratio, modulo 1."""
     golden = 2.0
     for _ in range(50):
         golden = (1 + golden) ** (1 / (dimensions + 1))

@@ -4,6 +4,7 @@ import pytest
 from scipy import signal
 
 import gcvax
+from gcvax.estimators.systems.export import scipy_system
 from tests.oracles import close, drifting
 
 RNG = np.random.default_rng(0)
@@ -56,6 +57,40 @@ def test_a_response_cut_short_is_reported():
         gcvax.identify_fir(U[0], signal.lfilter([1], [1, -0.97], U[0]), 20, at_rest=True)
 
 
+def test_a_useless_response_is_doubted_with_its_cause():
+    y = signal.lfilter(G, 1, U[0]) + 0.1 * NOISE
+    with pytest.warns(gcvax.DoubtfulFitWarning, match="varies about 100.*offset=True"):
+        gcvax.identify_fir(U[0], y + 100, 20, at_rest=True)
+    with pytest.warns(gcvax.DoubtfulFitWarning, match="explains little"):
+        gcvax.identify_fir(U[1], y, 20, at_rest=True)
+    slow = signal.lfilter(*signal.butter(8, 0.1), U[0])
+    with pytest.warns(gcvax.DoubtfulFitWarning, match="too few frequencies"):
+        gcvax.identify_fir(slow, np.diff(slow, 3, prepend=[0] * 3) + 1e-3 * NOISE, 20, at_rest=True)
+
+
+def test_scipy_gets_a_long_ringing_response_right():
+    response = 0.97 ** np.arange(200) * np.cos(np.arange(200) / 3)
+    frequencies = np.linspace(0.01, 3, 50)
+    found = signal.dfreqresp(scipy_system(response[:, None], np.ones(1), 1.0), frequencies)[1]
+    close(found, signal.freqz(response, worN=frequencies)[1])
+
+
+def test_orders_and_delay_are_found_and_a_fixed_plant_does_not_drift():
+    b, a = [0, 0, 0, 0, 1, 0.5], [1, -1.5, 0.9, -0.2]
+    y = signal.lfilter(b, a, U[0]) + signal.lfilter([1], a, 0.05 * NOISE)
+    arx = gcvax.identify_arx(U[0], y, "auto", "auto", "auto")
+    assert (arx.na, arx.nb, arx.delay) == (3, 2, 4) and not arx.drift.any()
+    assert 90 < arx.simulation_fit < arx.one_step_fit
+    close(signal.dlsim(arx.to_scipy(), U[0])[1][:, 0], arx.predict(U[0]))
+    close(signal.dfreqresp(arx.to_scipy(), [0.1, 1])[1], signal.freqz(b, a, [0.1, 1])[1], 0.02)
+
+
+def test_a_wrong_model_is_not_mended_by_drift():
+    y = signal.lfilter(*signal.butter(4, 0.1), U[0]) + 0.01 * NOISE
+    assert gcvax.identify_arx(U[0], y, 1, 1, drift="shared", criterion="likelihood").drift.all()
+    assert not gcvax.identify_arx(U[0], y, 1, 1).drift.any()
+
+
 def test_with_no_drift_arx_is_recursive_least_squares():
     u, y, _ = drifting(2000)
     arx, rows = gcvax.identify_arx(u, y, 1, 1, drift=0), np.column_stack([y[:-1], u[:-1]])
@@ -70,7 +105,7 @@ def test_with_no_drift_arx_is_recursive_least_squares():
     close(arx.predict(u), signal.lfilter([0, theta[1]], [1, -theta[0]], u), 1e-6)
 
 
-@pytest.mark.parametrize("drift", ["shared", "each"])
+@pytest.mark.parametrize("drift", ["auto", "each"])
 def test_a_drifting_coefficient_is_tracked(drift):
     u, y, a = drifting(2000, seed=1)
     arx, truth = gcvax.identify_arx(u, y, 1, 1, drift=drift), np.column_stack([a, np.ones(2000)])

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from gcvax.doubts import Argument, Call, Doubt, Remedy
 from gcvax.estimators.correlation import autocorrelation
-from gcvax.estimators.doubts import Argument, Call, Doubt, Remedy
 from gcvax.estimators.splines.fit import Search
 from gcvax.estimators.splines.gamma_choice import SMOOTH_MORE
 from gcvax.estimators.splines.posterior import PolynomialPosterior, ProcessPosterior

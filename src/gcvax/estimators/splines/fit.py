@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from gcvax.estimators.doubts import Doubt
+from gcvax.doubts import Doubt
 from gcvax.estimators.splines.samples import Samples
 from gcvax.estimators.splines.series import Curve
 

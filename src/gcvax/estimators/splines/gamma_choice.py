@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.estimators.doubts import Argument, Doubt, Remedy
+from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.estimators.splines import gamma_search as search
 from gcvax.estimators.splines.series import Curve, Series
 

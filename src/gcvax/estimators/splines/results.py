@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from gcvax.doubts import Doubt
 from gcvax.estimators.arrays import is_pandas
 from gcvax.estimators.clock import Times
-from gcvax.estimators.doubts import Doubt
 from gcvax.estimators.splines.fit import Fit
 from gcvax.numerics.checks import checked_count
 from gcvax.numerics.settings import on_host

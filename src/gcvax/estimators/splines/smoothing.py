@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gcvax.doubts import raise_doubts
 from gcvax.estimators.arrays import positive
 from gcvax.estimators.clock import Times
-from gcvax.estimators.doubts import raise_doubts
 from gcvax.estimators.splines import diagnosis, gamma_choice
 from gcvax.estimators.splines.fit import Fit, Search
 from gcvax.estimators.splines.posterior import PolynomialPosterior, ProcessPosterior

@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import numbers
 from gcvax.estimators.descent import best_of, descended
-from gcvax.estimators.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.padding import padded, size_class
 from gcvax.estimators.systems.arx_result import ARX
 from gcvax.estimators.systems.difference_equation import Structure, usable
-from gcvax.estimators.systems.records import checked_record, fit_percent, size_of
+from gcvax.estimators.systems.drift import forecast_error, shown_drift
+from gcvax.estimators.systems.orders import structure_for
+from gcvax.estimators.systems.records import checked_record, filled, fit_percent, from_sample, size_of
 from gcvax.estimators.systems.responses import Quality, Tracks
 from gcvax.filters import drivers
 from gcvax.models.regression import arx_model
@@ -31,39 +33,47 @@ from gcvax.tuning.criteria import CRITERIA
 def identify_arx(
     u: ArrayLike,
     y: ArrayLike,
-    na: int = 2,
-    nb: int = 2,
-    delay: int = 1,
+    na: int | str = 2,
+    nb: int | str = 2,
+    delay: int | str = 1,
     *,
-    drift: ArrayLike = "shared",
+    drift: ArrayLike = "auto",
     offset: bool = False,
     criterion: str = "gcv",
 ) -> ARX:
-    """Track y[k] = a1 y[k−1] + … + b0 u[k−delay] + … + e[k] with coefficients that walk at random.
+    """Fit y[k] = a1 y[k−1] + … + b0 u[k−delay] + … + e[k], with coefficients that may drift.
 
     Args:
         u: The input, `(T,)`, or `(T, m)` for several.
         y: The output, `(T,)`. NaN is missing.
-        na: The number of past outputs.
+        na: The number of past outputs. "auto", here or for the next two, chooses by simulating the last 30%.
         nb: The number of values of each input. There may be 64 coefficients in all.
         delay: The lag of the first of them.
-        drift: "shared" tunes one drift for the coefficients of regressors scaled to unit size, and
-            "each" one per coefficient. Numbers fix `ARX.drift`; 0 is recursive least squares.
+        drift: "auto" lets the coefficients walk at random only if that forecasts clearly better many steps ahead.
+            "shared" tunes one drift for the coefficients of regressors scaled to unit size, and "each" one per
+            coefficient. Numbers fix `ARX.drift`; 0 is recursive least squares.
         offset: Track a constant c in the equation too.
-        criterion: "gcv" or "likelihood". Both treat the regressors as fixed, though they hold past outputs.
+        criterion: What tunes a drift: "gcv" or "likelihood".
     """
     checked_choice("criterion", criterion, CRITERIA)
     u, y = checked_record(u, y)
-    structure = Structure.of(na, nb, delay, offset, u.shape[1])
+    structure = structure_for(u, y, na, nb, delay, offset)
     equations = _Equations.of(structure, u, y)
     if isinstance(drift, str):
-        scaled_drift = _tuned(*equations.padded(), checked_choice("drift", drift, ("shared", "each")), criterion)
+        scaled_drift = _tuned(
+            *equations.padded(), checked_choice("drift", drift, ("auto", "shared", "each")), criterion
+        )
+        if drift == "auto":
+            scaled_drift = shown_drift(scaled_drift, equations.filtered, partial(equations.error_ahead, structure.na))
     else:
         given, count = numbers("drift", drift), len(equations.sizes)
         require(given.shape in ((), (count,)) and (given >= 0).all(), f"drift takes 1 or {count} variances.")
         scaled_drift = given * equations.sizes**2
     tracks, quality = equations.solved(scaled_drift, structure.names(u.shape[1]))
-    result = ARX(structure, u.shape[1], tracks, scaled_drift / equations.sizes**2, quality)
+    with np.errstate(all="ignore"):  # the model may be unstable
+        simulated = structure.simulated(tracks.smoothed[-1], u, filled(y)[: structure.memory])
+    simulation_fit = fit_percent(from_sample(structure.memory, y), np.where(np.isnan(simulated), np.inf, simulated))
+    result = ARX(structure, u.shape[1], tracks, scaled_drift / equations.sizes**2, quality, simulation_fit)
     result.doubts = _doubts(result, int(np.isfinite(equations.values).sum()))
     raise_doubts(result.doubts)
     return result
@@ -103,6 +113,14 @@ class _Equations(NamedTuple):
         size = size_class(len(self.values))
         return padded(self.regressors, size, 0), padded(self.values, size, np.nan)
 
+    def filtered(self, drift: np.ndarray) -> np.ndarray:
+        """The coefficients given the samples up to each one."""
+        return np.asarray(_tracked(*self.padded(), drift, np.eye(len(drift)))[-1][0])[: len(self.values)]
+
+    def error_ahead(self, na: int, coefficients: np.ndarray) -> float:
+        lags = np.stack([np.full(na, self.y_size), self.level - self.centres[:na]]) / self.sizes[:na]
+        return forecast_error(self.regressors, self.values, lags, coefficients)
+
     def solved(self, drift: np.ndarray, names: list[str]) -> tuple[Tracks, Quality]:
         samples, count = self.regressors.shape
         constant = np.eye(count)[-1]
@@ -122,7 +140,11 @@ def _doubts(arx: ARX, samples: int) -> tuple[Doubt, ...]:
     if arx.dof <= (samples + len(arx.names)) / 2:
         return ()
     finding = "The drift uses {dof:.0f} of {samples} degrees of freedom: the coefficients follow the noise."
-    remedies = Remedy("try {}", Argument("criterion", "likelihood")), Remedy("more lags"), Remedy("no drift")
+    remedies = (
+        Remedy("try {}", Argument("criterion", "likelihood")),
+        Remedy("{}", Argument("drift", "auto")),
+        Remedy("more lags"),
+    )
     return (Doubt.of("overfitted", finding, remedies, dof=arx.dof, samples=samples),)
 
 
@@ -137,7 +159,7 @@ def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) ->
 
     start = best_of(lambda x: _value(x * ones, regressors, y, criterion), list(grid))
     best = descended(shared, start, grid[0], grid[-1]) * ones
-    return np.exp(best if drift == "shared" else descended(objective, best, grid[0], grid[-1]))
+    return np.exp(descended(objective, best, grid[0], grid[-1]) if drift == "each" else best)
 
 
 def _objective(log_drift: Vector, regressors: Matrix, y: Vector, criterion: str) -> Scalar:

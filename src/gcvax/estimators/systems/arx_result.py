@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gcvax.doubts import Doubt
 from gcvax.estimators.arrays import numbers
-from gcvax.estimators.doubts import Doubt
 from gcvax.estimators.systems.difference_equation import Structure
 from gcvax.estimators.systems.records import checked_inputs
 from gcvax.estimators.systems.responses import Quality, Tracks
@@ -15,6 +15,7 @@ from gcvax.numerics.checks import require
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+    from scipy.signal import dlti
 
 
 class ARX:
@@ -30,14 +31,27 @@ class ARX:
         dof: The degrees of freedom.
         gcv: The GCV score.
         noise_std: The standard deviation of e.
-        fit: 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖) for the filter's predictions one step ahead.
+        na: The number of past outputs, as given or chosen. So are `nb` and `delay`.
+        one_step_fit: 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖) for the filter's predictions one step ahead. It is high for
+            nearly any model of a slow system. `fit` is the same.
+        simulation_fit: The same for the record simulated from its inputs, under the last coefficients.
         doubts: Reasons not to trust the result.
     """
 
-    def __init__(self, structure: Structure, inputs: int, tracks: Tracks, drift: np.ndarray, quality: Quality) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        inputs: int,
+        tracks: Tracks,
+        drift: np.ndarray,
+        quality: Quality,
+        simulation_fit: float,
+    ) -> None:
         self._structure, self._inputs, self.tracks, self.drift = structure, inputs, tracks, drift
         self.names, self.coefficients, self.coefficients_std, self.filtered, self.filtered_std = tracks
         self.dof, self.gcv, self.noise_std, self.fit = quality
+        self.one_step_fit, self.simulation_fit = self.fit, simulation_fit
+        self.na, self.nb, self.delay = structure.na, structure.nb, structure.delay
         self.doubts: tuple[Doubt, ...] = ()
 
     def predict(self, u: ArrayLike, y: ArrayLike | None = None) -> np.ndarray:
@@ -51,6 +65,13 @@ class ARX:
         if len(y) == len(u):
             return self._structure.regressors(u, y) @ self.coefficients[-1]
         return self._structure.simulated(self.coefficients[-1], u, y)
+
+    def to_scipy(self, dt: float = 1.0) -> "dlti":
+        """The last coefficients as a `scipy.signal` model from u to y, without the offset."""
+        from gcvax.estimators.systems.export import scipy_system
+
+        a, b = np.split(self.coefficients[-1, : self.na + self._inputs * self.nb], [self.na])
+        return scipy_system(np.pad(b.reshape(-1, self.nb).T, ((self.delay, 0), (0, 0))), np.append(1, -a), dt)
 
     def to_frame(self) -> "pd.DataFrame":
         """Each coefficient's tracks and their standard errors, one row per sample."""
@@ -69,4 +90,5 @@ class ARX:
 
     def __repr__(self) -> str:
         last = ", ".join(f"{name}={value:.4g}" for name, value in zip(self.names, self.coefficients[-1], strict=True))
-        return f"ARX({last}, fit={self.fit:.1f}%, dof={self.dof:.4g}, noise_std={self.noise_std:.4g})"
+        fits = f"simulation_fit={self.simulation_fit:.1f}%, one_step_fit={self.one_step_fit:.1f}%"
+        return f"ARX({last}, delay={self.delay}, {fits}, dof={self.dof:.4g}, noise_std={self.noise_std:.4g})"

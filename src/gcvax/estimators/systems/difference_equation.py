@@ -39,6 +39,12 @@ class Structure(NamedTuple):
         )
         return np.hstack([*past, np.ones((len(y), int(self.offset)))])
 
+    def columns_of(self, part: "Structure", inputs: int) -> np.ndarray:
+        """Where the regressors of a smaller structure are among these."""
+        lags = self.na + part.delay - self.delay + np.arange(part.nb)
+        driving = (self.nb * np.arange(inputs)[:, None] + lags).ravel()
+        return np.concatenate([np.arange(part.na), driving, np.full(int(part.offset), self.na + inputs * self.nb)])
+
     def simulated(self, coefficients: np.ndarray, u: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The outputs for u, going on from those `known` at its start."""
         from scipy.signal import lfilter, lfiltic

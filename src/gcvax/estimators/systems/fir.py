@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gcvax.estimators.doubts import Argument, Doubt, Remedy, raise_doubts
+from gcvax.doubts import raise_doubts
+from gcvax.estimators.systems.fir_diagnosis import doubts_of
 from gcvax.estimators.systems.fir_prior import Layout, identified
 from gcvax.estimators.systems.fir_result import FIR
 from gcvax.estimators.systems.records import checked_record, fit_percent, size_of
@@ -73,7 +74,7 @@ def identify_fir(
     quality = Quality(float(scores.dof), float(scores.gcv) * y_size**2, float(np.sqrt(scores.noise_var)) * y_size, fit)
     tuned = {name: value.squeeze().tolist() for name, value in params.items() if value.size}
     result = FIR(responses, several, constant, rest, quality, tuned)
-    result.doubts = _doubts(result, int(np.isfinite(y).sum()))
+    result.doubts = doubts_of(result, u, y, bool(offset))
     raise_doubts(result.doubts)
     return result
 
@@ -93,21 +94,3 @@ def _equations(u: np.ndarray, y: np.ndarray, seen: np.ndarray, layout: Layout, d
         transient = times[:, None] - delay == np.arange(layout.length * layout.transient)
         constant = np.ones((len(times), int(layout.offset)))
         yield np.column_stack([past, transient, constant, y[times]])[seen[times]]
-
-
-def _doubts(fir: FIR, samples: int) -> tuple[Doubt, ...]:
-    doubts = []
-    if any(map(_is_cut_short, fir.responses)):
-        remedies = Remedy("raise {}", Argument("length")), Remedy("allow an offset")
-        doubts.append(Doubt.of("cut_short", "The response has not died out by the last lag.", remedies))
-    if fir.dof > samples / 2:
-        finding = "The model uses over half the degrees of freedom, as correlated noise makes it do."
-        remedies = Remedy("try {}", Argument("criterion", "likelihood")), Remedy("record more")
-        doubts.append(Doubt.of("overfitted", finding, remedies, dof=fir.dof, samples=samples))
-    return tuple(doubts)
-
-
-def _is_cut_short(response: Responses) -> bool:
-    size = abs(response.impulse)
-    stands_out = (size > 0.1 * size.max()) & (size > 3 * response.impulse_std)
-    return len(size) > 4 and bool(stands_out[-max(1, len(size) // 20) :].all())

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gcvax.estimators.doubts import Doubt
+from gcvax.doubts import Doubt
 from gcvax.estimators.systems.records import checked_inputs, checked_record, fit_percent
 from gcvax.estimators.systems.responses import FrequencyResponse, Quality, Responses
 
@@ -70,10 +70,9 @@ class FIR:
 
     def to_scipy(self, dt: float = 1.0) -> "dlti":
         """The same system as a `scipy.signal` state-space model, without the offset."""
-        from scipy.signal import dlti
+        from gcvax.estimators.systems.export import scipy_system
 
-        g = self.impulse_response.reshape(len(self.impulse_response), -1)
-        return dlti(np.eye(len(g), k=1), np.vstack([g[1:], 0 * g[:1]]), np.eye(1, len(g)), g[:1], dt=dt)
+        return scipy_system(self.impulse_response.reshape(len(self.impulse_response), -1), np.ones(1), dt)
 
     def to_frame(self) -> "pd.DataFrame":
         """The impulse and step responses with their standard errors, one row per lag."""

@@ -39,5 +39,16 @@ def fit_percent(y: np.ndarray, predicted: np.ndarray) -> float:
     y, predicted = y[both], predicted[both]
     if not y.size or not np.ptp(y):
         return np.nan
-    with np.errstate(over="ignore"):  # an unstable simulation has a fit of minus infinity
+    with np.errstate(over="ignore", invalid="ignore"):  # an unstable simulation has a fit of minus infinity
         return float(100 * (1 - np.linalg.norm(y - predicted) / np.linalg.norm(y - y.mean())))
+
+
+def filled(y: np.ndarray) -> np.ndarray:
+    """With straight lines across its gaps, as a simulation needs outputs to start from."""
+    seen = np.flatnonzero(~np.isnan(y))
+    return np.interp(np.arange(len(y)), seen, y[seen])
+
+
+def from_sample(start: int, values: np.ndarray) -> np.ndarray:
+    """With NaN before `start`."""
+    return np.where(np.arange(len(values)) < start, np.nan, values)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gcvax.doubts import Doubt, Remedy, raise_doubts
 from gcvax.estimators.clock import Span, Times
 from gcvax.estimators.correlation import autocorrelation
-from gcvax.estimators.doubts import Doubt, Remedy, raise_doubts
 from gcvax.estimators.progress import Stage, progress
 from gcvax.estimators.splines.denoising.findings import doubts_of, findings_of
 from gcvax.estimators.splines.denoising.posterior import CompositePosterior, Units

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.estimators.clock import Clock
 from gcvax.estimators.correlation import autocorrelation
-from gcvax.estimators.doubts import Argument, Doubt, Remedy
 from gcvax.estimators.splines.denoising.posterior import Units
 from gcvax.estimators.splines.denoising.reading import Reading, Trial
 from gcvax.estimators.splines.denoising.selection import Selected

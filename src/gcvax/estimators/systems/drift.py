@@ -1,0 +1,43 @@
+"""Whether a record shows drift, judged many steps ahead.
+
+One step ahead, drifting coefficients can make up for a wrong model by following its errors.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+ORIGINS = 200
+CLEARLY = 0.8  # of the error without drift
+
+
+def shown_drift(tuned: np.ndarray, filtered: Callable[[np.ndarray], np.ndarray], error: Callable) -> np.ndarray:
+    """The tuned drift or a tenth, a hundredth… of it, if that forecasts clearly better than none. Else zero.
+
+    `filtered(drift)` gives the coefficients known at each sample, and `error` what forecasts with them miss by.
+    """
+    errors = np.array([error(filtered(tuned / 10**k)) for k in range(5)])
+    if not errors.min() < CLEARLY * error(filtered(0 * tuned)):
+        return 0 * tuned
+    return tuned / 10.0 ** np.argmax(errors < 1.1 * errors.min())
+
+
+def forecast_error(regressors: np.ndarray, y: np.ndarray, lags: np.ndarray, coefficients: np.ndarray) -> float:
+    """The RMS error of simulations from many origins, each with the coefficients known there, for signals of unit size.
+
+    `lags` has the slope and the intercept that make each of the first regressors from a past output.
+    """
+    horizon, (slopes, intercepts) = int(np.clip(len(y) // 5, 5, 100)), lags
+    usable = np.flatnonzero(~np.isnan(y))
+    usable = usable[(usable >= usable[len(usable) // 5]) & (usable < len(y) - horizon)]
+    if not usable.size:
+        return np.inf
+    origins = usable[:: 1 + len(usable) // ORIGINS]
+    a, b = np.split(coefficients[origins - 1], [len(slopes)], 1)
+    past, misses = (regressors[origins, : len(slopes)] - intercepts) / slopes, []
+    for rows in origins + np.arange(horizon)[:, None]:
+        ahead = np.vecdot(a, past * slopes + intercepts) + np.vecdot(b, regressors[rows, len(slopes) :])
+        ahead = ahead.clip(-10, 10)  # an unstable model counts as bad, and no worse
+        past = np.column_stack([ahead, past])[:, :-1]
+        misses.append(ahead - y[rows])
+    return float(np.sqrt(np.nanmean(np.square(misses))))

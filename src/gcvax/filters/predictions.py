@@ -1,0 +1,59 @@
+"""Each sample as predicted from the filtered state before it, at O(n²) a sample."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from gcvax.filters.carry import Carry
+from gcvax.filters.information import Information
+from gcvax.models.model import Model, spelled_out
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, identity, ldl, solve_lower, unknown_kept
+from gcvax.numerics.trees import prepend, take
+
+Moments = tuple[Float[Array, "*T p"], Float[Array, "*T p p"]]
+
+
+class Ahead(NamedTuple):
+    """y[k+1] = readers[k] · x[k] + a part that does not depend on x[k]."""
+
+    readers: Float[Array, "T p n"]
+    offset: Float[Array, "T p"]  # the mean of that part, for y[k]
+    process_cov: Float[Array, "T p p"]  # and its covariance, less that of the measurement noise
+    noise_cov: Float[Array, "*T p p"]
+
+    @classmethod
+    def of(cls, model: Model, length: int) -> "Ahead":
+        full = spelled_out(model)
+        C = jnp.roll(full.observation, -1, 0) if full.observation.ndim == 3 else full.observation
+        readers = C if model.transition is None else C @ model.transition
+
+        def delayed(terms: Array, *shape: int) -> Array:
+            rows = jnp.broadcast_to(terms, (length, *shape))
+            return prepend(jnp.zeros_like(rows[0]), rows[:-1])
+
+        p = model.outputs
+        offset = full.observation_offset + delayed(jnp.matvec(C, full.state_offset), p)
+        spread = delayed(C @ full.process_cov @ C.mT, p, p)
+        return cls(jnp.broadcast_to(readers, (length, p, model.states)), offset, spread, full.noise_cov)
+
+    def completed(self, first: Moments, later: Moments, gamma: Scalar) -> Moments:
+        """The predictions, from what `read` gives for the prior and for each filtered state."""
+        mean, cov = prepend(first, take(later, slice(-1)))
+        return mean + self.offset, cov + self.process_cov + gamma * self.noise_cov
+
+
+def read(state: Carry, reader: Matrix) -> Moments:
+    """The moments of reader · x."""
+    columns, _, P, _ = state.belief.moments()
+    spread = unknown_kept if isinstance(state.belief, Information) else congruence
+    return state.start.problem.solve().marginal(reader @ columns, spread(reader, P))
+
+
+def standardised(innovation: Vector, cov: Matrix) -> Vector:
+    """Each output given those before it, over its standard deviation."""
+    known = ~jnp.isnan(innovation) & jnp.isfinite(diagonal(cov))
+    lower, variances = ldl(jnp.where(known & known[:, None], cov, identity(cov)))
+    whitened = solve_lower(lower, jnp.where(known, innovation, 0)[:, None])[:, 0] / jnp.sqrt(variances)
+    return jnp.where(known, whitened, jnp.nan)

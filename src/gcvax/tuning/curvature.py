@@ -1,0 +1,62 @@
+"""The Hessian at a minimum, and what follows from it: errors, flat directions, and the derivative of the minimiser."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Bool, PyTree
+
+from gcvax.numerics.linalg import Matrix, Scalar, Vector
+from gcvax.numerics.loop import mapped
+
+# A declared coordinate is flat if the samples leave it more uncertain than this. For a variance, e⁸ is 3,000-fold.
+FLAT = 8.0
+
+
+class Curvature(NamedTuple):
+    inverse: Matrix  # of the Hessian, and zero along flat directions
+    flat: Bool[Array, " d"]
+
+    @classmethod
+    def at(cls, objective: Callable, x: Vector, units: Vector, declared: Array, weight: Scalar) -> "Curvature":
+        """`weight` times the objective counts as minus a log-likelihood.
+
+        Differencing the gradient keeps two thirds of the digits, and compiles far faster than its derivative.
+        """
+        steps = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.diag(units)
+        ahead, behind = jnp.split(mapped(jax.grad(objective), x + jnp.vstack([steps, -steps])), 2)
+        half = jnp.nan_to_num((ahead - behind) / (4 * jnp.diag(steps)[:, None]))
+        information = weight * (half + half.T)
+        # An undeclared coordinate has no natural unit, so it is measured by its own information.
+        own = jnp.diag(information)
+        scale = jnp.where(declared | (own <= 0), units, 100 * jax.lax.rsqrt(abs(own)))
+        sizes, directions = jnp.linalg.eigh(scale[:, None] * information * scale)
+        vagueness = directions**2 @ (1 / jnp.maximum(sizes, 1e-5))
+        known = jnp.where(sizes > 1 / (10 * FLAT) ** 2, 1 / sizes, 0)
+        directions = scale[:, None] * directions
+        return cls(weight * (directions * known) @ directions.T, vagueness > FLAT**2)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_minimum(
+    objective: Callable, x: Vector, value: Scalar, inverse: Matrix | None, operands: PyTree
+) -> tuple[Vector, Scalar]:
+    """x and value, with the derivatives that they have as the minimum of `objective(x, *operands)`.
+
+    These are the implicit function theorem's. Without the inverse Hessian, conjugate gradients solve for them.
+    """
+    return x, value
+
+
+@as_minimum.defjvp
+def _as_minimum_jvp(objective: Callable, primals: tuple, tangents: tuple) -> tuple:
+    (x, value, inverse, operands), changes = primals, tangents[-1]
+    _, (rise, tilt) = jax.jvp(lambda operands: jax.value_and_grad(objective)(x, *operands), (operands,), (changes,))
+    if inverse is None:
+        _, hessian_times = jax.linearize(lambda x: jax.grad(objective)(x, *operands), x)
+        return (x, value), (-cg(hessian_times, tilt, tol=1e-8)[0], rise)
+    return (x, value), (-jnp.matmul(inverse, tilt, precision="highest"), rise)
