@@ -19,6 +19,18 @@ from gcvax.models.model import Model
 from gcvax.numerics.linalg import Scalar, diagonal, identity
 from gcvax.numerics.precision import compensated_add
 from gcvax.numerics.settings import own_settings
+from gcvax.numerics.trees import choose
+
+
+class Swing(NamedTuple):
+    """The least and the greatest ratio of an innovation's variance to that of its noise."""
+
+    least: Scalar
+    most: Scalar
+
+    def including(self, innovation: Innovation, measurement: Measurement) -> "Swing":
+        ratio = jax.lax.stop_gradient(innovation.variance / measurement.noise)
+        return choose(measurement.seen, Swing(jnp.minimum(self.least, ratio), jnp.maximum(self.most, ratio)), self)
 
 
 class Carry(NamedTuple, Generic[Belief]):
@@ -28,6 +40,7 @@ class Carry(NamedTuple, Generic[Belief]):
     start: Start
     sums: Sums
     lost: Sums | None  # the rounding error of float32 sums
+    swing: Swing | None = None  # kept only while a folded start is on trial
 
 
 def begin(model: Model, form: str) -> Carry:
@@ -65,7 +78,8 @@ def innovations(model: Model, belief: Belief, y: Float[Array, " p"], gamma: Scal
 def observe(model: Model, state: Carry, y: Float[Array, " p"], gamma: Scalar) -> Carry:
     def observe_one(state: Carry, measurement: Measurement) -> tuple[Carry, None]:
         belief, innovation = state.belief.observe(measurement, gamma)
-        return tally(state._replace(belief=belief), innovation, gamma, measurement.seen), None
+        swing = None if state.swing is None else state.swing.including(innovation, measurement)
+        return tally(state._replace(belief=belief, swing=swing), innovation, gamma, measurement.seen), None
 
     return in_turn(observe_one, state, measurements(model, y))[0]
 

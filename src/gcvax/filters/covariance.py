@@ -34,10 +34,10 @@ class Covariance(NamedTuple):
         x, ζ, P, Σ = self.moments()
         C, y, R, _ = measurement
         e, de = prediction_errors(C, y, x), -(C @ ζ)
-        F, dF = P @ C @ C + gamma * R, Σ @ C @ C + R
+        F, dF = C @ P @ C + gamma * R, C @ Σ @ C + R
         precision = 1 / F
-        K = P @ C * precision  # (5a)
-        G = (Σ @ C - K * dF) * precision  # (5b)
+        K = C @ P * precision  # (5a)
+        G = (C @ Σ - K * dF) * precision  # (5b)
         x = x + jnp.outer(K, e)  # (5c)
         ζ = ζ + jnp.outer(K, de) + jnp.outer(G, e)  # (5d)
         KRK = R * jnp.outer(K, K)
@@ -61,7 +61,7 @@ class Covariance(NamedTuple):
 
     def cov_with(self, row: Vector) -> Vector:
         """P Cᵀ."""
-        return self.moments().cov @ row
+        return row @ self.moments().cov
 
     def moments(self) -> "Covariance":
         if len(self.cov) > 4 or self.cov.ndim == 1:

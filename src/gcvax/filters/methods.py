@@ -1,12 +1,14 @@
 """The ways to run the filter, what each can serve, and the choice behind "auto"."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gcvax.filters import blocked, parallel, sequential, steady
+from gcvax.filters import blocked, folding, parallel, sequential, steady
 from gcvax.filters.carry import Carry, begin
 from gcvax.filters.forms import FORMS
 from gcvax.filters.sequential import Report, Samples, nothing
@@ -121,17 +123,19 @@ def run(
     report: Report = nothing,
     state: Carry | None = None,
     beside: PyTree = None,
+    *,
+    goes_on: bool = False,
 ) -> tuple[Carry, PyTree]:
-    """Run the filter from `state`, by default the prior. With `beside`, a row is a pair that ends in its row."""
-    engine = {"blocked": blocked, "parallel": parallel, "steady": steady}.get(method, sequential)
-    options = {"fresh": state is None} if engine is blocked else {}
+    """Run the filter from `state`, by default the prior.
+
+    With `beside`, a row is a pair that ends in its row. `goes_on` says that the last state will take more samples.
+    """
+    is_fresh, gamma = state is None, guarded(method, model, y, gamma)
     state = start(method, model) if state is None else state
-    timeline = Timeline.of(model if engine is not sequential else waiting(model, y))
-    return engine.run(
-        timeline if beside is None else timeline.beside(beside),
-        state,
-        y,
-        guarded(method, model, y, gamma),
-        report,
-        **options,
-    )
+    timeline = Timeline.of(waiting(model, y) if method in FORMS else model)
+    timeline = timeline if beside is None else timeline.beside(beside)
+    if method == "covariance":
+        return folding.run(partial(sequential.run, report=report), timeline, state, y, gamma, goes_on=goes_on)
+    if method == "blocked":
+        return blocked.run(timeline, state, y, gamma, report, fresh=is_fresh)
+    return {"parallel": parallel, "steady": steady}.get(method, sequential).run(timeline, state, y, gamma, report)

@@ -31,6 +31,17 @@ def scan(
     return _attempt(fused, partial(plain, step, state, rows, reverse=reverse))
 
 
+def inner_scan(plain: Scan, step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+    """`scan` for a short loop on vectors, which may become part of the kernel of a loop around it."""
+
+    def fused() -> tuple[PyTree, PyTree]:
+        from gcvax.fusion import loops
+
+        return loops.scan_by_rows(plain, step, state, rows, False)
+
+    return _attempt(fused, partial(plain, step, state, rows))
+
+
 def each(function: Callable, rows: PyTree) -> PyTree:
     """`jax.vmap(function)(rows)`."""
 

@@ -13,9 +13,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from gcvax.fusion.deferred import Flat, call_p
 from gcvax.fusion.jaxprs import bodies
-from gcvax.fusion.vocabulary import has_rule, is_understood
-
-_LOOPS = ("scan", "remat2", "checkpoint")
+from gcvax.fusion.unrolled import can_unroll, unrolled
+from gcvax.fusion.vocabulary import LOOPS, has_rule, is_understood
 
 
 def one_kernel(jaxpr: ClosedJaxpr, over_lanes: Callable[[Flat], Flat]) -> Flat:
@@ -53,7 +52,8 @@ def _is_fusible(jaxpr: Jaxpr) -> bool:
 
 def _fuses(equation: JaxprEqn) -> bool:
     if equation.primitive is call_p:
-        return is_understood(equation.params["jaxpr"].jaxpr)
+        is_rewritten = can_unroll if equation.params["on_cpu"] is unrolled else is_understood
+        return is_rewritten(equation.params["jaxpr"].jaxpr)
     name = equation.primitive.name
-    pointwise = name in _LOOPS or (name != "dot_general" and has_rule(equation))
+    pointwise = name in LOOPS or (name != "dot_general" and has_rule(equation))
     return pointwise and all(map(_is_fusible, bodies(equation)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxtyping import PyTree
 
 from gcvax.fusion.deferred import deferred
 from gcvax.fusion.entrywise import entrywise, join
+from gcvax.fusion.jaxprs import equations
 from gcvax.fusion.kernel import one_kernel
 from gcvax.fusion.unrolled import unrolled
 
@@ -19,22 +21,37 @@ from gcvax.fusion.unrolled import unrolled
 # grows with the cube of the state; in one kernel, matrix products do without BLAS.
 ENTRYWISE_LIMIT = 20
 SPARSE_LIMIT = 36
-KERNEL_LIMIT = 160
+KERNEL_LIMIT = 420
+# A larger state is still one kernel if no product in its step takes more multiplications than one of those.
+PRODUCT_LIMIT, WITHOUT_PRODUCTS_LIMIT = 20**2 * 21, 80 * 81
 
 
 def scan(
     plain: Callable, step: Callable, state: PyTree, rows: PyTree, reverse: bool, sparse: bool = False
 ) -> tuple[PyTree, PyTree]:
     largest = max(leaf.size for leaf in jax.tree.leaves(state))
-    if largest > KERNEL_LIMIT:
+    if largest > WITHOUT_PRODUCTS_LIMIT or (largest > KERNEL_LIMIT and _has_large_product(step, state, rows)):
         return plain(jax.checkpoint(step, prevent_cse=False), state, rows, reverse=reverse)
+    if largest <= (SPARSE_LIMIT if sparse else ENTRYWISE_LIMIT):
+        return deferred(partial(_entrywise_scan, step, reverse=reverse), state, rows, on_cpu=one_kernel)
+    return scan_by_rows(plain, step, state, rows, reverse)
 
-    def loop(state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        if largest <= (SPARSE_LIMIT if sparse else ENTRYWISE_LIMIT):
-            return _entrywise_scan(step, state, rows, reverse)
-        return plain(partial(deferred, step, on_cpu=unrolled), state, rows, reverse=reverse)
 
+def scan_by_rows(plain: Callable, step: Callable, state: PyTree, rows: PyTree, reverse: bool) -> tuple[PyTree, PyTree]:
+    loop = partial(plain, partial(deferred, step, on_cpu=unrolled), reverse=reverse)
     return deferred(loop, state, rows, on_cpu=one_kernel)
+
+
+def _has_large_product(step: Callable, state: PyTree, rows: PyTree) -> bool:
+    def is_large(product: Any) -> bool:
+        (summed, _), _ = product.params["dimension_numbers"]
+        terms = math.prod(product.invars[0].aval.shape[axis] for axis in summed)
+        result = product.outvars[0].aval
+        return terms * result.size > PRODUCT_LIMIT and min(terms, *result.shape) > 4
+
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    traced = jax.make_jaxpr(step)(state, row).jaxpr
+    return any(is_large(equation) for equation in equations(traced) if equation.primitive.name == "dot_general")
 
 
 def each(function: Callable, rows: PyTree) -> PyTree:

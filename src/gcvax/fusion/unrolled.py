@@ -6,15 +6,19 @@ entry out compiles too slowly, but a product as a sum of outer products does not
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
-from gcvax.fusion.jaxprs import aligned, interpret, stored
-from gcvax.fusion.vocabulary import is_understood
+from gcvax.fusion.deferred import call_p
+from gcvax.fusion.jaxprs import aligned, bodies, interpret, stored
+from gcvax.fusion.vocabulary import LOOPS, has_rule
+
+_COMPUTING = ("add", "add_any", "sub", "select_n")
 
 
 def _fold(combine: Callable, unit: int, array: Array, axes: Sequence[int]) -> Array:
@@ -24,10 +28,22 @@ def _fold(combine: Callable, unit: int, array: Array, axes: Sequence[int]) -> Ar
 
 
 def _dot(left: Array, right: Array, *, dimension_numbers: tuple, **_: object) -> Array:
-    left, right, summed = aligned(jnp, left, right, dimension_numbers)
-    shape = np.broadcast_shapes(left.shape, right.shape)
-    terms = [left[(..., *index)] * right[(..., *index)] for index in np.ndindex(shape[len(shape) - summed :])]
-    return stored(reduce(operator.add, terms)) if terms else jnp.zeros(shape[: len(shape) - summed], left.dtype)
+    """Each term is sliced from the operands as they lie, since XLA would copy them to move an axis."""
+
+    def factor(array: Array, axes: Sequence[int], index: tuple[int, ...]) -> Array:
+        places = {axis: slice(i, i + 1) for axis, i in zip(axes, index, strict=True)}
+        return array[tuple(places.get(axis, slice(None)) for axis in range(array.ndim))]
+
+    def term(index: tuple[int, ...]) -> Array:
+        first, second, _ = aligned(
+            jnp, factor(left, summed[0], index), factor(right, summed[1], index), dimension_numbers
+        )
+        return first * second
+
+    summed = dimension_numbers[0]
+    result = jax.eval_shape(partial(lax.dot_general, dimension_numbers=dimension_numbers), left, right)
+    terms = list(map(term, np.ndindex(*(left.shape[axis] for axis in summed[0]))))
+    return stored(reduce(operator.add, terms).reshape(result.shape)) if terms else jnp.zeros(result.shape, left.dtype)
 
 
 _RULES: dict[str, Callable] = {
@@ -38,12 +54,46 @@ _RULES: dict[str, Callable] = {
 }
 
 
-def _apply(equation: JaxprEqn, operands: list[Array]) -> Array | list[Array]:
-    return _RULES.get(equation.primitive.name, equation.primitive.bind)(*operands, **equation.params)
+class _Rewriter:
+    """Applies the rules, and stores a computed operand of a product, which XLA would work out anew for each term."""
+
+    def __init__(self) -> None:
+        self.computed: dict[int, tuple[Array, Array]] = {}  # by identity: the value, and the same stored
+
+    def __call__(self, equation: JaxprEqn, operands: list[Array]) -> Array | list[Array]:
+        name = equation.primitive.name
+        rereads = name in ("dot_general", "gather", "transpose")
+        operands = [self._latest(x, store=rereads) for x in operands]
+        result = _RULES.get(name, equation.primitive.bind)(*operands, **equation.params)
+        is_sum = name in _COMPUTING or (name == "transpose" and id(operands[0]) in self.computed)
+        if is_sum and jnp.issubdtype(result.dtype, jnp.floating):
+            self.computed[id(result)] = result, result
+        return result
+
+    def _latest(self, value: Array, *, store: bool) -> Array:
+        _, latest = self.computed.get(id(value), (None, value))
+        if store and id(value) in self.computed and latest is value:
+            self.computed[id(value)] = value, (latest := stored(value))
+        return latest
+
+
+def can_unroll(jaxpr: Jaxpr) -> bool:
+    """Whether only pointwise work is left after the rewrite, which does not reach into inner loops."""
+    return all(map(_unrolls, jaxpr.eqns))
+
+
+def _unrolls(equation: JaxprEqn, *, reached: bool = True) -> bool:
+    name = equation.primitive.name
+    if equation.primitive is call_p and equation.params["on_cpu"] is unrolled:
+        return can_unroll(equation.params["jaxpr"].jaxpr)
+    is_loop = name in LOOPS or equation.primitive is call_p
+    if not (is_loop or name == "gather" or has_rule(equation)) or (name in _RULES and not reached):
+        return False
+    return all(_unrolls(inner, reached=reached and not is_loop) for body in bodies(equation) for inner in body.eqns)
 
 
 def unrolled(jaxpr: ClosedJaxpr, over_lanes: Callable) -> Callable[..., Sequence[Array]]:
     """`jaxpr` without products and reductions, or as it stands if it holds an operation with no rule."""
-    if not is_understood(jaxpr.jaxpr):
+    if not can_unroll(jaxpr.jaxpr):
         return over_lanes(jaxpr_as_fun(jaxpr))
-    return over_lanes(lambda *operands: interpret(jaxpr, operands, _apply, jnp.asarray))
+    return over_lanes(lambda *operands: interpret(jaxpr, operands, _Rewriter(), jnp.asarray))

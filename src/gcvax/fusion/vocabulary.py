@@ -43,6 +43,7 @@ PARAMETERS = POINTWISE | {
     "jit": "jaxpr name inline keep_unused donated_invars ctx_mesh compiler_options_kvs "
     "in_shardings out_shardings in_layouts out_layouts",
 }
+LOOPS = ("scan", "remat2", "checkpoint")
 # A traced index is a choice among all entries, which does not pay for a long table.
 LARGEST_INDEXED = 400
 # A program that XLA splits over devices is never rewritten, so these say nothing.

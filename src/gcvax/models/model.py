@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import block_diagonal
@@ -189,6 +189,15 @@ class Timeline(eqx.Module):
 
     def at(self, k: int) -> Model:
         return self(take(self.rows, k))
+
+    def transition_entries(self) -> Bool[Array, "n n"]:
+        """Where the transition of any sample is not zero."""
+        if not jax.tree.leaves(self.rows):
+            return self.at(0).transition != 0
+        return jax.vmap(lambda row: self(row).transition != 0)(self.rows).any(0)
+
+    def part(self, samples: slice) -> "Timeline":
+        return replaced(self, rows=take(self.rows, samples))
 
     def beside(self, others: PyTree) -> "Timeline":
         """The same models, from rows that are paired with those of `others`."""

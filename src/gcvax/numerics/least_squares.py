@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jaxtyping import Bool, DTypeLike, Float
 
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, gram, identity, ratio, solve_upper
-from gcvax.numerics.loop import Index, plain_scan, repeat
+from gcvax.numerics.loop import plain_scan, sweep
 
 
 class Leftover(NamedTuple):
@@ -39,27 +40,29 @@ class LeastSquares(NamedTuple):
     def triangle(self) -> Float[Array, "d d+1"]:
         return jnp.triu(self.rows, 1) + identity(self.rows.T)[:-1]
 
+    def floor(self, beside: Vector | float = 0.0) -> Float[Array, " d+1"]:
+        """The pivots that rounding alone could make. Each is measured against its own column."""
+        energy = self.pivots @ self.triangle**2 + beside
+        return (64 * jnp.finfo(energy.dtype).eps) ** 2 * energy
+
     def absorb(self, row: Vector, weight: Scalar, *, independent: bool = False) -> tuple["LeastSquares", Leftover]:
         """Add weight · (row · [β, 1])². With `independent`, the row is known to raise the rank."""
         size, index = len(self.pivots), jnp.arange(len(row))
-        # Rounding must not open a new direction: an entry is measured against its own column.
-        energy = self.pivots @ self.triangle**2 + weight * row**2
-        floor = (0 if independent else (64 * jnp.finfo(row.dtype).eps) ** 2) * energy
+        floor = self.floor(weight * row**2) * (0 if independent else 1)
 
-        def rotate(i: Index, carry: tuple) -> tuple:
-            (pivots, rows), row, weight, factor = carry
-            vacant = pivots[i] == 0
-            entry = jnp.where(vacant & (weight * row[i] ** 2 <= floor[i]), 0, row[i])
-            pivot = pivots[i] + weight * entry**2
-            cosine = jnp.where(pivot == 0, 1, ratio(pivots[i], pivot))
-            rotated = jnp.where(index > i, cosine * rows[i] + ratio(weight * entry, pivot) * row, 0)
-            here = jnp.arange(size) == i
-            problem = LeastSquares(jnp.where(here, pivot, pivots), jnp.where(here[:, None], rotated, rows))
+        def rotate(carry: tuple, own: tuple) -> tuple[tuple, tuple[Scalar, Vector]]:
+            (row, weight, factor), (i, old_pivot, old_row, negligible) = carry, own
+            vacant = old_pivot == 0
+            entry = jnp.where(vacant & (weight * row[i] ** 2 <= negligible), 0, row[i])
+            pivot = old_pivot + weight * entry**2
+            cosine = jnp.where(pivot == 0, 1, ratio(old_pivot, pivot))
+            rotated = jnp.where(index > i, cosine * old_row + ratio(weight * entry, pivot) * row, 0)
             factor = jnp.where(vacant & (pivot != 0), entry**2, factor)
-            return problem, row - entry * rows[i], weight * cosine, factor
+            return (row - entry * old_row, weight * cosine, factor), (pivot, rotated)
 
-        start = self._replace(rows=jnp.triu(self.rows, 1)), row, weight, jnp.zeros_like(weight)
-        problem, row, weight, factor = repeat(size, rotate, start)
+        rows = np.arange(size), self.pivots, jnp.triu(self.rows, 1), lax.stop_gradient(floor[:size])
+        (row, weight, factor), rotated = sweep(rotate, (row, weight, jnp.zeros_like(weight)), rows)
+        problem = LeastSquares(*rotated)
         raised = factor > 0
         variance = jnp.where(raised, factor, ratio(jnp.ones_like(weight), weight))
         return problem, Leftover(jnp.where(raised, 0, row[size:]), variance, raised)
@@ -79,6 +82,10 @@ class Solution(NamedTuple):
     inverse: Float[Array, "d d"]
     pivots: Float[Array, " d"]
 
+    @property
+    def variances(self) -> Float[Array, " d"]:
+        return ratio(jnp.ones_like(self.pivots), self.pivots)
+
     def marginal(self, columns: Float[Array, "n d+1"], cov: Array | None = None) -> tuple[Vector, Array]:
         """The moments of columns · [β, 1] plus noise with this covariance, or with these variances.
 
@@ -87,7 +94,7 @@ class Solution(NamedTuple):
         cov = jnp.zeros((len(columns),) * 2, columns.dtype) if cov is None else cov
         if not len(self.pivots):
             return columns[:, 0], cov
-        loadings, variances = columns[:, :-1] @ self.inverse, ratio(jnp.ones_like(self.pivots), self.pivots)
+        loadings, variances = columns[:, :-1] @ self.inverse, self.variances
         rounding = 1024 * jnp.finfo(columns.dtype).eps * abs(columns[:, :-1]) @ abs(self.inverse)
         unknown = ((abs(loadings) > rounding) & (self.pivots == 0)).any(1)
         mean = columns[:, -1] + columns[:, :-1] @ self.mean

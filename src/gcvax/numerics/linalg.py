@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from gcvax.numerics.loop import Index, iterate, repeat
 from gcvax.numerics.settings import own_settings
+from gcvax.numerics.sparse import Sparse
 
 Matrix = Float[Array, "_ _"]
 Vector = Float[Array, " _"]
@@ -69,8 +70,10 @@ def unit_lower(matrix: Matrix) -> Matrix:
     return jnp.tril(matrix, -1) + identity(matrix)
 
 
-def congruence(left: Matrix | None, cov: Matrix) -> Matrix:
+def congruence(left: Matrix | Sparse | None, cov: Matrix) -> Matrix:
     """left · cov · leftᵀ, where None is the identity."""
+    if isinstance(left, Sparse):
+        return left @ (left @ cov).T
     return cov if left is None else tidied(left @ cov @ left.T)
 
 

@@ -32,6 +32,18 @@ def scan(
     return fusion.scan(_checkpointed_scan, step, state, rows, reverse=reverse, sparse=sparse)
 
 
+def sweep(step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+    """`lax.scan` over the rows of a matrix within one step, unrolled when they are few."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > 4:
+        return plain_scan(step, state, rows) if tracks_variation() else fusion.inner_scan(plain_scan, step, state, rows)
+    results = []
+    for index in range(count):
+        state, result = step(state, take(rows, index))
+        results.append(result)
+    return state, jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+
+
 def each(function: Callable, rows: PyTree) -> PyTree:
     """`vmap(function)(rows)`, entry by entry where the arrays in a row are tiny."""
     return jax.vmap(function)(rows) if tracks_variation() else fusion.each(function, rows)
@@ -90,13 +102,13 @@ def mapped(function: Callable, rows: Array, size: int = 8) -> PyTree:
 
 
 def anywhere(flag: Array) -> Array:
-    """Whether the flag holds here or in any other lane of an enclosing `vmap`, so that a `cond` on it stays one."""
+    """Whether each flag holds here or in any other lane of an enclosing `vmap`, so that a `cond` on it stays one."""
 
     @custom_vmap
     def shared(flag: Array) -> Array:
         return flag
 
-    shared.def_vmap(lambda size, batched, flag: (shared(flag.any()), False))
+    shared.def_vmap(lambda size, batched, flag: (shared(flag.any(0)), False))
     return shared(flag)
 
 

@@ -4,6 +4,7 @@ It carries the adjoint r and its variance N. Like the filter's mean, r has a col
 each diffuse state, and the start that the whole series implies is put in at the end.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,18 +12,33 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from gcvax.filters import folding
 from gcvax.filters.carry import Carry
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Columns
 from gcvax.filters.measurement import in_turn
 from gcvax.filters.parallel import predictions, update_all
 from gcvax.filters.sequential import Samples
+from gcvax.filters.structure import using_structure
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.least_squares import Solution
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, deflate, identity, tidied
+from gcvax.numerics.linalg import (
+    Matrix,
+    Scalar,
+    Vector,
+    congruence,
+    deflate,
+    gram,
+    identity,
+    ldl,
+    ratio,
+    root,
+    solve_lower,
+    tidied,
+)
 from gcvax.numerics.prefix import prefixes
-from gcvax.numerics.trees import prepend, take
-from gcvax.smoothers.passes import Posterior, Update, there_and_back, updated
+from gcvax.numerics.trees import concatenate, prepend, take
+from gcvax.smoothers.passes import Posterior, Update, back, there, there_and_back, updated
 
 
 class Adjoint(NamedTuple):
@@ -94,6 +110,50 @@ def details(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tupl
 def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:
     final, found = details(timeline, state, y, gamma)
     return final, found.posterior
+
+
+def run_folding(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> Posterior:
+    """`run`, with the diffuse start folded into P after the first samples, and taken out again on the way back."""
+
+    def smoothed(
+        timeline: Timeline, predicted: Covariance, y: Samples, later: Adjoint, start: Solution
+    ) -> tuple[Adjoint, Posterior]:
+        first, found = back(timeline, predicted, y, later, partial(_step, start, gamma))
+        return first, found.posterior
+
+    def without_start(timeline: Timeline, state: Carry, y: Samples) -> tuple[Carry, Adjoint, Posterior]:
+        last, predicted = using_structure(there, timeline, state, y, gamma)
+        return last, *smoothed(timeline, predicted, y, _nothing_later(last.belief), last.start.problem.solve())
+
+    if not state.start.problem.pivots.size:
+        return without_start(timeline, state, y)[-1]
+    if not (head := folding.head_length(state, len(y))):
+        return run(timeline, state, y, gamma)[1]
+    settled, predicted = there(timeline.part(slice(head)), state, y[:head], gamma)
+    fold = folding.Fold.of(settled)
+    last, adjoint, later = without_start(timeline.part(slice(head, None)), fold.state, y[head:])
+    adjoint, start, cancels = _unfolded(adjoint, settled)
+    _, first = smoothed(timeline.part(slice(head)), predicted, y[:head], adjoint, start)
+    failed = fold.fails(last) | cancels
+    return folding.unless(failed, concatenate([first, later]), lambda: run(timeline, state, y, gamma)[1])
+
+
+def _unfolded(adjoint: Adjoint, settled: Carry) -> tuple[Adjoint, Solution, Array]:
+    """The adjoint at a fold given the start β, and β given all samples, by Woodbury's identity.
+
+    The last says whether the later samples shrink the variance of β so far that digits are lost.
+    """
+    (r, N), early, G = adjoint, settled.start.problem.solve(), settled.belief.mean[:, :-1]
+    W = early.inverse * root(early.variances)  # a factor of the early covariance of β
+    Z = G @ W
+    mean = early.mean + W @ (Z.T @ r[:, 0])
+    lower, left = ldl(identity(mean) - congruence(Z.T, N))  # the share of that covariance that is left
+    precisions = ratio(jnp.ones_like(left), left)
+    N = N + gram(solve_lower(lower, Z.T @ N).T, precisions)
+    columns = jnp.column_stack([-N @ G, r[:, 0] + N @ (G @ mean)])
+    is_unknown = early.pivots == 0
+    start = Solution(mean, jnp.where(is_unknown, early.inverse, W @ lower), jnp.where(is_unknown, 0, precisions))
+    return Adjoint(columns, N), start, (left < 1 / folding.far(left)).any()
 
 
 def run_parallel(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:

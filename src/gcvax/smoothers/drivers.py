@@ -117,6 +117,8 @@ def posterior(method: str, model: Model, y: Samples, gamma: Scalar) -> Posterior
         return paige.run(Timeline.of(model), y, gamma)
     run, form = SMOOTHERS[method]
     timeline = Timeline.of(model if method == "parallel" else waiting(model, y))
+    if method == "disturbance":
+        return disturbance.run_folding(timeline, begin(model, form), y, gamma)
     return run(timeline, begin(model, form), y, methods.guarded(form, model, y, gamma))[1]
 
 

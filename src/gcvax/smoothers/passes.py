@@ -60,17 +60,25 @@ def there_and_back(
     `turn(last state)` gives the first backward carry and `step(carry, model, predicted belief, y)`.
     Only the predicted belief is stored: repeating an update is cheaper than reading its results.
     """
+    final, predicted = there(timeline, state, y, gamma)
+    return final, back(timeline, predicted, y, *turn(final))[1]
+
+
+def there(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, PyTree]:
+    """The last state, and the predicted belief at each sample."""
 
     def forward(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
         model = timeline(sample[0])
         return advance(model, observe(model, state, sample[1], gamma)), state.belief
 
-    def backward(carry: PyTree, sample: tuple) -> tuple[PyTree, PyTree]:
-        model: Model = timeline(sample[0])
-        return step(carry, model, *sample[1:])
-
     final, predicted = scan(forward, state, (timeline.rows, y))
     if final.start.problem.pivots.size:
         predicted = predicted.with_columns(traced_back(timeline, y, predicted.columns))
-    carry, step = turn(final)
-    return final, scan(backward, carry, (timeline.rows, predicted, y), reverse=True)[1]
+    return final, predicted
+
+
+def back(timeline: Timeline, predicted: PyTree, y: Samples, carry: PyTree, step: Callable) -> tuple[PyTree, PyTree]:
+    def backward(carry: PyTree, sample: tuple) -> tuple[PyTree, PyTree]:
+        return step(carry, timeline(sample[0]), *sample[1:])
+
+    return scan(backward, carry, (timeline.rows, predicted, y), reverse=True)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
-from gcvax.filters import methods
+from gcvax.filters import folding, methods
 from gcvax.filters.carry import Carry, advance, forget, observe, summary
 from gcvax.filters.scores import Scores
 from gcvax.models.model import Model, Timeline
@@ -163,15 +163,11 @@ def _filter(plan: Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[Car
     """One point's filter over a chunk."""
     (own, state), (shared, share, position, (y, inputs)) = point, common
 
-    def observed(model: Model, state: Carry, y: Array, gamma: Scalar) -> Carry:
-        state = state if share is None else forget(state, jnp.where(jnp.isnan(y).all(), 0, share))
-        return observe(model, state, y, gamma)
-
     if plan.build is not None:
 
         def arrive(state: Carry, sample: tuple) -> tuple[Carry, PyTree]:
             model, gamma = built(plan.build, own, sample[1])  # type: ignore[arg-type]
-            state = observed(model, advance(model, state), sample[0], gamma)
+            state = _observed(model, advance(model, state), sample[0], gamma, share)
             return state, summary(state)
 
         return scan(arrive, state, (y, inputs))
@@ -181,11 +177,20 @@ def _filter(plan: Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[Car
         model = model.at(position + jnp.arange(len(y)))
         gamma = jnp.where(position + len(y) <= plan.length, gamma, jnp.nan)
     if share is None:
-        return methods.run(plan.method, model, y, gamma, summary, None if fresh else state)
-    timeline = Timeline.of(model)
+        return methods.run(plan.method, model, y, gamma, summary, None if fresh else state, goes_on=True)
+    if plan.method == "covariance":
+        return folding.run(_forgetting, Timeline.of(model), state, y, gamma, share, goes_on=True)
+    return _forgetting(Timeline.of(model), state, y, gamma, share)
 
+
+def _observed(model: Model, state: Carry, y: Array, gamma: Scalar, share: Scalar | None) -> Carry:
+    state = state if share is None else forget(state, jnp.where(jnp.isnan(y).all(), 0, share))
+    return observe(model, state, y, gamma)
+
+
+def _forgetting(timeline: Timeline, state: Carry, y: Array, gamma: Scalar, share: Scalar) -> tuple[Carry, PyTree]:
     def step(state: Carry, sample: tuple) -> tuple[Carry, PyTree]:
-        state = observed(timeline(sample[1]), state, sample[0], gamma)
+        state = _observed(timeline(sample[1]), state, sample[0], gamma, share)
         return advance(timeline(sample[1]), state), summary(state)
 
     return scan(step, state, (y, timeline.rows))
