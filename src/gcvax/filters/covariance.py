@@ -40,9 +40,8 @@ class Covariance(NamedTuple):
         G = (C @ Σ - K * dF) * precision  # (5b)
         x = x + jnp.outer(K, e)  # (5c)
         ζ = ζ + jnp.outer(K, de) + jnp.outer(G, e)  # (5d)
-        KRK = R * jnp.outer(K, K)
-        P = deflate(P, K, C) + gamma * KRK  # (5e)
-        Σ = deflate(Σ, K, C) + KRK  # (5f)
+        P = deflate(P, K, C, gamma * R)  # (5e)
+        Σ = deflate(Σ, K, C, R)  # (5f)
         return Covariance(x, ζ, P, Σ), Innovation(e, F, de, dF)
 
     def advance(self, model: Model) -> tuple["Covariance", None]:

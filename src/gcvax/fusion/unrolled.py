@@ -6,75 +6,82 @@ entry out compiles too slowly, but a product as a sum of outer products does not
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from gcvax.fusion.deferred import call_p
 from gcvax.fusion.jaxprs import aligned, bodies, interpret, stored
 from gcvax.fusion.vocabulary import LOOPS, has_rule
 
-_COMPUTING = ("add", "add_any", "sub", "select_n")
+_SUMS = ("add", "add_any", "sub", "select_n")
+_REREADING = ("dot_general", "gather", "transpose")
+_REDUCTIONS = {"reduce_sum": (operator.add, 0), "reduce_or": (operator.or_, 0), "reduce_and": (operator.and_, 1)}
 
 
-def _fold(combine: Callable, unit: int, array: Array, axes: Sequence[int]) -> Array:
-    array = jnp.moveaxis(array, axes, range(len(axes)))
-    terms = [array[index] for index in np.ndindex(array.shape[: len(axes)])]
-    return reduce(combine, terms) if terms else jnp.full(array.shape[len(axes) :], unit, array.dtype)
+def _slices(array: Array, axes: Sequence[int]) -> list[Array]:
+    """One for each index along these axes, which stay with length 1. XLA would copy the array to move them."""
 
-
-def _dot(left: Array, right: Array, *, dimension_numbers: tuple, **_: object) -> Array:
-    """Each term is sliced from the operands as they lie, since XLA would copy them to move an axis."""
-
-    def factor(array: Array, axes: Sequence[int], index: tuple[int, ...]) -> Array:
+    def at(index: tuple[int, ...]) -> Array:
         places = {axis: slice(i, i + 1) for axis, i in zip(axes, index, strict=True)}
         return array[tuple(places.get(axis, slice(None)) for axis in range(array.ndim))]
 
-    def term(index: tuple[int, ...]) -> Array:
-        first, second, _ = aligned(
-            jnp, factor(left, summed[0], index), factor(right, summed[1], index), dimension_numbers
-        )
-        return first * second
-
-    summed = dimension_numbers[0]
-    result = jax.eval_shape(partial(lax.dot_general, dimension_numbers=dimension_numbers), left, right)
-    terms = list(map(term, np.ndindex(*(left.shape[axis] for axis in summed[0]))))
-    return stored(reduce(operator.add, terms).reshape(result.shape)) if terms else jnp.zeros(result.shape, left.dtype)
+    return list(map(at, np.ndindex(*(array.shape[axis] for axis in axes))))
 
 
-_RULES: dict[str, Callable] = {
-    "dot_general": _dot,
-    "reduce_sum": lambda x, axes, **_: _fold(operator.add, 0, x, axes),
-    "reduce_or": lambda x, axes, **_: _fold(operator.or_, False, x, axes),
-    "reduce_and": lambda x, axes, **_: _fold(operator.and_, True, x, axes),
-}
+def _total(terms: list[Array], result: ShapedArray, combine: Callable = operator.add, unit: int = 0) -> Array:
+    if not terms:
+        return jnp.full(result.shape, unit, result.dtype)
+    total = reduce(combine, terms).reshape(result.shape)
+    return stored(total) if len(terms) > 1 and _is_real(total) else total
+
+
+def _is_real(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
 
 
 class _Rewriter:
-    """Applies the rules, and stores a computed operand of a product, which XLA would work out anew for each term."""
+    """Applies the rules. Values are known by their identity, and kept alive for that."""
 
     def __init__(self) -> None:
-        self.computed: dict[int, tuple[Array, Array]] = {}  # by identity: the value, and the same stored
+        self.sums: dict[int, tuple[Array, Array]] = {}  # each with its stored copy, once it has one
+        self.products: dict[int, tuple[Array, list[Array]]] = {}  # each with its factors
 
-    def __call__(self, equation: JaxprEqn, operands: list[Array]) -> Array | list[Array]:
-        name = equation.primitive.name
-        rereads = name in ("dot_general", "gather", "transpose")
-        operands = [self._latest(x, store=rereads) for x in operands]
-        result = _RULES.get(name, equation.primitive.bind)(*operands, **equation.params)
-        is_sum = name in _COMPUTING or (name == "transpose" and id(operands[0]) in self.computed)
-        if is_sum and jnp.issubdtype(result.dtype, jnp.floating):
-            self.computed[id(result)] = result, result
+    def __call__(self, equation: Any, operands: list[Array]) -> Array | list[Array]:
+        name, params = equation.primitive.name, equation.params
+        operands = [self._latest(x, store=name in _REREADING) for x in operands]
+        if name == "dot_general":
+            return _total(self._products(*operands, numbers=params["dimension_numbers"]), equation.outvars[0].aval)
+        if name in _REDUCTIONS:
+            return _total(self._terms(operands[0], params["axes"]), equation.outvars[0].aval, *_REDUCTIONS[name])
+        result = equation.primitive.bind(*operands, **params)
+        if name in _SUMS and _is_real(result):
+            self.sums[id(result)] = result, result
+        if name == "mul":
+            self.products[id(result)] = result, operands
         return result
 
     def _latest(self, value: Array, *, store: bool) -> Array:
-        _, latest = self.computed.get(id(value), (None, value))
-        if store and id(value) in self.computed and latest is value:
-            self.computed[id(value)] = value, (latest := stored(value))
+        """A sum that is read many times is stored, as XLA would work it out anew each time."""
+        _, latest = self.sums.get(id(value), (None, value))
+        if store and id(value) in self.sums and latest is value:
+            self.sums[id(value)] = value, (latest := stored(value))
         return latest
+
+    def _products(self, *operands: Array, numbers: tuple) -> list[Array]:
+        pairs = zip(*map(_slices, operands, numbers[0]), strict=True)
+        return [operator.mul(*aligned(jnp, left, right, numbers)[:2]) for left, right in pairs]
+
+    def _terms(self, array: Array, axes: Sequence[int]) -> list[Array]:
+        """A product that is only summed is never formed. Reverse mode makes one for every outer product."""
+        _, factors = self.products.get(id(array), (None, [array]))
+        whole = [jnp.broadcast_to(self._latest(x, store=x.shape == array.shape), array.shape) for x in factors]
+        return [reduce(operator.mul, parts) for parts in zip(*(_slices(x, axes) for x in whole), strict=True)]
 
 
 def can_unroll(jaxpr: Jaxpr) -> bool:
@@ -87,7 +94,9 @@ def _unrolls(equation: JaxprEqn, *, reached: bool = True) -> bool:
     if equation.primitive is call_p and equation.params["on_cpu"] is unrolled:
         return can_unroll(equation.params["jaxpr"].jaxpr)
     is_loop = name in LOOPS or equation.primitive is call_p
-    if not (is_loop or name == "gather" or has_rule(equation)) or (name in _RULES and not reached):
+    if not (is_loop or name == "gather" or has_rule(equation)) or (
+        name in ("dot_general", *_REDUCTIONS) and not reached
+    ):
         return False
     return all(_unrolls(inner, reached=reached and not is_loop) for body in bodies(equation) for inner in body.eqns)
 

@@ -84,12 +84,12 @@ def unknown_kept(left: Matrix, cov: Matrix) -> Matrix:
     return jnp.where(vague & vague[:, None], jnp.inf, congruence(left, jnp.where(unknown, 0, cov)))
 
 
-def deflate(cov: Matrix, gain: Vector, row: Vector) -> Matrix:
-    """M cov Mᵀ for M = I − gain · rowᵀ, in O(n²) unless the state is tiny."""
+def deflate(cov: Matrix, gain: Vector, row: Vector, noise: Scalar) -> Matrix:
+    """Joseph's M cov Mᵀ + noise · gain · gainᵀ for M = I − gain · rowᵀ, in O(n²) unless the state is tiny."""
     if len(row) <= 4:
-        return congruence(identity(row) - jnp.outer(gain, row), cov)
+        return congruence(identity(row) - jnp.outer(gain, row), cov) + noise * jnp.outer(gain, gain)
     half = cov - jnp.outer(gain, row @ cov)
-    return tidied(half - jnp.outer(half @ row, gain))
+    return tidied(half - jnp.outer(half @ row - noise * gain, gain))
 
 
 def gram(rows: Matrix, weights: Vector) -> Matrix:

@@ -94,9 +94,10 @@ def in_chunks(function: Callable, state: PyTree, rows: PyTree, size: int) -> tup
     return state, concatenate([outputs, rest])
 
 
-def mapped(function: Callable, rows: Array, size: int = 8) -> PyTree:
-    """`vmap(function)(rows)`, a few rows at a time and compiled once."""
-    size = min(size, len(rows))
+def mapped(function: Callable, rows: Array, size: int) -> PyTree:
+    """`vmap(function)(rows)`, `size` rows at a time and compiled once."""
+    if size == 1:
+        return lax.map(function, rows)
     _, results = in_chunks(lambda _, part: (None, jax.vmap(function)(part)), None, fill_to_multiple(rows, size), size)
     return take(results, slice(len(rows)))
 

@@ -61,7 +61,7 @@ def _undo(adjoint: Adjoint, update: Update) -> tuple[Adjoint, tuple[Vector, Scal
     """The adjoint before a measurement, and the smoothing error u with its variance D."""
     (r, N), (C, K, e, F) = adjoint, update
     u, D = e * (1 / F) - K @ r, 1 / F + N @ K @ K
-    return Adjoint(r + jnp.outer(C, u), deflate(N, C, K) + jnp.outer(C, C) * (1 / F)), (u, D)
+    return Adjoint(r + jnp.outer(C, u), deflate(N, C, K, 1 / F)), (u, D)
 
 
 class Stepped(NamedTuple):

@@ -11,7 +11,6 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, PyTree
 
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
-from gcvax.numerics.loop import mapped
 
 # A declared coordinate is flat if the samples leave it more uncertain than this. For a variance, e⁸ is 3,000-fold.
 FLAT = 8.0
@@ -22,13 +21,17 @@ class Curvature(NamedTuple):
     flat: Bool[Array, " d"]
 
     @classmethod
-    def at(cls, objective: Callable, x: Vector, units: Vector, declared: Array, weight: Scalar) -> "Curvature":
+    def unknown(cls, x: Vector) -> "Curvature":
+        return cls(jnp.diag(0 * x), jnp.zeros(len(x), bool))
+
+    @classmethod
+    def at(cls, gradient: Callable, x: Vector, units: Vector, declared: Array, weight: Scalar) -> "Curvature":
         """`weight` times the objective counts as minus a log-likelihood.
 
         Differencing the gradient keeps two thirds of the digits, and compiles far faster than its derivative.
         """
         steps = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.diag(units)
-        ahead, behind = jnp.split(mapped(jax.grad(objective), x + jnp.vstack([steps, -steps])), 2)
+        ahead, behind = jnp.split(jax.lax.map(gradient, x + jnp.vstack([steps, -steps])), 2)
         half = jnp.nan_to_num((ahead - behind) / (4 * jnp.diag(steps)[:, None]))
         information = weight * (half + half.T)
         # An undeclared coordinate has no natural unit, so it is measured by its own information.

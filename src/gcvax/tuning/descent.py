@@ -47,10 +47,11 @@ class Descent(NamedTuple):
     path: Float[Array, "steps k"]  # of the first k coordinates
 
     @classmethod
-    def begun(cls, first: Point, max_steps: int, kept: int) -> "Descent":
-        values = jnp.full(max_steps + 1, jnp.nan, first.value.dtype)
-        path = jnp.full((max_steps + 1, kept), jnp.nan, first.at.dtype)
-        return cls(first, jnp.int32(0), jnp.int32(MAX_STEPS), values, path)
+    def blank(cls, start: Vector, max_steps: int, kept: int) -> "Descent":
+        """Before the start has been scored."""
+        values, path = (jnp.full((max_steps + 1, *shape), jnp.nan, start.dtype) for shape in [(), (kept,)])
+        first = Point(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros_like(start))
+        return cls(first, jnp.int32(-1), jnp.int32(MAX_STEPS), values, path)
 
     def noting(self, point: Point) -> "Descent":
         path = self.path.at[self.steps].set(point.at[: self.path.shape[1]])
@@ -72,9 +73,11 @@ def _status(slope: Scalar, given_up: Array, failed: Array) -> Array:
     return jnp.select(ending, [NON_FINITE, CONVERGED, CONVERGED, NON_FINITE, STALLED], MAX_STEPS).astype(jnp.int32)
 
 
-def _until_it_ends(step: Callable, descent: Descent, memory: PyTree, like: Vector) -> Descent:
-    state = varying_like((descent, memory), like)
-    return lax.while_loop(lambda state: state[0].goes_on(), lambda state: varying_like(step(*state)), state)[0]
+def _until_it_ends(step: Callable, descent: Descent, memory: PyTree, like: Vector, has_joined: Callable) -> Descent:
+    def goes_on(state: tuple[Descent, PyTree]) -> Array:
+        return state[0].goes_on() & ~has_joined(state[0].best)
+
+    return lax.while_loop(goes_on, lambda state: varying_like(step(*state)), varying_like((descent, memory), like))[0]
 
 
 class _Search(NamedTuple):
@@ -83,12 +86,12 @@ class _Search(NamedTuple):
     setbacks: Int[Array, ""]
 
 
-def by_bfgs(objective: Callable, units_at: Callable, max_steps: int, kept: int, start: Vector) -> Descent:
+def by_bfgs(point_at: Callable, units_at: Callable, blank: Descent, start: Vector, has_joined: Callable) -> Descent:
     """Each turn of the loop takes one gradient, the start's included, so that it is compiled once and batches well."""
 
     def turn(descent: Descent, search: _Search) -> tuple[Descent, _Search]:
         old, is_first = descent.best, descent.steps < 0
-        new = Point.of(objective, old.at + search.step)
+        new = point_at(old.at + search.step)
         units, expected = units_at(new.at), old.gradient @ search.step
         is_finite = ~jnp.isnan(new.slope())
         # Near the minimum the value is lost in rounding, and a smaller gradient has to decide.
@@ -108,8 +111,8 @@ def by_bfgs(objective: Callable, units_at: Callable, max_steps: int, kept: int, 
         return descent._replace(status=_status(descent.best.slope(units), given_up, ~is_finite)), search
 
     rounding, zero = 16 * jnp.finfo(start.dtype).eps, jnp.zeros_like(start)
-    descent = Descent.begun(Point(start, zero[0], zero), max_steps, kept)._replace(steps=jnp.int32(-1))
-    return _until_it_ends(turn, descent, _Search(jnp.diag(zero), zero, jnp.int32(0)), start)
+    descent = blank._replace(best=blank.best._replace(at=start))
+    return _until_it_ends(turn, descent, _Search(jnp.diag(zero), zero, jnp.int32(0)), start, has_joined)
 
 
 def _updated(inverse: Matrix, step: Vector, change: Vector, rescale: Array) -> Matrix:
@@ -134,9 +137,9 @@ def by_optax(
     optimizer: "GradientTransformation",
     unravel: Callable,
     ravel: Callable,
-    max_steps: int,
-    kept: int,
+    blank: Descent,
     start: Vector,
+    has_joined: Callable,
 ) -> Descent:
     """The optimiser sees the parameters as a pytree."""
     import optax
@@ -170,5 +173,7 @@ def by_optax(
         return descent.noting(current), _Momentum(current, state, damping, setbacks)
 
     no = jnp.asarray(False)
-    descent = Descent.begun(first, max_steps, kept)._replace(status=_status(first.slope(), no, no)).noting(first)
-    return _until_it_ends(turn, descent, _Momentum(first, fresh, jnp.ones_like(first.value), jnp.int32(0)), start)
+    descent = blank._replace(best=first, steps=jnp.int32(0), status=_status(first.slope(), no, no)).noting(first)
+    return _until_it_ends(
+        turn, descent, _Momentum(first, fresh, jnp.ones_like(first.value), jnp.int32(0)), start, has_joined
+    )

@@ -1,32 +1,38 @@
-"""The search of `tune`: descents from the best points of a coarse grid, and again from wherever that ends flat."""
+"""The search of `tune`: descents from the best points of a coarse grid, and more where the result is in doubt."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from gcvax.numerics.linalg import Scalar, Vector
-from gcvax.numerics.loop import mapped
+from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.meshes import varying_like
-from gcvax.numerics.trees import take
+from gcvax.numerics.trees import choose
 from gcvax.tuning.curvature import Curvature
-from gcvax.tuning.descent import Descent
+from gcvax.tuning.descent import Descent, Point
 from gcvax.tuning.result import CONVERGED
 from gcvax.tuning.space import Space, lattice
 
 MOST_ROUNDS, FEWEST_POINTS = 4, 32
 MOST_CURVED = 64  # coordinates whose Hessian is taken
-# In log-likelihood: a gain that is worth another round, and a gap that makes two optima.
-WORTHWHILE, DISTINCT = 1e-3, 0.5
+# In log-likelihood: a gain that is worth another round, a gap that makes two optima, and the height of a bowl.
+WORTHWHILE, DISTINCT, BOWL = 1e-3, 0.5, 10.0
 
 
 class Plan(NamedTuple):
     grid: int
     starts: int
-    persists: bool  # whether to try to leave a flat end
+    persists: bool  # whether to try more rounds
+    is_thrifty: bool  # whether to pass over a first start that lies on a slope of the best minimum
+
+
+class Objective(NamedTuple):
+    values: Callable[[Matrix], Vector]
+    point: Callable[[Vector], Point]
+    weight: Scalar  # times the value, it counts as minus a log-likelihood
 
 
 class Found(NamedTuple):
@@ -39,56 +45,84 @@ class _Round(NamedTuple):
     found: Found
     number: Int[Array, ""]
     moved: Bool[Array, " d"]  # the coordinates that the next grid covers
+    is_doubtful: Bool[Array, ""]  # whether to descend from that grid even if it holds no better point
 
 
-def search(objective: Callable, descend: Callable, space: Space, weight: Scalar, plan: Plan) -> Found:
-    """`weight` times the objective counts as minus a log-likelihood."""
-    start, declared = space.ravel(space.start()), jnp.asarray(space.flags())
-    dimensions = int(space.flags().sum())
-    points = max(plan.grid, FEWEST_POINTS * plan.persists) * (dimensions > 0)
-    lanes = min(plan.starts, 1 + plan.grid) if dimensions else 1
-    shares = jnp.asarray(lattice(MOST_ROUNDS * points, dimensions + 1), start.dtype).reshape(
-        MOST_ROUNDS, points, dimensions + 1
-    )
+def search(objective: Objective, descend: Callable, blank: Descent, space: Space, plan: Plan) -> Found:
+    """`descend(start, has_joined)` gives a `Descent` shaped like `blank`, which stands at the start."""
+    start, declared, dimensions = blank.best.at, jnp.asarray(space.flags()), int(space.flags().sum())
+    curvature = Curvature.unknown(start) if len(start) <= MOST_CURVED else None
+    nothing = varying_like(Found(blank, curvature, blank.best.value), objective.weight)
 
-    def refined(starts: Array) -> Found:
-        # Under `vmap` a line search takes both of its branches, so a lone start goes without.
-        ends = jax.vmap(descend)(starts) if lanes > 1 else take(descend(starts[0]), None)
-        values, converged = ends.best.value, ends.status == CONVERGED
-        # Of descents that end at the same value, one that converged is the better witness.
-        slack = 1024 * jnp.finfo(values.dtype).eps * (converged & (ends.steps > 0))
-        best = take(ends, jnp.argmin(values - slack))
-        x, curvature = best.best.at, None
-        if len(start) <= MOST_CURVED:
-            curvature = Curvature.at(objective, x, space.units(x), declared, weight)
-        is_rival = converged & (values > best.best.value + DISTINCT / weight)
-        return Found(best, curvature, jnp.where(is_rival, values, jnp.inf).min())
+    def refined(found: Found, starts: Matrix, is_first: Array | bool = True) -> Found:
+        def tried(found: Found, start: Vector) -> tuple[Found, None]:
+            after = partial(_after, found, descend, start, objective.weight)
+            if not plan.is_thrifty:
+                return after(), None
+            return lax.cond(is_first & _leads_to(found.descent, start, objective, space), lambda: found, after), None
 
-    if not points:
-        return refined(start[None])
-    ranks = _ranks(objective, start, dimensions)
+        found, _ = lax.scan(tried, found, starts)
+        if curvature is None:
+            return found
+        x = found.descent.best.at
+        curved = Curvature.at(lambda x: objective.point(x).gradient, x, space.units(x), declared, objective.weight)
+        return varying_like(found._replace(curvature=curved))
+
+    if not (points := max(plan.grid, FEWEST_POINTS * plan.persists) * (dimensions > 0)):
+        return refined(nothing, start[None])
+    shares = jnp.asarray(lattice(MOST_ROUNDS * points, dimensions + 1), start.dtype).reshape(MOST_ROUNDS, points, -1)
+    shares = shares[..., _ranks(objective, start, dimensions)]
 
     def next_round(last: _Round) -> _Round:
         is_first, best = last.number == 0, last.found.descent.best
-        candidates = jnp.vstack([best.at, space.drawn(best.at, last.moved, shares[last.number][:, ranks])])
-        values = mapped(objective, candidates)
-        values = jnp.where(is_first & (jnp.arange(len(values)) > plan.grid), jnp.inf, values)
-        is_worthwhile = is_first | (values.min() < best.value - WORTHWHILE / weight)
-        found = lax.cond(is_worthwhile, refined, lambda _: last.found, candidates[jnp.argsort(values)[:lanes]])
-        flat = False if found.curvature is None else found.curvature.flat
-        return varying_like(_Round(found, last.number + 1, declared & flat & is_worthwhile & plan.persists))
+        candidates = jnp.vstack([start, space.drawn(best.at, last.moved, shares[last.number], 1 + last.number / 2)])
+        places = jnp.arange(len(candidates))
+        is_offered = jnp.where(is_first, places <= plan.grid, places > 0)
+        values = jnp.where(is_offered, objective.values(candidates), jnp.inf)
+        target = best.value - WORTHWHILE / objective.weight
+        starts = candidates[jnp.argsort(values)[: min(plan.starts, 1 + plan.grid)]]
+        is_worthwhile = last.is_doubtful | (values.min() < target)
+        found = lax.cond(is_worthwhile, partial(refined, last.found, starts, is_first), lambda: last.found)
 
-    blank = jax.tree.map(
-        lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(refined, jnp.tile(start, (lanes, 1)))
-    )
-    blank = blank._replace(descent=blank.descent._replace(best=blank.descent.best._replace(at=start)))
-    first = varying_like(_Round(blank, jnp.int32(0), declared), weight)
+        has_gained = found.descent.best.value < target
+        flat = declared & (False if found.curvature is None else found.curvature.flat)
+        has_rival = jnp.isfinite(found.rival) & (plan.grid > 0)
+        moved = jnp.where(has_rival, declared, flat & has_gained) & plan.persists
+        # One variance often belongs at zero. If more is flat, a whole part of the model may have collapsed.
+        return varying_like(_Round(found, last.number + 1, moved, has_rival | (flat.sum() > 1)))
+
+    first = varying_like(_Round(nothing, jnp.int32(0), declared, jnp.asarray(True)))
     return lax.while_loop(lambda last: last.moved.any() & (last.number < MOST_ROUNDS), next_round, first).found
 
 
-def _ranks(objective: Callable, start: Vector, dimensions: int) -> Int[Array, " k+1"]:
+def _after(found: Found, descend: Callable, start: Vector, weight: Scalar) -> Found:
+    """What is known after one more descent."""
+    old = found.descent
+
+    def has_joined(point: Point) -> Array:
+        """Whether the point lies in the bowl of the best minimum so far: there, a parabola fits the way to it."""
+        height, rise = point.value - old.best.value, point.gradient @ (point.at - old.best.at)
+        return (old.status == CONVERGED) & (weight * height < BOWL) & (abs(rise - 2 * height) < height / 2)
+
+    new = descend(start, has_joined)
+    # Of descents that end at the same value, one that converged is the better witness.
+    slack = 1024 * jnp.finfo(start.dtype).eps
+    new_value, old_value = (x.best.value - slack * ((x.status == CONVERGED) & (x.steps > 0)) for x in (new, old))
+    winner, loser = choose((new_value < old_value) | (old.steps < 0), (new, old), (old, new))
+    is_rival = (loser.status == CONVERGED) & (loser.best.value > winner.best.value + DISTINCT / weight)
+    rival = jnp.minimum(found.rival, jnp.where(is_rival, loser.best.value, jnp.inf))
+    return varying_like(Found(winner, found.curvature, rival))
+
+
+def _leads_to(best: Descent, start: Vector, objective: Objective, space: Space) -> Array:
+    """Whether the value falls all along the line from the start to a minimum."""
+    line = space.between(start, best.best.at, jnp.linspace(0, 1, 8, dtype=start.dtype))
+    return (best.status == CONVERGED) & (jnp.diff(objective.values(line)) < 0).all()
+
+
+def _ranks(objective: Objective, start: Vector, dimensions: int) -> Int[Array, " k+1"]:
     """The column of the lattice for each declared coordinate, by its effect on the objective and not by its name."""
     if dimensions == 1:
         return jnp.arange(2)
-    effects = mapped(objective, start + jnp.eye(dimensions, len(start), dtype=start.dtype))
+    effects = objective.values(start + jnp.eye(dimensions, len(start), dtype=start.dtype))
     return jnp.append(jnp.argsort(jnp.argsort(effects)), dimensions)

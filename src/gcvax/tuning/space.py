@@ -85,7 +85,9 @@ class Space(eqx.Module):
         size = jnp.maximum(abs(vector), abs(self.ravel(self.start())))
         return jnp.where(self.flags() | (self.ravel(self.start()) == 0), jnp.maximum(1, size * ~self.flags()), size)
 
-    def drawn(self, centre: Vector, moved: Bool[Array, " d"], shares: Float[Array, "m k+1"]) -> Float[Array, "m d"]:
+    def drawn(
+        self, centre: Vector, moved: Bool[Array, " d"], shares: Float[Array, "m k+1"], widening: Array
+    ) -> Float[Array, "m d"]:
         """Points whose `moved` entries lie at these shares of their range. The last moves all positives at once."""
         positive, start = self.flags(Positive), self.ravel(self.start())
         own = jnp.pad(shares[:, :-1], ((0, 0), (0, len(start) - shares.shape[1] + 1)))
@@ -95,8 +97,14 @@ class Space(eqx.Module):
         common = jnp.where(staying.any(), shown, 0) + (2 * shares[:, -1:] - 1) * jnp.where(
             staying.any(), OWN_REACH, COMMON_REACH
         )
-        spread = jnp.where(positive, start + common + (2 * own - 1) * OWN_REACH, logit(0.005 + 0.99 * own))
+        spread = jnp.where(positive, start + common + (2 * own - 1) * widening * OWN_REACH, logit(0.005 + 0.99 * own))
         return jnp.where(moved, spread, centre).astype(centre.dtype)
+
+    def between(self, first: Vector, last: Vector, shares: Vector) -> Float[Array, "m d"]:
+        """Points on a line that is straight in the positive parameters themselves, as variances add."""
+        share = shares[:, None]
+        added = jnp.logaddexp(first + jnp.log1p(-share), last + jnp.log(share))
+        return jnp.where(self.flags(Positive), added, first + share * (last - first))
 
     def _flags(self, kind: type | tuple[type, ...]) -> np.ndarray:
         marks = self._map(

@@ -19,20 +19,22 @@ from gcvax.filters.arguments import checked
 from gcvax.models.model import spelled_out
 from gcvax.numerics.checks import checked_choice, checked_count, is_concrete
 from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.loop import mapped
 from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.settings import pure
 from gcvax.tuning.criteria import SEARCHED, objective_of, score_of
 from gcvax.tuning.curvature import as_minimum
-from gcvax.tuning.descent import by_bfgs, by_optax
+from gcvax.tuning.descent import Descent, Point, by_bfgs, by_optax
 from gcvax.tuning.grid import MOST_POINTS, built
 from gcvax.tuning.result import AT_BOUND, NON_FINITE, Tuned
-from gcvax.tuning.search import Plan, search
+from gcvax.tuning.search import Objective, Plan, search
 from gcvax.tuning.space import Space
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
 MOST_DENSE = 512  # parameters for which BFGS keeps a matrix
+COSTLY = 50_000  # samples times the square of the states
 
 
 @pure
@@ -67,14 +69,15 @@ def tune(
     """
     checked_choice("criterion", criterion, SEARCHED)
     max_steps, space = checked_count("max_steps", max_steps, 0), Space(params)
-    persists = optimizer is None and max_steps > 0
-    plan = Plan(checked_count("grid", grid, 0, MOST_POINTS), checked_count("starts", starts), persists)
+    grid, starts = checked_count("grid", grid, 0, MOST_POINTS), checked_count("starts", starts)
     model, gamma = built(build, space.at(space.start()))
     model, y, _ = checked(model, y, jnp.ones_like(gamma))
     # The start's values may call for the square-root form. A structure that they show may not last.
     if methods.resolve(method, model, y, gamma)[0] == "square_root":
         method = "square_root"
-    result = _tune(build, *varying_like((space, y)), criterion, optimizer, plan, max_steps, method, sum(model.diffuse))
+    is_costly = y.size * model.states**2 > COSTLY and grid > 0 and space.flags().any()
+    plan = Plan(grid, starts, persists=optimizer is None and max_steps > 0, is_thrifty=bool(is_costly))
+    result = _tune(build, *varying_like((space, y)), criterion, optimizer, plan, max_steps, method, model.diffuse)
     if is_concrete(result):
         raise_doubts(result.doubts)
     return result
@@ -90,7 +93,7 @@ def _tune(
     plan: Plan,
     max_steps: int,
     method: str,
-    diffuse: int,
+    diffuse: tuple[bool, ...],
 ) -> Tuned:
     def scores_at(x: Vector) -> drivers.Scores:
         model, gamma = built(build, space.at(space.unravel(x)))
@@ -104,28 +107,32 @@ def _tune(
     )
     held = lax.stop_gradient(operands)
 
-    def objective(x: Vector) -> Scalar:
+    @jax.jit
+    def value(x: Vector) -> Scalar:
         return with_operands(x, *held)
 
     samples = (~jnp.isnan(y)).sum().astype(start.dtype)
-    counted = samples - diffuse * (criterion == "likelihood")
+    counted = samples - sum(diffuse) * (criterion == "likelihood")
+    lanes = 8 if len(diffuse) <= 4 else 1  # a larger state fills the vector units by itself
+    objective = Objective(partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), counted / 2)
+    blank = Descent.blank(start, max_steps, int(fixed.flags().sum()))
     descent, curvature, rival = search(
-        objective, _descender(objective, fixed, optimizer, max_steps), fixed, counted / 2, plan
+        objective, partial(_descender(value, objective.point, fixed, optimizer), blank), blank, fixed, plan
     )
     inverse = None if curvature is None else curvature.inverse
-    x, value = as_minimum(with_operands, descent.best.at, descent.best.value, inverse, operands)
+    x, least = as_minimum(with_operands, descent.best.at, descent.best.value, inverse, operands)
 
     scale_is_free = (
         jnp.asarray(False) if criterion == "log_likelihood" else lax.stop_gradient(_scale_is_free(build, fixed))
     )
     flat = jnp.zeros(len(x), bool) if curvature is None else curvature.flat
     variances = jnp.nan * x if inverse is None or criterion == "gcv" else 2 * jnp.diag(inverse) / counted
-    log_likelihood = _log_likelihood(criterion, value, samples, counted)
+    log_likelihood = _log_likelihood(criterion, least, samples, counted)
     at_end = flat & space.flags() & ~scale_is_free
     beyond_path = start[descent.path.shape[1] :]
     return Tuned(
         params=space.at(space.unravel(x)),
-        score=score_of(criterion, value, samples),
+        score=score_of(criterion, least, samples),
         history=score_of(criterion, descent.values, samples),
         path=jax.vmap(lambda row: fixed.declared(fixed.unravel(jnp.append(row, beyond_path))))(descent.path),
         steps=descent.steps,
@@ -133,7 +140,7 @@ def _tune(
         std=_in_values(fixed, descent.best.at, lax.stop_gradient(jnp.where(flat, jnp.nan, jnp.sqrt(variances)))),
         flat=space.unravel(at_end),
         log_likelihood=log_likelihood,
-        aic=2 * (len(x) + diffuse + (criterion == "likelihood") - log_likelihood),
+        aic=2 * (len(x) + sum(diffuse) + (criterion == "likelihood") - log_likelihood),
         _status=jnp.where(at_end.any() & (descent.status != NON_FINITE), AT_BOUND, descent.status),
         _rival=score_of(criterion, jnp.where(jnp.isfinite(rival), rival, jnp.nan), samples),
         _smoothed_share=lax.stop_gradient(
@@ -148,15 +155,13 @@ def _without_gradient(space: Space) -> Space:
 
 
 def _descender(
-    objective: Callable, space: Space, optimizer: "GradientTransformation | None", max_steps: int
+    value: Callable, point_at: Callable, space: Space, optimizer: "GradientTransformation | None"
 ) -> Callable:
-    declared = space.flags()
-    if optimizer is None and len(declared) <= MOST_DENSE:
-        return partial(by_bfgs, objective, space.units, max_steps, declared.sum())
+    if optimizer is None and len(space.flags()) <= MOST_DENSE:
+        return partial(by_bfgs, point_at, space.units)
     import optax
 
-    optimizer = optax.lbfgs() if optimizer is None else optimizer
-    return partial(by_optax, jax.jit(objective), optimizer, space.unravel, space.ravel, max_steps, declared.sum())
+    return partial(by_optax, value, optax.lbfgs() if optimizer is None else optimizer, space.unravel, space.ravel)
 
 
 def _log_likelihood(criterion: str, objective: Scalar, samples: Scalar, counted: Scalar) -> Scalar:
