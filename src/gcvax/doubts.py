@@ -1,9 +1,12 @@
 """Reasons not to trust a result, as data that Python and the command line each put in their own words."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Self
 
 from gcvax.numerics.checks import warn_caller
+
+MOST_WARNED = 8
 
 
 class DoubtfulFitWarning(UserWarning):
@@ -73,9 +76,14 @@ class Doubt(str):
 
 
 def raise_doubts(doubts: Iterable[Doubt]) -> None:
-    """Warn of each, at the caller's line."""
+    """Warn at the caller's line: of the first few of each kind, and of how many more there are."""
+    counts: Counter[str] = Counter()
     for doubt in doubts:
-        warn_caller(doubt, DoubtfulFitWarning)
+        counts[doubt.kind] += 1
+        if counts[doubt.kind] <= MOST_WARNED:
+            warn_caller(doubt, DoubtfulFitWarning)
+    if more := sum(max(count - MOST_WARNED, 0) for count in counts.values()):
+        warn_caller(f"There are {more} more doubts like these. The result's doubts lists all.", DoubtfulFitWarning)
 
 
 def _worded(finding: str, remedies: Sequence[Remedy], voice: Voice) -> str:

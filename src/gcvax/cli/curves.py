@@ -89,7 +89,7 @@ def _series(table: Table, columns: Columns, selection: Selection) -> list[Sample
     names, series = list(map(table.name, table.value[:-1] if selection.weights else table.value)), []
     for name, y in zip(names, columns.values.T, strict=False):
         if not np.isnan(y).all():
-            (samples,), _ = series_in(columns.times, y, weights, selection.time_unit)
+            samples = series_in(columns.times, y, weights, selection.time_unit).samples(0)
             series.append(samples._replace(name=name))
         elif selection.value or len(names) == 1:
             raise ValueError(f"{name} has no values. Choose another column with --value.")

@@ -7,7 +7,7 @@ from pathlib import Path
 from gcvax.cli.curves import Selection, fit_file
 from gcvax.cli.options import Reading, Settings
 from gcvax.cli.output import Plot, Results
-from gcvax.estimators.splines.smoothing import Smoothing, fit_spline, polynomial
+from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
 
 
 @dataclass(frozen=True)

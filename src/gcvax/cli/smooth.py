@@ -8,7 +8,7 @@ from gcvax.cli.curves import Derivatives, Selection, fit_file
 from gcvax.cli.options import File, Order, Reading, Settings
 from gcvax.cli.output import Results
 from gcvax.cli.wording import note
-from gcvax.estimators.splines.smoothing import Smoothing, fit_spline, polynomial
+from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
 
 
 def smooth(

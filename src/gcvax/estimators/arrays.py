@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gcvax.numerics.checks import shown
+
 
 def is_pandas(values: object) -> bool:
     """Told without importing pandas."""
@@ -28,5 +30,5 @@ def numbers(name: str, values: Any) -> np.ndarray:
 
 def positive(name: str, value: float) -> float:
     if np.ndim(value) or not 0 < (number := float(value)) < np.inf:
-        raise ValueError(f"{name} must be one positive, finite number, but is {value!r}.")
+        raise ValueError(f"{name} must be one positive, finite number, but is {shown(value)}.")
     return number

@@ -2,13 +2,14 @@
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gcvax.estimators.arrays import numbers, positive
-from gcvax.numerics.checks import checked_choice
+from gcvax.numerics.checks import checked_choice, warn_caller
 
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0, "year": 365.25 * 86400}
 # Numbers, dates, durations or ISO 8601 text: one, or any container of them.
@@ -16,6 +17,7 @@ Times = Any
 # A length of time: a number, a duration, or text such as "1 year".
 Span = float | datetime.timedelta | np.timedelta64 | str
 SPAN = re.compile(r"([\d.]+(?:e[+-]?\d+)?)? *([a-z]*)")
+COMPACT_DATE = re.compile(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 SPOKEN = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "hr": "h", "d": "day", "y": "year", "yr": "year"}
 LONGER = {"week": 7 * 86400.0, "w": 7 * 86400.0, "month": SECONDS_IN["year"] / 12}
 
@@ -33,6 +35,7 @@ class Clock:
         checked_choice("time_unit", unit, SECONDS_IN)
         kind, values = _classified(times)
         if kind == "numbers":
+            _warn_of_coarse_floats(values)
             huge = values.dtype.kind in "iu" and values.size and abs(float(values.max())) > 2**53
             return cls(kind, int(values.min()) if huge else 0, unit)
         known = values[~np.isnat(values)].astype(f"{values.dtype.kind}8[us]")
@@ -40,6 +43,8 @@ class Clock:
 
     def __call__(self, times: Times) -> np.ndarray:
         kind, values = _classified(times)
+        if kind == "numbers" and self.kind.startswith("dates") and _is_text(times):  # such as the year "2024"
+            kind, values = "dates", _parsed(np.asarray(times))[1]
         if kind != self.kind:
             raise ValueError(f"The times were {self.kind} so far, but these are {kind}. Give them in the same form.")
         if kind != "numbers":
@@ -76,14 +81,50 @@ class Clock:
         return np.array(self.origin, "m8[us]" if self.kind == "durations" else "M8[us]")
 
 
+def holds_times(values: Times) -> bool:
+    """Whether these are dates or durations, and not numbers or other text."""
+    with suppress(ValueError):
+        return _classified(values)[0] != "numbers"
+    return False
+
+
+def _is_text(times: Times) -> bool:
+    return all(isinstance(time, str) for time in np.ravel(times)[:1])
+
+
+def _warn_of_coarse_floats(times: np.ndarray) -> None:
+    if times.dtype.kind != "f" or times.dtype.itemsize >= 8 or times.size < 3 or not np.isfinite(times).all():
+        return
+    grain, distinct = np.spacing(abs(times).max()), np.unique(times)
+    if len(distinct) == 1 or np.median(np.diff(distinct)) < 8 * grain:
+        warn_caller(
+            f"t is {times.dtype}, which rounds times this large to steps of {grain:.3g}, so their spacing is lost. "
+            "Keep them in float64, or count them from the first before converting."
+        )
+
+
+def _numbers_in(text: np.ndarray) -> np.ndarray:
+    """Whole numbers keep all their digits. Text such as 20240131 is left for a date."""
+    cells = [str(cell).strip() for cell in text.flat]
+    if all(map(COMPACT_DATE.fullmatch, cells)):
+        raise ValueError("These are dates.")
+    with suppress(ValueError, OverflowError):
+        return np.array(cells, np.int64).reshape(text.shape)
+    return np.array(cells, float).reshape(text.shape)
+
+
 def _classified(times: Times) -> tuple[str, np.ndarray]:
     """The kind of these times, and them as a NumPy array."""
     zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
     if zoned:
         times = (times.array if hasattr(times, "array") else times).tz_convert(None)
+    zoned |= getattr(getattr(times, "dtype", None), "time_zone", None) is not None  # polars gives NumPy their UTC
     values = np.asanyarray(times)
-    if values.dtype.kind in "OU" and values.size:
+    if values.dtype.kind in "OUT" and values.size:
         first = values.flat[0]
+        if isinstance(first, str):
+            with suppress(ValueError):
+                return "numbers", _numbers_in(values)
         if isinstance(first, str | datetime.date | datetime.timedelta) or hasattr(first, "to_timestamp"):
             zoned, values = _parsed(values)
     if values.dtype.kind == "M":

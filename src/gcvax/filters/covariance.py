@@ -71,7 +71,8 @@ class Covariance(NamedTuple):
 
 def increments(innovation: Innovation, gamma: Scalar) -> tuple[Scalar, Scalar]:
     """What one sample adds to t − δ and to S. Forming t − δ from δ would cancel when γ is small."""
-    (e,), F, (de,), dF, _ = innovation
+    _, F, _, dF, _ = innovation
+    e, de = jnp.squeeze(innovation.error), jnp.squeeze(innovation.error_sensitivity)
     share = gamma * (1 / F)
     return (
         share * dF,  # (5g)

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from gcvax.filters.measurement import Innovation
 from gcvax.models.model import Model
 from gcvax.numerics.least_squares import LeastSquares, Leftover
-from gcvax.numerics.linalg import Scalar, Vector, ratio
+from gcvax.numerics.linalg import Vector, ratio
 
 Columns = Float[Array, "n d+1"]
 
@@ -32,7 +32,10 @@ def advance_columns(model: Model, columns: Columns) -> Columns:
     return columns if model.state_offset is None else columns + jnp.outer(model.state_offset, _last(columns))
 
 
-def prediction_errors(row: Vector, value: Scalar, columns: Columns) -> Float[Array, " d+1"]:
+def prediction_errors(row: Vector, value: Float[Array, "*k"], columns: Columns) -> Float[Array, " d+1"]:
+    """Series that share a model may each have a last column, and a value."""
+    if jnp.ndim(value):
+        return jnp.pad(value, (columns.shape[1] - len(value), 0)) - row @ columns
     return value * _last(columns) - row @ columns
 
 

@@ -30,7 +30,7 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, innovation: Innovation, gamma: Scalar, seen: Bool[ArrayLike, ""]) -> "Sums":
         """The terms of one measurement."""
-        (e,), F = innovation.error, innovation.variance
+        e, F = jnp.squeeze(innovation.error), innovation.variance
         one = jnp.ones_like(F)
         terms = one, jnp.where(innovation.spent, 0, one), *increments(innovation, gamma), e * (1 / F) * e, jnp.log(F)
         return cls(*(jnp.where(seen, term, 0) for term in terms))

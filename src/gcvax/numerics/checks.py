@@ -1,6 +1,7 @@
 """Refusing bad arguments. Traced values cannot be checked, and pass."""
 
 import inspect
+import reprlib
 import traceback
 import warnings
 from collections.abc import Collection
@@ -23,16 +24,22 @@ def require(condition: ArrayLike, message: str) -> None:
         raise ValueError(message)
 
 
+def shown(value: object) -> str:
+    """A value for a message, without the name of its NumPy type."""
+    is_array = isinstance(value, np.generic | np.ndarray | jax.Array) and is_concrete(value)
+    return reprlib.repr(np.asarray(value).tolist() if is_array else value)
+
+
 def checked_choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {shown(value)}.")
     return value
 
 
 def checked_count(name: str, value: object, least: int = 1, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
+        raise ValueError(f"{name} must be a whole number {span}, but is {shown(value)}.")
     return int(value)
 
 

@@ -1,6 +1,7 @@
 """Runs under JAX's default float32, as the estimators must be exact regardless."""
 
 import pickle
+from collections import Counter
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -14,7 +15,7 @@ from scipy.signal import lfilter
 
 import gcvax
 from gcvax.cli.wording import on_the_command_line
-from gcvax.estimators.splines import series
+from gcvax.estimators.splines import programs
 from tests.oracles import close, exact_spline, wave
 
 T, Y = wave(200)
@@ -104,10 +105,20 @@ def test_a_long_series_is_scored_in_chunks_as_the_smoother_scores_it_whole():
 
 
 def test_nearby_lengths_share_their_compilations():
-    before = series._means._cache_size() + series._continued._cache_size()
+    means = programs.programs(False).means
+    before = means._cache_size()
     for length in range(4000, 4200, 10):
         gcvax.smoothing_spline(*wave(length), gamma=1e-3)
-    assert series._means._cache_size() + series._continued._cache_size() <= before + 2
+    assert means._cache_size() <= before + 2
+
+
+def test_only_the_first_small_fits_are_compiled_in_haste_and_they_agree(monkeypatch):
+    monkeypatch.setattr(programs, "_calls", Counter())
+    fits = [gcvax.smoothing_spline(T, Y) for _ in range(3)]
+    assert [fit._fit.posterior.series.hasty for fit in fits] == [True, True, False]
+    close(fits[0](T), fits[2](T))
+    close(fits[0].std(T), fits[2].std(T))
+    assert not programs.is_hasty("long", 10_000) and not programs.is_hasty("long", 10)
 
 
 def test_dates_pandas_and_several_series():

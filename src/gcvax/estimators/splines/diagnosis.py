@@ -1,89 +1,57 @@
-"""The doubts that a finished spline shows."""
+"""The doubts that finished splines show. Arrays have a row for each series, in order of time."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gcvax.doubts import Argument, Call, Doubt, Remedy
 from gcvax.estimators.correlation import autocorrelation
-from gcvax.estimators.splines.fit import Search
 from gcvax.estimators.splines.gamma_choice import SMOOTH_MORE
-from gcvax.estimators.splines.posterior import PolynomialPosterior, ProcessPosterior
+from gcvax.estimators.splines.series import Series
 
 DENOISE = Remedy("use {}, which allows for that", Call("denoise", "denoise"))
 FEWEST, MOST_EXAMINED = 30, 8192  # samples
+CORRELATED = Doubt.of(
+    "correlated_noise",
+    "The noise looks correlated. The fit then takes it for signal, which spoils its derivatives.",
+    [DENOISE],
+)
 
 
-def doubts(posterior: ProcessPosterior, search: Search | None, earlier: Sequence[Doubt]) -> tuple[Doubt, ...]:
-    """`earlier`, which came with the choice of γ, and those of the fit."""
-    found = list(earlier)
-    if search is not None and not any(doubt.kind == "interpolates" for doubt in earlier):
-        found += _overfitting(posterior)
-    is_plain = isinstance(posterior, PolynomialPosterior) and posterior.figures.samples >= FEWEST
-    if search is not None and is_plain and not any(doubt.kind == "no_noise" for doubt in earlier):
-        residuals = posterior.residuals() / np.sqrt(posterior.series.noise)
-        found += _correlated(posterior, residuals) + _outliers(residuals, posterior.figures.dof)
-    return *found, *_lost_digits(posterior, search)
+class Outcome(NamedTuple):
+    y: np.ndarray
+    fitted: np.ndarray
+    noise: np.ndarray  # the variances, up to a factor
+    dof: np.ndarray
 
 
-def _overfitting(posterior: ProcessPosterior) -> list[Doubt]:
-    dof, samples = posterior.figures.dof, posterior.figures.samples
-    if dof <= samples / 2 or samples < 10:
-        return []
-    finding = (
-        "The fit uses {dof:.0f} of {samples} degrees of freedom, and neighbouring residuals correlate at "
-        "{correlation:.2f}. Correlated noise does this: it is taken for signal."
-    )
-    remedies = Remedy("add {} to the model", Call("Process.autocorrelated")), Remedy("thin the samples"), *SMOOTH_MORE
-    (correlation,) = autocorrelation(posterior.residuals(), [1])
-    return [Doubt.of("overfitted", finding, remedies, dof=dof, samples=samples, correlation=correlation)]
+def doubts(outcome: Outcome, earlier: Mapping[int, Sequence[Doubt]], *, is_plain: bool) -> dict[int, list[Doubt]]:
+    """By row: `earlier`, from the choice of γ, and those of the fit. Only a plain spline judges noise."""
+
+    def add(row: int, doubt: Doubt, unless: str) -> None:
+        if not any(other.kind == unless for other in earlier.get(row, ())):
+            found.setdefault(row, []).append(doubt)
+
+    found = {row: list(own) for row, own in earlier.items()}
+    residuals, samples = outcome.y - outcome.fitted, outcome.y.shape[1]
+    for row in np.flatnonzero((outcome.dof > samples / 2) & (samples >= 10)).tolist():
+        add(row, _overfitting(residuals[row], outcome.dof[row]), unless="interpolates")
+    if is_plain and samples >= FEWEST:
+        residuals /= np.sqrt(outcome.noise)
+        for row in np.flatnonzero(_is_correlated(outcome, residuals)).tolist():
+            add(row, CORRELATED, unless="no_noise")
+        counts = _outliers(residuals, outcome.dof)
+        for row in np.flatnonzero(counts).tolist():
+            finding = "Outliers pull the fit: {count} of the {samples} samples lie far from it."
+            add(row, Doubt.of("outliers", finding, [DENOISE], count=int(counts[row]), samples=samples), "no_noise")
+    return found
 
 
-def _correlated(posterior: ProcessPosterior, residuals: np.ndarray) -> list[Doubt]:
-    """Slightly correlated noise shows in the residuals. Strongly correlated noise goes into the fit."""
-    (neighbours,) = autocorrelation(residuals, [1])
-    is_left_over = neighbours * np.sqrt(len(residuals)) > 3.3
-    is_followed = posterior.figures.dof > len(residuals) / 15 and _follows_noise(posterior)
-    if not (is_left_over or is_followed):
-        return []
-    finding = "The noise looks correlated. The fit then takes it for signal, which spoils its derivatives."
-    return [Doubt.of("correlated_noise", finding, [DENOISE])]
-
-
-def _follows_noise(posterior: ProcessPosterior) -> bool:
-    """Whether the fit wiggles evenly throughout, and the spectrum has a plateau above its floor. A signal's falls."""
-    bends = abs(np.diff(posterior.states[:MOST_EXAMINED, 0], 2))
-    if np.median(bends) < 0.5 * np.sqrt(np.mean(bends**2)):
-        return False
-    y = posterior.series.y[:MOST_EXAMINED]
-    power, octaves = abs(np.fft.rfft((y - y.mean()) * np.hanning(len(y)))) ** 2, []
-    while len(power) >= 24:
-        power, highest = np.split(power, [len(power) // 2])
-        octaves.append(np.median(highest))
-    return any(upper > 2 * octaves[0] and 3 * octaves[0] < lower < 5 * upper for upper, lower in pairwise(octaves[1:]))
-
-
-def _outliers(residuals: np.ndarray, dof: float) -> list[Doubt]:
-    count, sizes = len(residuals), abs(residuals)
-    if dof > count / 2:
-        return []
-    spread = np.median(sizes[:: 1 + count // MOST_EXAMINED]) / 0.6745
-    # Normal noise passes this in one series of several hundred, the error of the spread allowed for.
-    limit = spread * np.sqrt(2 * np.log(500 * count)) * (1 + 15 / (count - dof)) / (1 - dof / count)
-    wild = np.flatnonzero(sizes > limit)
-    # Either side of a step the residuals are large too, but of opposite signs.
-    neighbours = residuals[np.clip([wild - 1, wild + 1], 0, count - 1)] / residuals[wild]
-    if not (found := int(np.count_nonzero(neighbours.min(0, initial=0) > -0.4))):
-        return []
-    finding = "Outliers pull the fit: {count} of the {samples} samples lie far from it."
-    return [Doubt.of("outliers", finding, [DENOISE], count=found, samples=count)]
-
-
-def _lost_digits(posterior: ProcessPosterior, search: Search | None) -> list[Doubt]:
+def lost_digits(series: Series, gamma: float, criterion: str | None) -> list[Doubt]:
     # Leave-one-out has only the covariance form.
-    is_exact = posterior.series.ACROSS_GAPS == "information" and (search is None or search.criterion != "loo")
-    if is_exact or (lost := posterior.series.digits_lost(posterior.gamma)) <= 8:
+    is_exact = series.ACROSS_GAPS == "information" and criterion != "loo"
+    if is_exact or (lost := float(series.digits_lost(gamma))) <= 8:
         return []
     finding = "A long gap, or the spread of the weights, may have cost {digits:.0f} of 16 digits."
     remedies = (
@@ -91,3 +59,55 @@ def _lost_digits(posterior: ProcessPosterior, search: Search | None) -> list[Dou
         Remedy("use a polynomial spline with {}", Argument("criterion", "gcv")),
     )
     return [Doubt.of("digits_lost", finding, remedies, digits=min(lost, 16))]
+
+
+def _overfitting(residuals: np.ndarray, dof: float) -> Doubt:
+    finding = (
+        "The fit uses {dof:.0f} of {samples} degrees of freedom, and neighbouring residuals correlate at "
+        "{correlation:.2f}. Correlated noise does this: it is taken for signal."
+    )
+    remedies = Remedy("add {} to the model", Call("Process.autocorrelated")), Remedy("thin the samples"), *SMOOTH_MORE
+    (correlation,) = autocorrelation(residuals, [1])
+    return Doubt.of("overfitted", finding, remedies, dof=dof, samples=len(residuals), correlation=correlation)
+
+
+def _is_correlated(outcome: Outcome, residuals: np.ndarray) -> np.ndarray:
+    """Slightly correlated noise shows in the residuals. Strongly correlated noise goes into the fit."""
+    (neighbours,), samples = autocorrelation(residuals, [1]), residuals.shape[1]
+    found = neighbours * np.sqrt(samples) > 3.3
+    if (rows := np.flatnonzero(~found & (outcome.dof > samples / 15))).size:
+        found[rows] = _follows_noise(outcome.y[rows, :MOST_EXAMINED], outcome.fitted[rows, :MOST_EXAMINED])
+    return found
+
+
+def _follows_noise(y: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Whether the fit wiggles evenly throughout, and the spectrum has a plateau above its floor. A signal's falls."""
+    bends = abs(np.diff(fitted, 2))
+    is_even = _median(bends) >= 0.5 * np.sqrt(np.mean(bends**2, 1))
+    power, octaves = abs(np.fft.rfft((y - y.mean(1, keepdims=True)) * np.hanning(y.shape[1]))) ** 2, []
+    while power.shape[1] >= 24:
+        power, highest = np.hsplit(power, [power.shape[1] // 2])
+        octaves.append(_median(highest))
+    levels = np.reshape(octaves, (len(octaves), len(y)))
+    if len(levels) < 3:
+        return np.zeros(len(y), bool)
+    floor, upper, lower = levels[0], levels[1:-1], levels[2:]
+    return is_even & ((upper > 2 * floor) & (lower > 3 * floor) & (lower < 5 * upper)).any(0)
+
+
+def _outliers(residuals: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """How many each series has."""
+    count, sizes = residuals.shape[1], abs(residuals)
+    spread, left = _median(sizes[:, :: 1 + count // MOST_EXAMINED]) / 0.6745, count - dof.clip(max=count / 2)
+    # Normal noise passes this in one series of several hundred, the error of the spread allowed for.
+    limit = spread * np.sqrt(2 * np.log(500 * count)) * (1 + 15 / left) * count / left
+    rows, wild = np.nonzero(sizes > np.where(dof > count / 2, np.inf, limit)[:, None])
+    # Either side of a step the residuals are large too, but of opposite signs.
+    neighbours = residuals[rows, np.clip([wild - 1, wild + 1], 0, count - 1)] / residuals[rows, wild]
+    return np.bincount(rows[neighbours.min(0, initial=0) > -0.4], minlength=len(residuals))
+
+
+def _median(rows: np.ndarray) -> np.ndarray:
+    """NumPy sorts short rows several times faster than it takes their medians."""
+    ordered = np.sort(rows)
+    return (ordered[:, (rows.shape[1] - 1) // 2] + ordered[:, rows.shape[1] // 2]) / 2

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gcvax.doubts import Doubt
+from gcvax.estimators.splines.gamma_search import Trace, curve_of
 from gcvax.estimators.splines.samples import Samples
 from gcvax.estimators.splines.series import Curve
 
@@ -46,7 +47,12 @@ class Search(NamedTuple):
     """The criterion that chose γ, and its values on the way."""
 
     criterion: str
-    curve: Curve
+    traces: list[Trace]
+    member: int = 0
+
+    @property
+    def curve(self) -> Curve:
+        return curve_of(self.member, self.traces)
 
 
 class Findings(NamedTuple):

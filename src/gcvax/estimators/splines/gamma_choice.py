@@ -1,15 +1,18 @@
 """Choose a spline's γ, and say when the choice is doubtful."""
 
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.estimators.splines import gamma_search as search
+from gcvax.estimators.splines.gamma_search import Trace
 from gcvax.estimators.splines.series import Curve, Series
 
 NAMES = {"gcv": "GCV", "likelihood": "The likelihood", "loo": "Leave-one-out"}
+SPARE_AT_THE_LOW_END = 11  # digits
 SET_GAMMA, SET_DOF = Remedy("set {}", Argument("gamma")), Remedy("set {}", Argument("dof"))
 SMOOTH_MORE = (
     Remedy("try {}", Argument("criterion", "likelihood")),
@@ -18,96 +21,136 @@ SMOOTH_MORE = (
 )
 
 
-class Choice(NamedTuple):
-    gamma: float
-    curve: Curve | None
-    doubts: list[Doubt]
+NO_NOISE = "The values hold no noise: to rounding, they are {limit}."
+CANNOT_CHOOSE = (
+    "{criterion} cannot choose: on these {samples} samples it is the same for every gamma. The fit is {limit}."
+)
+INTERPOLATES = (
+    "{criterion} is lowest at the low end of the range of gamma, so the fit interpolates. "
+    "The values may hold no noise, or correlated noise."
+)
+SMOOTHEST = (
+    "{criterion} is lowest at the high end of the range of gamma, so the fit is {limit}. "
+    "If the signal has more shape than that, the noise hides it."
+)
+RIVAL = (
+    "{criterion} has a rival minimum nearly as low, at gamma={gamma:.4g} with {rival_dof:.1f} degrees "
+    "of freedom against {dof:.1f}."
+)
 
 
-def by_criterion(series: Series, criterion: str, dof_factor: float, magnitude: float) -> Choice:
+class Subjects(NamedTuple):
+    """Series on the times of `template`, with an entry for each in the arrays."""
+
+    template: Series
+    evaluate: search.Evaluate
+    samples: np.ndarray
+    distinct: np.ndarray  # times
+    rounding: np.ndarray  # the score that rounding alone would leave
+
+
+class Choices(NamedTuple):
+    gamma: np.ndarray  # NaN where the criterion has no finite value
+    traces: list[Trace]
+    doubts: dict[int, list[Doubt]]
+
+
+def rounding_of(magnitude: ArrayLike, least_noise: ArrayLike) -> np.ndarray:
     """`magnitude` is the size of the values before any shift, which sets their rounding error."""
-    low, high = series.gamma_range()
+    with np.errstate(over="ignore"):
+        return np.atleast_1d(np.square(np.multiply(64 * np.finfo(float).eps, magnitude)) / least_noise)
+
+
+def by_criterion(series: Series, criterion: str, dof_factor: float, magnitude: float) -> Choices:
+    def chosen(method: str) -> Choices:
+        counts = np.array([len(series.t)]), np.array([series.distinct])
+        evaluate = _evaluator(series, criterion, dof_factor, method)
+        found = minimised(Subjects(series, evaluate, *counts, rounding_of(magnitude, series.noise.min())), criterion)
+        if np.isnan(found.gamma[0]):
+            raise ValueError(
+                f"{NAMES[criterion]} has no finite value on these {len(series.t)} samples. They may be too few for "
+                "this model or dof_factor, or so large that their squares overflow."
+            )
+        return found
+
     # Lost digits at the low end matter only if they could hide a minimum, or if it is found there.
-    method = series.method(low, spare=11)
-    choice = _minimised(series, criterion, dof_factor, magnitude, method, low, high)
-    if series.method(choice.gamma) != "disturbance" == method:
-        return _minimised(series, criterion, dof_factor, magnitude, "information", low, high)
-    return choice
+    method = series.method(series.gamma_range[0], spare=SPARE_AT_THE_LOW_END)
+    choice = chosen(method)
+    return chosen("information") if series.method(choice.gamma[0]) != "disturbance" == method else choice
 
 
-def by_dof(series: Series, dof: float) -> Choice:
+def by_dof(series: Series, dof: float) -> float:
+    def wants(trace: Trace) -> np.ndarray:
+        return 1 * (trace.curve.dof[:, -1] > dof) - (trace.curve.dof[:, 0] < dof)
+
     least = sum(series.process.diffuse)
     if not least < dof < series.distinct:
         raise ValueError(
             f"dof must lie strictly between {least} and the {series.distinct} distinct times, but is {dof}."
         )
-    low, high = series.gamma_range()
-    evaluate = partial(series.curve, criterion="gcv", dof_factor=1.0, method=series.method(low, spare=10))
-    grid = search.on_grid(evaluate, low, high, lambda curve: int(curve.dof[-1] > dof) - int(curve.dof[0] < dof))
-    if not grid.dof[-1] <= dof <= grid.dof[0]:
-        raise ValueError(f"No gamma gives dof={dof}. These times allow {grid.dof[-1]:.6g} to {grid.dof[0]:.6g}.")
-    return Choice(search.with_dof(evaluate, grid, dof), None, [])
+    low, high = series.gamma_range
+    evaluate = _evaluator(series, "gcv", 1.0, series.method(low, spare=10))
+    ((_, grid),) = search.on_grids(evaluate, 1, low, high, wants)
+    if not (least := grid.dof[0, -1]) <= dof <= (most := grid.dof[0, 0]):
+        raise ValueError(f"No gamma gives dof={dof}. These times allow {least:.6g} to {most:.6g}.")
+    return search.with_dof(evaluate, grid, dof)
 
 
-def _minimised(
-    series: Series, criterion: str, dof_factor: float, magnitude: float, method: str, low: float, high: float
-) -> Choice:
-    def wants(curve: Curve) -> int:
+def _evaluator(series: Series, criterion: str, dof_factor: float, method: str) -> search.Evaluate:
+    def evaluate(gammas: np.ndarray, _: np.ndarray) -> Curve:
+        _, score, dof = series.curve(gammas, criterion, dof_factor, method)
+        return Curve(gammas, score[None], dof[None])
+
+    return evaluate
+
+
+def minimised(subjects: Subjects, criterion: str) -> Choices:
+    def wants(trace: Trace) -> np.ndarray:
         """Go on while the lowest score is at an end where the fit still changes."""
-        best = curve.score.argmin()
-        if best == 0 and curve.dof[0] < 0.99 * series.distinct and curve.dof[0] - curve.dof[1] > 1e-3:
-            return -1
-        return int(best == len(curve.score) - 1 and curve.dof[-2] - curve.dof[-1] > 1e-2)
+        _, score, dof = trace.curve
+        best, may_rise = score.argmin(1), dof[:, 0] < 0.99 * subjects.distinct[trace.members]
+        lower = (best == 0) & may_rise & (dof[:, 0] - dof[:, 1] > 1e-3)
+        return 1 * ((best == score.shape[1] - 1) & (dof[:, -2] - dof[:, -1] > 1e-2)) - lower
 
-    evaluate = partial(series.curve, criterion=criterion, dof_factor=dof_factor, method=method)
-    grid, name, count = search.on_grid(evaluate, low, high, wants), NAMES[criterion], len(series.t)
-    finite = grid.score[np.isfinite(grid.score)]
-    if not finite.size:
-        raise ValueError(
-            f"{name} has no finite value on these {count} samples. They may be too few for this model or "
-            "dof_factor, or so large that their squares overflow."
-        )
-    figures: dict = {"criterion": name, "samples": count, "limit": series.smoothest}
-    rounding = (64 * np.finfo(float).eps * magnitude) ** 2 / series.noise.min()
-    if grid.score[-1] <= rounding:
-        finding = "The values hold no noise: to rounding, they are {limit}."
-        return Choice(grid.gamma[-1], grid, [Doubt.of("no_noise", finding, (), **figures)])
-    if count <= sum(series.process.diffuse) + 1 or np.ptp(finite) <= 1e-10 * finite.min():
-        finding = "{criterion} cannot choose: on these {samples} samples it is the same for every gamma. "
-        finding += "The fit is {limit}."
-        doubt = Doubt.of("cannot_choose", finding, (Remedy("add samples"), SET_GAMMA), **figures)
-        return Choice(grid.gamma[-1], grid, [doubt])
+    def doubt(members: np.ndarray, kind: str, finding: str, remedies: Sequence[Remedy], **each: np.ndarray) -> None:
+        for row, member in enumerate(members.tolist()):
+            figures = {"criterion": NAMES[criterion], "samples": int(subjects.samples[member]), "limit": limit}
+            figures |= {name: float(values[row]) for name, values in each.items()}
+            choices.doubts.setdefault(member, []).append(Doubt.of(kind, finding, remedies, **figures))
 
-    (best, *others), curve = search.minima(evaluate, grid)
-    doubts = _at_an_end(best, series.distinct, grid.dof[-1], figures) + _rival(best, others, count, figures)
-    return Choice(best.gamma, curve, doubts)
+    template, count = subjects.template, len(subjects.samples)
+    choices, limit = Choices(np.full(count, np.nan), [], {}), template.smoothest
+    for grid in search.on_grids(subjects.evaluate, count, *template.gamma_range, wants):
+        choices.traces.append(grid)
+        members, (gamma, score, _) = grid
+        least, most = score.min(1), score.max(1, where=score < np.inf, initial=0)
+        is_finite, is_exact = least < np.inf, (score[:, -1] <= subjects.rounding[members]) & (least < np.inf)
+        is_few = subjects.samples[members] <= sum(template.process.diffuse) + 1
+        is_level = is_finite & ~is_exact & (is_few | (most - least <= 1e-10 * least))
+        choices.gamma[members[is_exact | is_level]] = gamma[-1]
+        doubt(members[is_exact], "no_noise", NO_NOISE, ())
+        doubt(members[is_level], "cannot_choose", CANNOT_CHOOSE, (Remedy("add samples"), SET_GAMMA))
 
-
-def _at_an_end(best: search.Minimum, most_dof: float, least_dof: float, figures: dict) -> list[Doubt]:
-    if best.end == "low" or best.dof > most_dof - 1e-2:
-        finding = (
-            "{criterion} is lowest at the low end of the range of gamma, so the fit interpolates. "
-            "The values may hold no noise, or correlated noise."
-        )
-        return [Doubt.of("interpolates", finding, SMOOTH_MORE, **figures)]
-    if best.end == "high" or best.dof < least_dof + 1e-3:
-        finding = (
-            "{criterion} is lowest at the high end of the range of gamma, so the fit is {limit}. "
-            "If the signal has more shape than that, the noise hides it."
-        )
-        return [Doubt.of("smoothest", finding, (Remedy("add samples"), SET_DOF), **figures)]
-    return []
+        grid = grid.of(is_finite & ~is_exact & ~is_level)
+        found = search.minima(subjects.evaluate, grid, choices.traces)
+        choices.gamma[grid.members] = found.gamma[:, 0]
+        _doubt_minima(doubt, found, grid, subjects)
+    return choices
 
 
-def _rival(best: search.Minimum, others: list[search.Minimum], count: int, figures: dict) -> list[Doubt]:
-    for other in others:
-        # A difference of 2 / t in the logarithm of the score is one of 2 in Akaike's criterion.
-        if other.score < best.score * (1 + 2 / count) and abs(np.log(other.dof / best.dof)) > 0.3:
-            finding = (
-                "{criterion} has a rival minimum nearly as low, at gamma={gamma:.4g} with {rival_dof:.1f} degrees "
-                "of freedom against {dof:.1f}."
-            )
-            remedies = Remedy("look at both fits by setting {}", Argument("gamma")), *SMOOTH_MORE
-            both = {"gamma": other.gamma, "rival_dof": other.dof, "dof": best.dof}
-            return [Doubt.of("rival_minimum", finding, remedies, **figures, **both)]
-    return []
+def _doubt_minima(doubt: Callable, found: search.Minima, grid: Trace, subjects: Subjects) -> None:
+    members, best = grid.members, search.Minima(*(column[:, 0] for column in found))
+    is_low = (best.end < 0) | (best.dof > subjects.distinct[members] - 1e-2)
+    is_high = ~is_low & ((best.end > 0) | (best.dof < grid.curve.dof[:, -1] + 1e-3))
+    doubt(members[is_low], "interpolates", INTERPOLATES, SMOOTH_MORE)
+    doubt(members[is_high], "smoothest", SMOOTHEST, (Remedy("add samples"), SET_DOF))
+
+    # A difference of 2 / t in the logarithm of the score is one of 2 in Akaike's criterion.
+    is_alike = found.score < (best.score * (1 + 2 / subjects.samples[members]))[:, None]
+    smaller, larger = np.minimum(found.dof, best.dof[:, None]), np.maximum(found.dof, best.dof[:, None])
+    is_rival = is_alike & (larger > np.exp(0.3) * smaller)
+    rows = np.flatnonzero(is_rival.any(1))
+    rival = rows, is_rival[rows].argmax(1)
+    remedies = Remedy("look at both fits by setting {}", Argument("gamma")), *SMOOTH_MORE
+    figures = {"gamma": found.gamma[rival], "rival_dof": found.dof[rival], "dof": best.dof[rows]}
+    doubt(members[rows], "rival_minimum", RIVAL, remedies, **figures)

@@ -3,70 +3,103 @@
 Every term of a criterion changes over about two decades of γ and is analytic in log γ.
 So a grid of one decade misses no minimum, and 32 Chebyshev points between its neighbours
 give the criterion to rounding in a single pass over the data.
+
+Several series are searched at once. Those that need the same values of γ get them in one call.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from gcvax.estimators.splines.series import LANES, Curve
+from gcvax.estimators.splines.programs import LANES
+from gcvax.estimators.splines.series import Curve
 
-Evaluate = Callable[[np.ndarray], Curve]
+# Of the values of γ, and the numbers of some series.
+Evaluate = Callable[[np.ndarray, np.ndarray], Curve]
 Position = TypeVar("Position", float, np.ndarray)
 
-NODES, FINE = chebyshev.chebpts2(LANES), np.linspace(-1, 1, 4001)
+NODES, FINE, STRIDE = chebyshev.chebpts2(LANES), np.linspace(-1, 1, 4001), 20
 TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(NODES, LANES - 1))
 TO_FINE = chebyshev.chebvander(FINE, LANES - 1)
-MOST_EXTENSIONS, MOST_RIVALS = 4, 3
+MOST_EXTENSIONS, MOST_RIVALS, MOST_ZOOMS = 4, 3, 3
 
 
-class Minimum(NamedTuple):
-    gamma: float
-    score: float
-    dof: float
-    end: str | None  # "low" or "high" at an end of the range
+class Trace(NamedTuple):
+    """The curves of some series, on one grid."""
+
+    members: np.ndarray
+    curve: Curve
+
+    def of(self, rows: np.ndarray) -> "Trace":
+        gamma, score, dof = self.curve
+        return Trace(self.members[rows], Curve(gamma, score[rows], dof[rows]))
 
 
-def on_grid(evaluate: Evaluate, low: float, high: float, wants: Callable[[Curve], int]) -> Curve:
-    """The curve from low to high, extended for as long as `wants` asks for lower (−1) or higher (+1) values."""
-    decades = np.log10(high / low) + 1
-    curve = evaluate(np.geomspace(low, high, LANES * int(np.ceil(decades / LANES))))
-    for _ in range(MOST_EXTENSIONS):
-        if not (side := wants(curve)):
-            break
-        end = curve.gamma[-1 if side > 0 else 0]
-        curve = merged(curve, evaluate(end * 10.0 ** (side * np.arange(1, LANES + 1) / 4)))
-    return curve
+class Minima(NamedTuple):
+    """A row for each series, lowest first. The score is infinite where there are no more."""
+
+    gamma: np.ndarray
+    score: np.ndarray
+    dof: np.ndarray
+    end: np.ndarray  # −1 or +1 at the low or the high end of the range, and else 0
 
 
-def merged(*curves: Curve) -> Curve:
-    columns = np.concatenate(curves, 1)
-    return Curve(*columns[:, np.argsort(columns[0])])
+def on_grids(evaluate: Evaluate, count: int, low: float, high: float, wants: Callable) -> Iterator[Trace]:
+    """From low to high, and on for as long as `wants(trace)` asks for lower (−1) or higher (+1) values for a series."""
+
+    def extended(trace: Trace, times_left: int) -> Iterator[Trace]:
+        if not times_left or not (sides := wants(trace)).any():
+            yield trace
+            return
+        for side in np.unique(sides).tolist():
+            members, curve = trace.of(sides == side)
+            if side:
+                end = curve.gamma[-1 if side > 0 else 0]
+                curve = merged([curve, evaluate(end * 10.0 ** (side * np.arange(1, LANES + 1) / 4), members)])
+            yield from extended(Trace(members, curve), times_left - 1 if side else 0)
+
+    decades, everyone = np.log10(high / low) + 1, np.arange(count)
+    gammas = np.geomspace(low, high, LANES * int(np.ceil(decades / LANES)))
+    return extended(Trace(everyone, evaluate(gammas, everyone)), MOST_EXTENSIONS)
 
 
-def minima(evaluate: Evaluate, grid: Curve) -> tuple[list[Minimum], Curve]:
-    """The local minima, lowest first, and every point evaluated on the way."""
-    score = grid.score
-    before, after = np.append(np.inf, score[:-1]), np.append(score[1:], np.inf)
-    found, curves = [], [grid]
-    dips = np.flatnonzero((score < before) & (score <= after))
-    for i in sorted(dips, key=score.__getitem__)[:MOST_RIVALS]:
-        end = "low" if i == 0 else "high" if i == len(score) - 1 else None
-        # A minimum lies below its grid point by less than the rise to a neighbour.
-        if end or 2 * score[i] - max(before[i], after[i]) > score.min():
-            found.append(Minimum(grid.gamma[i], score[i], grid.dof[i], end))
-        else:
-            found.append(_refined(evaluate, grid.gamma[i - 1], grid.gamma[i + 1], curves))
-    return sorted(found, key=lambda minimum: minimum.score), merged(*curves)
+def merged(curves: Sequence[Curve]) -> Curve:
+    gamma, score, dof = (np.concatenate(parts, -1) for parts in zip(*curves, strict=True))
+    order = np.argsort(gamma)
+    return Curve(gamma[order], score[..., order], dof[..., order])
+
+
+def curve_of(member: int, traces: Sequence[Trace]) -> Curve:
+    """Every point at which one series was evaluated."""
+    return merged([trace.of(row).curve for trace in traces for row in np.flatnonzero(trace.members == member)])
+
+
+def minima(evaluate: Evaluate, grid: Trace, traces: list[Trace]) -> Minima:
+    """The lowest few local minima. What is evaluated on the way is added to `traces`."""
+    gamma, score, dof = grid.curve
+    rows, wall = np.arange(len(score))[:, None], np.full((len(score), 1), np.inf)
+    before, after = np.hstack([wall, score[:, :-1]]), np.hstack([score[:, 1:], wall])
+    dips = np.where((score < before) & (score <= after), score, np.inf)
+    at = np.argsort(dips, 1, kind="stable")[:, :MOST_RIVALS]
+    found = Minima(gamma[at], dips[rows, at], dof[rows, at], (at == len(gamma) - 1) * 1 - (at == 0))
+    # A minimum lies below its grid point by less than the rise to a neighbour.
+    may_win = 2 * found.score <= np.maximum(before, after)[rows, at] + found.score[:, :1]
+    is_promising = may_win & (found.end == 0) & (found.score < np.inf)
+    for i in np.unique(at[is_promising]):
+        places = np.nonzero(is_promising & (at == i))
+        refined = _refined(evaluate, grid.members[places[0]], gamma[i - 1], gamma[i + 1], traces, MOST_ZOOMS)
+        found.gamma[places], found.score[places], found.dof[places] = refined
+    order = np.argsort(found.score, 1, kind="stable")
+    return Minima(*(column[rows, order] for column in found))
 
 
 def with_dof(evaluate: Evaluate, grid: Curve, dof: float) -> float:
-    """The γ that gives these degrees of freedom, which the grid must span."""
-    i = int(np.argmax(grid.dof <= dof))
+    """The γ that gives one series these degrees of freedom, which the grid must span."""
+    i = int(np.argmax(grid.dof[0] <= dof))
     low, high = grid.gamma[max(i - 1, 0)], grid.gamma[i]
-    fine = TO_FINE @ (TO_COEFFICIENTS @ evaluate(_between(low, high, NODES)).dof)
+    fine = TO_FINE @ (TO_COEFFICIENTS @ evaluate(_between(low, high, NODES), np.arange(1)).dof[0])
     return float(_between(low, high, float(np.interp(-dof, -fine, FINE))))
 
 
@@ -75,20 +108,33 @@ def _between(low: float, high: float, position: Position) -> Position:
     return low * (high / low) ** ((position + 1) / 2)
 
 
-def _refined(evaluate: Evaluate, low: float, high: float, curves: list[Curve]) -> Minimum:
+def _refined(
+    evaluate: Evaluate, members: np.ndarray, low: float, high: float, traces: list[Trace], zooms_left: int
+) -> np.ndarray:
+    """γ, the score and δ at each one's minimum in this bracket, as three rows."""
+    traces.append(Trace(members, curve := evaluate(_between(low, high, NODES), members)))
+    rows, best = np.arange(len(members)), curve.score.argmin(1)
+    least, is_finite = curve.score[rows, best], np.isfinite(curve.score).all(1)
+    heights = np.subtract(curve.score, least[:, None], np.zeros(curve.score.shape), where=is_finite[:, None])
+    coefficients = heights @ TO_COEFFICIENTS.T
+    is_smooth = is_finite & (abs(coefficients[:, -2:]).max(1) <= 1e-5 * heights.max(1))
+    position, depth = _lowest(coefficients)
+    dof = np.vecdot(curve.dof @ TO_COEFFICIENTS.T, np.cos(np.arccos(position)[:, None] * np.arange(LANES)))
+    at_nodes = curve.gamma[best], least, curve.dof[rows, best]
+    found = np.where(is_smooth, [_between(low, high, position), least + depth, dof], at_nodes)
     # A pole or a failed filter in the bracket spoils the interpolation. Then close in and try again.
-    for _ in range(4):
-        curves.append(curve := evaluate(_between(low, high, NODES)))
-        best = int(curve.score.argmin())
-        if np.isfinite(curve.score).all():
-            coefficients = TO_COEFFICIENTS @ (curve.score - curve.score[best])
-            if abs(coefficients[-2:]).max() <= 1e-5 * np.ptp(curve.score):
-                fine = TO_FINE @ coefficients
-                i = int(np.clip(fine.argmin(), 1, len(FINE) - 2))
-                a, b, c = fine[i - 1 : i + 2]
-                shift = np.clip((a - c) / (2 * (a - 2 * b + c)), -1, 1) if a + c > 2 * b else 0
-                position = FINE[i] + shift * (FINE[1] - FINE[0])
-                dof = np.interp(position, NODES, curve.dof)
-                return Minimum(float(_between(low, high, position)), curve.score[best] + b, float(dof), None)
-        low, high = curve.gamma[max(best - 1, 0)], curve.gamma[min(best + 1, LANES - 1)]
-    return Minimum(curve.gamma[best], curve.score[best], curve.dof[best], None)
+    for i in np.unique(best[~is_smooth]) if zooms_left else ():
+        again, bracket = ~is_smooth & (best == i), curve.gamma[[max(i - 1, 0), min(i + 1, LANES - 1)]]
+        found[:, again] = _refined(evaluate, members[again], bracket[0], bracket[1], traces, zooms_left - 1)
+    return found
+
+
+def _lowest(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each Chebyshev series is lowest, and its value there: by a parabola on a coarse grid, then a fine one."""
+    index = (coefficients @ TO_FINE[::STRIDE].T).argmin(1) * STRIDE
+    for stride in (STRIDE, 1):
+        index = np.rint(index).astype(int).clip(stride, len(FINE) - 1 - stride)
+        a, b, c = (np.vecdot(TO_FINE[index + k], coefficients) for k in (-stride, 0, stride))
+        shift = np.divide(a - c, 2 * (a - 2 * b + c), np.zeros(len(b)), where=a + c > 2 * b)
+        index = index + stride * shift.clip(-1, 1)
+    return (index * (FINE[1] - FINE[0]) - 1).clip(-1, 1), b

@@ -10,15 +10,17 @@ if TYPE_CHECKING:
 
 
 class Piecewise(NamedTuple):
+    """The states and pulls may have a leading axis of series."""
+
     knots: np.ndarray
     states: np.ndarray  # the derivatives below the order at each knot
     pulls: np.ndarray  # for each step, the adjoint at its end times the variance rate of the noise that drives it
 
     def __call__(self, t: np.ndarray, nu: int) -> np.ndarray:
-        if nu < self.states.shape[1] and np.array_equal(t, self.knots):
-            return self.states[:, nu].copy()
+        if nu < self.states.shape[-1] and np.array_equal(t, self.knots):
+            return self.states[..., nu].copy()
         piece = np.searchsorted(self.knots, t, side="right") - 1
-        since, values = t - self.knots[piece.clip(0)], np.zeros(len(t))
+        since, values = t - self.knots[piece.clip(0)], np.zeros((*self.states.shape[:-2], len(t)))
         for power, derivative in reversed(list(enumerate(self._derivatives(piece)[nu:]))):
             values = derivative + values * since / (power + 1)
         return values
@@ -38,11 +40,11 @@ class Piecewise(NamedTuple):
 
     def _derivatives(self, piece: np.ndarray) -> list[np.ndarray]:
         """All derivatives just after these knots. Piece −1 lies before the data."""
-        order, inside = self.states.shape[1], piece.clip(0, len(self.pulls) - 1)
-        pull = self.pulls[inside] * (piece == inside)[:, None]
+        order, inside = self.states.shape[-1], piece.clip(0, len(self.knots) - 2)
+        pull = self.pulls[..., inside, :] * (piece == inside)[:, None]
         step = self.knots[inside + 1] - self.knots[inside]
         higher = []
         for k, i in enumerate(reversed(range(order))):
-            pulled_back = sum(pull[:, j] * step ** (i - j) / math.factorial(i - j) for j in range(i + 1))
+            pulled_back = sum(pull[..., j] * step ** (i - j) / math.factorial(i - j) for j in range(i + 1))
             higher.append((-1) ** k * np.asarray(pulled_back))
-        return [*self.states[piece.clip(0)].T, *higher]
+        return [*np.moveaxis(self.states[..., piece.clip(0), :], -1, 0), *higher]

@@ -109,8 +109,9 @@ def _residuals(findings: Findings, samples: int, axes: Axes) -> None:
 
 
 def _criterion(search: Search, chosen: float, axes: Axes) -> None:
-    shown = np.isfinite(search.curve.score) & (search.curve.score > 0)
-    gamma, score = search.curve.gamma[shown], search.curve.score[shown]
+    gamma, score, _ = search.curve
+    shown = np.isfinite(score) & (score > 0)
+    gamma, score = gamma[shown], score[shown]
     styled(axes, "γ", CRITERIA[search.criterion]).set_xscale("log")
     if not score.size:
         return

@@ -26,14 +26,11 @@ if TYPE_CHECKING:
 class ProcessPosterior:
     """The `Posterior` of a series for one γ. `level` is a constant state that was taken off its values."""
 
-    def __init__(self, series: Series, level: np.ndarray, gamma: float) -> None:
+    def __init__(self, series: Series, level: np.ndarray, gamma: float, smoothed: tuple) -> None:
+        """`smoothed` is what `series.smoothed(gamma)` gives."""
         self.series, self.level, self.gamma = series, level, gamma
-        (dof, gcv, noise_var), self.states, self.adjoints = series.smoothed(gamma)
+        (dof, gcv, noise_var), self.states, self.adjoints = smoothed
         self.figures = Figures(float(gamma), dof, gcv, math.sqrt(max(noise_var, 0)), len(series.t))
-
-    def residuals(self) -> np.ndarray:
-        """In order of time."""
-        return self.series.y - self.states @ self.series.process.observation
 
     def mean(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray:
         process = self._process(term)

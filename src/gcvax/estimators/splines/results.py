@@ -1,6 +1,7 @@
 """The result of `smoothing_spline`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,13 +12,16 @@ from gcvax.doubts import Doubt
 from gcvax.estimators.arrays import is_pandas
 from gcvax.estimators.clock import Times
 from gcvax.estimators.splines.fit import Fit
-from gcvax.numerics.checks import checked_count
+from gcvax.estimators.splines.fits import Fits
+from gcvax.numerics.checks import checked_count, shown, warn_caller
 from gcvax.numerics.settings import on_host
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
     from scipy.interpolate import PPoly
+
+MOST_LISTED = 20  # series in a repr
 
 
 class Spline:
@@ -42,6 +46,10 @@ class Spline:
         """Derivative `nu` at times t. For a sum of processes, `term` picks one, counted from 0."""
         times = self._fit.samples.clock(t)
         return self._fit.posterior.mean(times.ravel(), checked_count("nu", nu, 0), term).reshape(times.shape)[()]
+
+    def derivative(self, t: Times, nu: int = 1, *, term: int | None = None) -> np.ndarray:
+        """The slope at times t, or a higher derivative. It is `self(t, nu)`."""
+        return self(t, nu, term=term)
 
     def std(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
         """The posterior standard deviation of `self(t, nu)`, for `nu` below the order."""
@@ -84,30 +92,34 @@ class Spline:
 
 
 class Splines:
-    """Several series, each with its own γ. It acts as a `Spline` with a last axis of series.
+    """Several series, each with its own γ. It acts as a `Spline` whose results are shaped like y.
 
-    Index it by position or name for one of them.
+    Index it by position or by a column's label for one of them.
     """
 
-    def __init__(self, fits: Sequence[Fit], kind: type[Spline] = Spline) -> None:
-        self._fits, self._splines = fits, list(map(kind, fits))
-        columns = zip(*(fit.posterior.figures for fit in fits), strict=True)
-        self.gamma, self.dof, self.gcv, self.noise_std, self.samples = map(np.array, columns)
-        self.names = [fit.samples.name for fit in fits]
-        self.doubts = tuple(doubt.about(fit.samples.name) for fit in fits for doubt in fit.doubts)
+    def __init__(self, fits: Fits, kind: type[Spline] = Spline) -> None:
+        self._fits, self._kind, self.names = fits, kind, fits.data.names
+        self.gamma, self.dof, self.gcv, self.noise_std, samples = fits.figures().T.reshape(-1, *fits.data.shape)
+        self.samples, self.doubts = samples.astype(int), tuple(fits.doubts())
 
     def __call__(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
-        return np.stack([fit(t, nu, term=term) for fit in self], -1)
+        times = self._fits.data.clock(t)
+        return self._fits.data.arranged(self._fits.mean(times.ravel(), checked_count("nu", nu, 0), term), times.shape)
+
+    def derivative(self, t: Times, nu: int = 1, *, term: int | None = None) -> np.ndarray:
+        return self(t, nu, term=term)
 
     def std(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
-        return np.stack([fit.std(t, nu, term=term) for fit in self], -1)
+        times = self._fits.data.clock(t)
+        return self._fits.data.arranged(self._fits.std(times.ravel(), checked_count("nu", nu, 0), term), times.shape)
 
     @on_host
     def sample(
         self, key: PRNGKeyArray | int, t: Times, num_samples: int = 1, nu: int = 0, *, term: int | None = None
     ) -> np.ndarray:
         keys = jax.random.split(_as_key(key), len(self))
-        return np.stack([fit.sample(k, t, num_samples, nu, term=term) for k, fit in zip(keys, self, strict=True)], -1)
+        draws = np.stack([fit.sample(k, t, num_samples, nu, term=term) for k, fit in zip(keys, self, strict=True)], 1)
+        return np.stack([self._fits.data.arranged(draw, draws.shape[2:]) for draw in draws])
 
     def to_scipy(self) -> list["PPoly"]:
         return [fit.to_scipy() for fit in self]
@@ -118,23 +130,41 @@ class Splines:
         return pd.concat([fit.to_frame(t, derivatives) for fit in self], axis=1, keys=self.names)
 
     def plot(self, derivatives: int = 1) -> "Figure":
-        from gcvax.estimators.splines.plots import spline_figure
+        from gcvax.estimators.splines.plots import MOST_SERIES, spline_figure
 
-        return spline_figure(self._fits, [spline.name for spline in self], derivatives)
+        return spline_figure(list(islice(self._fits, MOST_SERIES)), self.names, derivatives)
 
-    def __getitem__(self, which: int | str) -> Spline:
-        if isinstance(which, str) and which not in self.names:
-            raise KeyError(f"There is no series {which!r}. The series are {self.names}.")
-        return self._splines[self.names.index(which) if isinstance(which, str) else which]
+    def __getitem__(self, which: Hashable) -> Spline:
+        if isinstance(which, slice):
+            return [self._kind(self._fits[k]) for k in range(len(self))[which]]  # type: ignore[return-value]
+        return self._kind(self._fits[self._position(which)])
 
     def __iter__(self) -> Iterator[Spline]:
-        return iter(self._splines)
+        return map(self._kind, self._fits)
 
     def __len__(self) -> int:
         return len(self._fits)
 
     def __repr__(self) -> str:
-        return "Splines(\n" + "".join(f"    {fit!r},\n" for fit in self) + ")"
+        lines = [f"    {fit!r},\n" for fit in islice(self, MOST_LISTED)]
+        more = f"    and {len(self) - MOST_LISTED} more\n" if len(self) > MOST_LISTED else ""
+        return "Splines(\n" + "".join(lines) + more + ")"
+
+    def _position(self, which: Hashable) -> int:
+        keys, shape = self._fits.data.keys, self._fits.data.shape
+        if isinstance(which, int | np.integer) and -len(self) <= which < len(self):
+            if which in keys and keys[which] != which:
+                warn_caller(
+                    f"[{which}] is the series at that position. For the one labelled {which}, use [{str(which)!r}]."
+                )
+            return int(which) % len(self)
+        if len(shape) > 1 and isinstance(which, tuple):
+            return int(np.arange(len(self)).reshape(shape)[which].item())
+        for known in (keys, self.names):
+            if which in known:
+                return known.index(which)
+        fault = IndexError if isinstance(which, int | np.integer) else KeyError
+        raise fault(f"There is no series {shown(which)}. The series are {shown(self.names)}.")
 
 
 @on_host

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gcvax.estimators.arrays import is_pandas, numbers
+from gcvax.estimators import frames
+from gcvax.estimators.arrays import is_pandas, numbers, positive
 from gcvax.estimators.clock import Clock, Times
-from gcvax.numerics.checks import require
+from gcvax.estimators.splines.angles import unwrapped
+from gcvax.numerics.checks import checked_count
 
 
 class Samples(NamedTuple):
@@ -29,31 +31,80 @@ class Samples(NamedTuple):
         return rows[np.argsort(self.t[rows], kind="stable")]
 
 
-def series_in(t: Any, y: Any, weights: ArrayLike | None, time_unit: str) -> tuple[list[Samples], bool]:
-    """Each series, and whether y had an axis for them. Without y, t is a pandas series or frame."""
+class Collection(NamedTuple):
+    """All of a caller's series, a row for each."""
+
+    keys: list  # the labels of a frame's columns, or positions
+    names: list[str]
+    shape: tuple[int, ...]  # of y without its axis of time
+    axis: int
+    clock: Clock
+    labels: Times
+    t: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+    def samples(self, member: int) -> Samples:
+        return Samples(self.names[member], self.clock, self.labels, self.t, self.y[member], self.weights[member])
+
+    def arranged(self, rows: np.ndarray, times: tuple[int, ...]) -> np.ndarray:
+        """A row for each series, shaped like y with times of this shape along its axis."""
+        first = len(self.shape)
+        places = range(self.axis, self.axis + len(times))
+        return np.moveaxis(rows.reshape(self.shape + times), range(first, first + len(times)), places)
+
+
+def series_in(
+    t: Any, y: Any, weights: ArrayLike | None, time_unit: str, axis: int = 0, wrap: float | None = None
+) -> Collection:
+    """Without y, t is a table that holds its own times."""
     if y is None:
-        require(is_pandas(t) and hasattr(t, "index"), "y is missing. Pass t and y, or a pandas series.")
-        t, y = t.index, t
+        t, y = frames.taken_apart(t)
+    elif frames.is_frame(y):
+        y = frames.without_its_times(y, t)
+    weights = frames.aligned(weights, y)
     clock = Clock.of(t, time_unit)
     times, values = clock(t), numbers("y", y)
-    if times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
+    axis = checked_count("axis", axis, -max(values.ndim, 1), max(values.ndim - 1, 0)) % max(values.ndim, 1)
+    if times.ndim != 1 or values.shape[axis : axis + 1] != times.shape or not values.size:
         raise ValueError(
-            f"t must have shape (T,) and y (T,) or (T, k), but they have {times.shape} and {values.shape}."
+            f"t must have shape (T,), and y must have T values along axis {axis}, "
+            f"but their shapes are {times.shape} and {values.shape}."
         )
-    several, columns = values.ndim == 2, values.reshape(len(times), -1)
-    names = getattr(y, "columns", range(columns.shape[1])) if several else [getattr(y, "name", None) or "y"]
-    labels = t.copy() if is_pandas(t) else np.array(t)
-    parts = zip(names, columns.T, _checked_weights(weights, columns).T, strict=True)
-    return [Samples(str(name), clock, labels, times, column, weight) for name, column, weight in parts], several
+    shape, rows = values.shape[:axis] + values.shape[axis + 1 :], _by_series(values, axis)
+    weights = _checked_weights(weights, values, axis)
+    if wrap is not None:
+        period = positive("wrap", wrap)
+        rows = np.array(
+            [unwrapped(times, np.where(w > 0, x, np.nan), period) for x, w in zip(rows, weights, strict=True)]
+        )
+    keys, labels = _keys(y, shape, axis), t.copy() if is_pandas(t) else np.array(t)
+    return Collection(keys, list(map(str, keys)), shape, axis, clock, labels, times, rows, weights)
 
 
-def _checked_weights(weights: ArrayLike | None, columns: np.ndarray) -> np.ndarray:
+def _by_series(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(values, axis, -1)).reshape(-1, values.shape[axis])
+
+
+def _keys(y: Any, shape: tuple[int, ...], axis: int) -> list:
+    if not shape:
+        return [getattr(y, "name", None) or "y"]
+    if len(shape) > 1:
+        return list(np.ndindex(shape))
+    if frames.is_frame(y) and (is_pandas(y) or not axis):
+        return list(y.index if axis else y.columns)
+    return list(range(shape[0]))
+
+
+def _checked_weights(weights: ArrayLike | None, values: np.ndarray, axis: int) -> np.ndarray:
+    """A row for each series."""
+    length = values.shape[axis]
     if weights is None:
-        return np.broadcast_to(1.0, columns.shape)
+        return np.broadcast_to(1.0, (values.size // length, length))
     weights = numbers("weights", weights)
-    if weights.shape not in (columns.shape, columns.shape[:1]):
-        raise ValueError(f"weights must have shape {columns.shape[:1]} or that of y, but has shape {weights.shape}.")
-    weights = np.broadcast_to(weights.reshape(len(columns), -1), columns.shape)
-    if (bad := (weights < 0) | (np.isnan(weights) & ~np.isnan(columns))).any():
-        raise ValueError(f"The weight at position {np.argwhere(bad)[0, 0]} is negative or NaN. Zero drops a sample.")
-    return weights
+    if weights.shape not in (values.shape, (length,)):
+        raise ValueError(f"weights must have shape {(length,)} or that of y, but has shape {weights.shape}.")
+    rows = np.broadcast_to(weights if weights.ndim == 1 else _by_series(weights, axis), (values.size // length, length))
+    if (bad := (rows < 0) | (np.isnan(rows) & ~np.isnan(_by_series(values, axis)))).any():
+        raise ValueError(f"The weight at position {bad.any(0).argmax()} is negative or NaN. Zero drops a sample.")
+    return rows

@@ -8,30 +8,25 @@ from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from gcvax.estimators.padding import padded, size_class
-from gcvax.filters import sequential
-from gcvax.filters.carry import Carry, begin, collapse
+from gcvax.estimators.splines.programs import LANES, collapsed, first_states, programs
+from gcvax.filters.carry import Carry
+from gcvax.fusion import hasty_jit
 from gcvax.models.model import Model, Timeline
 from gcvax.models.process import Process
 from gcvax.models.timelines import matrix_sample, polynomial_sample
 from gcvax.numerics.cores import in_threads
-from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
-from gcvax.smoothers import disturbance
 from gcvax.smoothers.drivers import SMOOTHERS
 
-LANES = 32  # values of γ in one call
 HEAD, BODY = 512, 8192  # samples in one call, with and without the columns of the diffuse start
 
 
 class Curve(NamedTuple):
-    """A criterion and the degrees of freedom, at values of γ."""
+    """A criterion and the degrees of freedom, at values of γ. Those of several series have a row each."""
 
     gamma: np.ndarray
     score: np.ndarray
@@ -44,8 +39,8 @@ class Series:
     # The smoothers that keep the mean and the variance accurate across a long gap. Q may be singular here.
     ACROSS_GAPS, VARIANCE_ACROSS_GAPS = "disturbance", "square_root"
 
-    def __init__(self, process: Process, t: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
-        self.process, self.t, self.y, self.noise = process, t, y, noise
+    def __init__(self, process: Process, t: np.ndarray, y: np.ndarray, noise: np.ndarray, hasty: bool = False) -> None:
+        self.process, self.t, self.y, self.noise, self.hasty = process, t, y, noise, hasty
         self.steps = np.diff(t, append=t[-1])
         self.distinct = 1 + int(np.count_nonzero(self.steps))
 
@@ -71,8 +66,9 @@ class Series:
             np.insert(self.y, at, np.nan),
             np.insert(self.noise, at, self.noise[0]),
         )
-        return type(self)(self.process, t, y, noise), np.searchsorted(t, times)
+        return type(self)(self.process, t, y, noise, self.hasty), np.searchsorted(t, times)
 
+    @cached_property
     def gamma_range(self) -> tuple[float, float]:
         """From near interpolation to near the limit where only the diffuse part is left."""
         process, spans = self.process, np.array([self.spacing, max(self.t[-1] - self.t[0], self.spacing)])
@@ -83,14 +79,14 @@ class Series:
         weights = 1 / self.noise
         return 5e-4 * local * float(weights.mean()), 1e2 * min(whole, 1e80 * local) * float(weights.sum())
 
-    def digits_lost(self, gamma: float, *, in_variance: bool = False) -> float:
-        """What a long gap, or the spread of the weights, costs the covariance form.
+    def digits_lost(self, gamma: ArrayLike, *, in_variance: bool = False, gap: ArrayLike | None = None) -> np.ndarray:
+        """What the longest gap, or one of this length, or the spread of the weights, costs the covariance form.
 
         P grows across a gap by a power of its length, and the next few samples subtract that again.
         """
         power = 2 * max(self.process.term_sizes) - (1 if in_variance else 3)
-        gap = power * np.log10(max(self.steps.max() / self._resolution(gamma), 1))
-        return float(max(gap, np.log10(self.noise.max() / self.noise.min())))
+        length = np.divide(self._longest_step if gap is None else gap, self._resolution(np.asarray(gamma)))
+        return np.maximum(power * np.log10(np.maximum(length, 1)), np.log10(self.noise.max() / self.noise.min()))
 
     def method(self, gamma: float, *, spare: float = 6, in_variance: bool = False) -> str:
         """The cheapest smoother that loses at most `spare` digits."""
@@ -102,7 +98,7 @@ class Series:
         """The criterion at each γ, for a multiple of `LANES` of them."""
         if criterion == "loo":
             whole = self._chunk(0, size_class(len(self.t)))
-            results = np.array(in_threads(lambda gamma: _leave_one_out(*whole, gamma), list(gammas))).T
+            results = np.array(in_threads(partial(programs(self.hasty).leave_one_out, *whole), list(gammas))).T
         else:
             run = partial(self._scores, criterion=criterion, dof_factor=dof_factor, form=SMOOTHERS[method][1])
             results = np.concatenate(in_threads(run, list(gammas.reshape(-1, LANES))), 1)
@@ -110,25 +106,31 @@ class Series:
 
     def smoothed(self, gamma: float) -> tuple[list[float], np.ndarray, np.ndarray]:
         """δ, GCV and the noise variance, and the state and adjoint at each sample."""
-        scores, mean, adjoint = _means(*self._chunk(0, size_class(len(self.t))), gamma, self.method(gamma))
+        whole = self._chunk(0, size_class(len(self.t)))
+        scores, mean, adjoint = programs(self.hasty).means(*whole, gamma, self.method(gamma))
         return scores.tolist(), np.asarray(mean)[: len(self.t)], np.asarray(adjoint)[: len(self.t)]
 
     def covariances(self, gamma: float) -> np.ndarray:
         method = self.method(gamma, spare=10, in_variance=True)
-        return np.asarray(_covariances(*self._chunk(0, size_class(len(self.t))), gamma, method))[: len(self.t)]
+        whole = self._chunk(0, size_class(len(self.t)))
+        return np.asarray(programs(self.hasty).covariances(*whole, gamma, method))[: len(self.t)]
 
-    def _resolution(self, gamma: float) -> float:
+    @cached_property
+    def _longest_step(self) -> float:
+        return float(self.steps.max())
+
+    def _resolution(self, gamma: np.ndarray) -> ArrayLike:
         """The span that a gap is long against."""
         return self.spacing
 
     @cached_property
-    def _timeline(self) -> Timeline:
+    def timeline(self) -> Timeline:
         model = self.process.model(padded(self.t, size_class(len(self.t))))
         rows = np.asarray(model.transition)[: len(self.t)], np.asarray(model.process_cov)[: len(self.t)], self.noise
         return Timeline(matrix_sample, model.at(0), rows)
 
     def _chunk(self, start: int, size: int) -> tuple[Timeline, np.ndarray]:
-        whole, rows = self._timeline, slice(start, start + size)
+        whole, rows = self.timeline, slice(start, start + size)
         timeline = replaced(whole, rows=tuple(padded(part[rows], size) for part in whole.rows))
         return timeline, padded(self.y[rows], size, np.nan)
 
@@ -136,16 +138,16 @@ class Series:
         start, size, state = 0, HEAD, self._first_states(form)
         while start < len(self.t):
             timeline, y = self._chunk(start, size)
-            state, collapsed, results = _continued(timeline, state, y, gammas, criterion, dof_factor)
+            state, results = programs(self.hasty).continued(timeline, state, y, gammas, criterion, dof_factor, form)
             start += size
-            if size == HEAD and len(self.t) - start > BODY // 4 and form == "covariance" and self._settled(start):
-                state, size = collapsed, BODY
+            if size == HEAD and len(self.t) - start > BODY // 4 and form == "covariance" and self.is_settled_by(start):
+                state, size = collapsed(state), BODY
         return np.asarray(results)
 
     def _first_states(self, form: str) -> Carry:
-        return _first_states(self._timeline.fixed, form)
+        return _first_states(Timeline.of(self.timeline.fixed), form)
 
-    def _settled(self, count: int) -> bool:
+    def is_settled_by(self, count: int) -> bool:
         """Whether the first samples are known to fix the diffuse start well enough to fold it into P."""
         return False
 
@@ -163,19 +165,24 @@ class PolynomialSeries(Series):
     def smoothest(self) -> str:
         return f"the least-squares polynomial of degree {self.order - 1}"
 
-    def _resolution(self, gamma: float) -> float:
+    def _resolution(self, gamma: np.ndarray) -> ArrayLike:
         bandwidth = (gamma * self.noise.min() * self.spacing) ** (1 / (2 * self.order))
-        spans = self.t[self.order :] - self.t[: -self.order] if bandwidth < self._longest_step else np.zeros(1)
-        return max(bandwidth, spans[spans > 0].min(initial=self.spacing))
+        return np.maximum(bandwidth, self._shortest_span if bandwidth.min() < self._longest_step else self.spacing)
 
     @cached_property
-    def _timeline(self) -> Timeline:
+    def _shortest_span(self) -> float:
+        """Of as many steps as it takes to fix the state."""
+        spans = self.t[self.order :] - self.t[: -self.order]
+        return float(spans[spans > 0].min(initial=self.spacing))
+
+    @cached_property
+    def timeline(self) -> Timeline:
         return Timeline(polynomial_sample(self.order), None, (self.steps, self.noise))
 
     def _first_states(self, form: str) -> Carry:
         return _polynomial_states(self.order, form)
 
-    def _settled(self, count: int) -> bool:
+    def is_settled_by(self, count: int) -> bool:
         spread = np.diff(self.t[np.linspace(0, count - 1, self.order + 1).astype(int)]).min()
         return self._even_weights and bool(4 * spread >= self._longest_step)
 
@@ -183,54 +190,16 @@ class PolynomialSeries(Series):
     def _even_weights(self) -> bool:
         return bool(self.noise.max() < 1e4 * self.noise.min())
 
-    @cached_property
-    def _longest_step(self) -> float:
-        return float(self.steps.max())
-
-
-@partial(jax.jit, static_argnums=1)
-def _first_states(model: Model, form: str) -> Carry:
-    return jax.vmap(lambda: begin(model, form), axis_size=LANES)()
-
 
 @cache
 def _polynomial_states(order: int, form: str) -> Carry:
-    return _first_states(Model(None, np.ones(order), diffuse=True), form)
+    return _first_states(Timeline.of(Model(None, np.ones(order), diffuse=True)), form)
 
 
-@partial(jax.jit, static_argnums=4)
-def _continued(
-    timeline: Timeline, states: Carry, y: Vector, gammas: Vector, criterion: str, dof_factor: Scalar
-) -> tuple:
-    """The states after a chunk, the same without their diffuse columns, and the criterion and δ."""
-    before = states.sums
-    states = jax.vmap(lambda state, gamma: sequential.run(timeline, state, y[:, None], gamma)[0])(states, gammas)
-    sums = states.sums
-    if criterion == "gcv":  # sums that nothing reads are not computed, and the logarithm is a quarter of the work
-        states = states._replace(sums=sums._replace(quadratic=before.quadratic, log_det=before.log_det))
-    collapsed = jax.vmap(collapse)(states) if states.start.problem.pivots.size else None
-    score = sums.gcv(dof_factor) if criterion == "gcv" else sums.gml()
-    return states, collapsed, jnp.stack([score, sums.samples - sums.residual_dof])
+def _first_states(timeline: Timeline, form: str) -> Carry:
+    return _starter()(timeline, form)
 
 
-def _posterior(timeline: Timeline, y: Vector, gamma: Scalar, run: Callable, form: str) -> tuple[Carry, PyTree]:
-    return run(timeline, begin(timeline.at(0), form), y[:, None], jnp.asarray(gamma, y.dtype))
-
-
-@partial(jax.jit, static_argnums=3)
-def _means(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> tuple[Array, Array, Array]:
-    final, posterior = _posterior(timeline, y, gamma, *SMOOTHERS[method])
-    scores = final.sums.scores()
-    return jnp.stack([scores.dof, scores.gcv, scores.noise_var]), posterior.mean, posterior.adjoint
-
-
-@partial(jax.jit, static_argnums=3)
-def _covariances(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> Array:
-    return _posterior(timeline, y, gamma, *SMOOTHERS[method])[1].cov
-
-
-@jax.jit
-def _leave_one_out(timeline: Timeline, y: Vector, gamma: Scalar) -> Array:
-    final, found = _posterior(timeline, y, gamma, disturbance.details, "covariance")
-    squares = jnp.where(jnp.isnan(y), 0, found.deleted[:, 0] ** 2 / timeline.rows[-1])
-    return jnp.stack([squares.sum() / final.sums.scores().samples, final.sums.scores().dof])
+@cache
+def _starter() -> Callable:
+    return hasty_jit(first_states, static_argnums=1)

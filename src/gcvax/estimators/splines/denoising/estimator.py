@@ -10,6 +10,7 @@ from gcvax.doubts import Doubt, Remedy, raise_doubts
 from gcvax.estimators.clock import Span, Times
 from gcvax.estimators.correlation import autocorrelation
 from gcvax.estimators.progress import Stage, progress
+from gcvax.estimators.splines import angles
 from gcvax.estimators.splines.denoising.findings import doubts_of, findings_of
 from gcvax.estimators.splines.denoising.posterior import CompositePosterior, Units
 from gcvax.estimators.splines.denoising.reading import Record
@@ -18,8 +19,9 @@ from gcvax.estimators.splines.denoising.screening import noise_guess, rounding_s
 from gcvax.estimators.splines.denoising.seasons import MOST_HARMONICS, seasons_of
 from gcvax.estimators.splines.denoising.selection import Parts, selected
 from gcvax.estimators.splines.fit import Findings, Fit
+from gcvax.estimators.splines.fits import Fits
 from gcvax.estimators.splines.samples import Samples, series_in
-from gcvax.estimators.splines.smoothing import Smoothing, fit_spline, polynomial
+from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
 from gcvax.models.process import HIGHEST_ORDER
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.settings import on_host
@@ -84,6 +86,8 @@ def denoise(
     varying_smoothness: bool | None = None,
     harmonics: int | None = None,
     time_unit: str = "s",
+    axis: int = 0,
+    wrap: float | None = None,
 ) -> Denoised | DenoisedSplines:
     """The signal in a noisy series, under a model of the noise that is found from the data.
 
@@ -91,7 +95,7 @@ def denoise(
 
     Args:
         t: The times, as for `smoothing_spline`. Or, without y, a pandas series or frame indexed by time.
-        y: `(T,)`, or `(T, k)` for k series. NaN is missing.
+        y: `(T,)`, or any array of series that has time along `axis`. NaN is missing.
         derivatives: The highest derivative that will be read, from 0 to 3.
         period: Split off a season of this period, or of each of several. It is a number in the unit of t, or for
             dates also a duration such as "1 year" or a `timedelta`.
@@ -103,9 +107,11 @@ def denoise(
         varying_smoothness: Whether the signal is smoother in some places than in others.
         harmonics: How many each season has, up to 10.
         time_unit: The unit of dates in derivatives and periods: "ms", "s", "min", "h", "day" or "year".
+        axis: As for `smoothing_spline`.
+        wrap: Likewise.
 
     Returns:
-        A `Denoised`, or `DenoisedSplines` if y has two axes.
+        A `Denoised`, or `DenoisedSplines` if y has more than one axis.
 
     Warns:
         DoubtfulFitWarning: If another reading of the data is as good, or the samples are too few to choose.
@@ -116,10 +122,10 @@ def denoise(
     denoising = Denoising(
         derivatives, periods, harmonics, order, correlation, outliers, varying_noise, varying_smoothness
     )
-    series, several = series_in(t, y, weights, time_unit)
-    with progress(shown=len(series) * max(len(series[0].t), 1000) >= LONG_WORK) as stage:
-        fits = [fit_denoised(samples, denoising, stage) for samples in series]
-    result = DenoisedSplines(fits) if several else Denoised(fits[0])
+    data = series_in(t, y, weights, time_unit, axis, wrap)
+    with progress(shown=len(data.y) * max(len(data.t), 1000) >= LONG_WORK) as stage:
+        fits = Fits(data, {k: fit_denoised(data.samples(k), denoising, stage) for k in range(len(data.y))})
+    result = DenoisedSplines(fits) if data.shape else Denoised(fits[0])
     raise_doubts(result.doubts)
     return result
 
@@ -159,7 +165,11 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
     )
     posterior = CompositePosterior(chosen.trial, t, units, chosen.tail_degrees)
     return Fit(
-        samples, posterior, None, doubts_of(chosen), findings_of(chosen, samples, units, posterior.figures, periods)
+        samples,
+        posterior,
+        None,
+        (*angles.doubts(y[None]).get(0, ()), *doubts_of(chosen)),
+        findings_of(chosen, samples, units, posterior.figures, periods),
     )
 
 

@@ -1,10 +1,9 @@
 """The results of `denoise`."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gcvax.estimators.splines.fit import Fit
+from gcvax.estimators.splines.fits import Fits
 from gcvax.estimators.splines.results import Spline, Splines
 
 
@@ -31,11 +30,11 @@ class Denoised(Spline):
 
 
 class DenoisedSplines(Splines):
-    """Several `Denoised` series. It acts as one with a last axis of series, also in `outliers`."""
+    """Several `Denoised` series. It acts as one whose results are shaped like y, `outliers` too."""
 
-    def __init__(self, fits: Sequence[Fit]) -> None:
+    def __init__(self, fits: Fits) -> None:
         super().__init__(fits, Denoised)
-        self.outliers = np.stack([fit.flags()["outlier"] for fit in fits], -1)
+        self.outliers = fits.data.arranged(np.stack([fit.flags()["outlier"] for fit in fits]), fits.data.t.shape)
 
     def __repr__(self) -> str:
         return "\n\n".join(map(repr, self))

@@ -1,0 +1,132 @@
+"""The splines of all of a caller's series: in batches where they can be, and else one by one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gcvax.doubts import Doubt
+from gcvax.estimators.splines import angles, diagnosis, gamma_choice
+from gcvax.estimators.splines.batch import Batch
+from gcvax.estimators.splines.fit import Fit, Search
+from gcvax.estimators.splines.fits import Fits
+from gcvax.estimators.splines.posterior import PolynomialPosterior
+from gcvax.estimators.splines.samples import Collection, Samples
+from gcvax.estimators.splines.series import PolynomialSeries
+from gcvax.estimators.splines.single import Smoothing, fit_spline
+from gcvax.models.process import Polynomial
+from gcvax.numerics.settings import on_host
+
+FEWEST_SERIES = 16  # that are worth a batch's compilation
+SHORTEST, LONGEST = 8, 20_000  # samples. A longer series is no slower alone, and a batch of them takes much memory
+
+
+@on_host
+def fit_splines(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None = None) -> Fits:
+    """`gammas` fixes one for each series."""
+    batches = [BatchFit(data, *group, smoothing, gammas) for group in _groups(data, smoothing, gammas)]
+    done = {member for batch in batches for member in batch.members[batch.is_sound].tolist()}
+    rest = [member for member in range(len(data.y)) if member not in done]
+    hasty = smoothing.is_hasty(len(rest) * max(len(data.t), 512))
+
+    def alone(member: int) -> Fit:
+        own = smoothing if gammas is None else replace(smoothing, gamma=gammas[member].item())
+        return fit_spline(data.samples(member), own, hasty=hasty)
+
+    return Fits(data, {member: alone(member) for member in rest}, batches)
+
+
+def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -> Iterator[tuple[np.ndarray, ...]]:
+    """The members of each batch, and its samples in order of time. Those with the same gaps and weights come first."""
+    is_plain = isinstance(smoothing.process, Polynomial) and smoothing.criterion != "loo"
+    if len(data.y) < FEWEST_SERIES or len(data.t) > LONGEST or not is_plain:
+        return
+    weights = np.where(np.isnan(data.y), 0, data.weights)
+    order = np.argsort(data.t, kind="stable")
+    firsts = np.flatnonzero(np.diff(data.t[order], prepend=-np.inf))
+    is_left = np.logical_or.reduceat(weights[:, order] > 0, firsts, 1).sum(1) >= SHORTEST
+    if gammas is not None:
+        is_left &= (gammas > 0) & (gammas < np.inf)
+    is_common = is_left & (weights == weights[np.count_nonzero(weights, 1).argmax()]).all(1)
+    groups = (
+        [is_common, is_left & ~is_common] if is_common.sum() >= FEWEST_SERIES else [np.zeros_like(is_left), is_left]
+    )
+    for members in map(np.flatnonzero, groups[: 1 if smoothing.dof is not None else 2]):
+        if len(members) >= FEWEST_SERIES:
+            yield members, order[weights[members].any(0)[order]]
+
+
+class BatchFit:
+    """The fits of a batch, as arrays with a row for each member. Those that are not sound must be fitted alone."""
+
+    def __init__(
+        self, data: Collection, members: np.ndarray, rows: np.ndarray, smoothing: Smoothing, gammas: np.ndarray | None
+    ) -> None:
+        y, weights = data.y[np.ix_(members, rows)], data.weights[np.ix_(members, rows)]
+        is_seen = ~np.isnan(y) & (weights > 0)
+        y, noise = np.where(is_seen, y, np.nan), 1 / np.where(is_seen, weights, np.nanmax(weights, 1, keepdims=True))
+        self.members, self.rows, self.criterion = members, rows, smoothing.criterion
+        self.level = np.mean(y, 1, where=is_seen)  # taken off to save the leading digits
+        self.batch = Batch(smoothing.process, data.t[rows], y - self.level[:, None], noise)
+        self.choices, template = None, self.batch.template
+        if gammas is not None:
+            self.gamma = gammas[members].astype(float)
+        elif smoothing.dof is not None:
+            self.gamma = np.full(len(members), gamma_choice.by_dof(template, smoothing.dof))
+        else:
+            subjects = self.batch.subjects(smoothing.criterion, smoothing.dof_factor, np.nanmax(abs(y), 1))
+            self.choices = gamma_choice.minimised(subjects, smoothing.criterion)
+            self.gamma = self.choices.gamma
+        self.scores, self.states, self.adjoints = self.batch.smoothed(self.gamma)
+        self.is_sound = np.isfinite(self.scores).all(1) & (self.batch.digits_lost(np.nan_to_num(self.gamma)) <= 6)
+        if self.choices is not None:
+            self.is_sound &= self.batch.digits_lost(template.gamma_range[0]) <= gamma_choice.SPARE_AT_THE_LOW_END
+        with np.errstate(all="ignore"):  # of those that are not sound
+            self.doubts = self._doubts(angles.doubts(y))
+
+    @property
+    def figures(self) -> np.ndarray:
+        dof, gcv, noise_var = self.scores.T
+        return np.column_stack([self.gamma, dof, gcv, np.sqrt(noise_var.clip(0)), self.batch.seen.sum(1)])
+
+    def fit(self, row: int, samples: Samples) -> Fit:
+        batch, seen = self.batch, self.batch.seen[row]
+        process = batch.template.process
+        series = PolynomialSeries(process, batch.template.t[seen], batch.y[row, seen], batch.noise[row, seen])
+        smoothed = self.scores[row].tolist(), self.states[row, seen], self.adjoints[row, seen]
+        posterior = PolynomialPosterior(series, process.constant_state(self.level[row]), self.gamma[row], smoothed)
+        search = None if self.choices is None else Search(self.criterion, self.choices.traces, row)
+        return Fit(samples, posterior, search, tuple(self.doubts.get(row, ())))
+
+    def mean(self, t: np.ndarray, nu: int) -> np.ndarray:
+        values = self.batch.curves(self.states, self.adjoints)(t, nu)
+        return values if nu else values + self.level[:, None]
+
+    @on_host
+    def std(self, t: np.ndarray, nu: int) -> np.ndarray:
+        """NaN for what a series must work out alone: before the first time, or where digits would be lost."""
+        batch, gamma = self.batch, np.nan_to_num(self.gamma, nan=1.0)
+        if nu >= batch.template.order or not t.size or t.min() < batch.template.t[0]:
+            return np.full((len(gamma), len(t)), np.nan)
+        beyond = batch.template.digits_lost(gamma, in_variance=True, gap=max(t.max() - batch.template.t[-1], 0))
+        is_exact = np.maximum(batch.digits_lost(gamma, in_variance=True), beyond) <= 10
+        scale = np.where(is_exact, self.scores[:, 2].clip(0) / gamma, np.nan)
+        return np.sqrt(scale[:, None] * batch.variances(gamma, t, nu))
+
+    def _doubts(self, wraps: dict[int, list[Doubt]]) -> dict[int, list[Doubt]]:
+        if self.choices is None:
+            return wraps
+        batch, earlier = self.batch, self.choices.doubts
+        outcome = diagnosis.Outcome(batch.y, self.states[..., 0], batch.noise, self.scores[:, 0])
+        if batch.seen.all():
+            found = diagnosis.doubts(outcome, earlier, is_plain=True)
+        else:
+            found = {row: _doubts_of(outcome, row, earlier.get(row, [])) for row in range(len(batch.y))}
+        return {row: wraps.get(row, []) + found.get(row, []) for row in wraps.keys() | found.keys()}
+
+
+def _doubts_of(outcome: diagnosis.Outcome, row: int, earlier: Sequence[Doubt]) -> list[Doubt]:
+    """Of one series, without its gaps."""
+    y, fitted, noise = (part[row, ~np.isnan(outcome.y[row])][None] for part in outcome[:3])
+    own = diagnosis.Outcome(y, fitted, noise, outcome.dof[row : row + 1])
+    return diagnosis.doubts(own, {0: earlier}, is_plain=True)[0]

@@ -1,0 +1,133 @@
+"""The compiled programs behind a spline.
+
+The first small fits of a process would spend nearly all their time compiling, so they get hasty programs.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from gcvax.filters import sequential, together
+from gcvax.filters.carry import Carry, begin, collapse
+from gcvax.filters.scores import Sums
+from gcvax.fusion import hasty_jit
+from gcvax.models.model import Timeline
+from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.trees import replaced
+from gcvax.smoothers import disturbance
+from gcvax.smoothers.drivers import SMOOTHERS
+
+LANES = 32  # values of γ in one call
+HASTY_CALLS, HASTY_SAMPLES = 2, 2560  # for each kind of spline, and in each call
+_calls: Counter = Counter()
+
+
+def is_hasty(kind: object, samples: int) -> bool:
+    """Whether this call should take the hasty programs. It is counted."""
+    _calls[kind] += 1 if samples <= HASTY_SAMPLES else HASTY_CALLS + 1
+    return _calls[kind] <= HASTY_CALLS
+
+
+class Programs(NamedTuple):
+    continued: Callable
+    means: Callable
+    covariances: Callable
+    leave_one_out: Callable
+
+
+@cache
+def programs(hasty: bool) -> Programs:
+    jit = hasty_jit if hasty else jax.jit
+
+    def part(index: int) -> Callable:
+        if hasty:  # one program for both is compiled sooner
+            return lambda *arguments: whole(*arguments)[index]
+        return jit(lambda *arguments: _smoothed(*arguments)[index], static_argnums=3)
+
+    whole = jit(_smoothed, static_argnums=3)
+    return Programs(jit(_continued, static_argnums=(4, 6)), part(0), part(1), jit(_leave_one_out))
+
+
+def first_states(timeline: Timeline, form: str) -> Carry:
+    return jax.vmap(lambda: begin(timeline.at(0), form), axis_size=LANES)()
+
+
+def _criterion(sums: Sums, criterion: str, dof_factor: Scalar) -> Float[Array, "2 ..."]:
+    """Its value, and δ."""
+    score = sums.gcv(dof_factor) if criterion == "gcv" else sums.gml()
+    return jnp.stack([score, jnp.broadcast_to(sums.samples - sums.residual_dof, score.shape)])
+
+
+def _continued(
+    timeline: Timeline, states: Carry | None, y: Vector, gammas: Vector, criterion: str, dof_factor: Scalar, form: str
+) -> tuple[Carry, Array]:
+    """The states after a chunk, which is the first if there are none, and the criterion and δ."""
+    before = first_states(timeline, form) if states is None else states
+    states = jax.vmap(lambda state, gamma: sequential.run(timeline, state, y[:, None], gamma)[0])(before, gammas)
+    sums = states.sums
+    if criterion == "gcv":  # sums that nothing reads are not computed, and the logarithm is a quarter of the work
+        states = states._replace(sums=sums._replace(quadratic=before.sums.quadratic, log_det=before.sums.log_det))
+    return states, _criterion(sums, criterion, dof_factor)
+
+
+collapsed = jax.jit(jax.vmap(collapse))
+
+
+def _posterior(timeline: Timeline, y: Vector, gamma: Scalar, run: Callable, form: str) -> tuple[Carry, PyTree]:
+    return run(timeline, begin(timeline.at(0), form), y[:, None], jnp.asarray(gamma, y.dtype))
+
+
+def _smoothed(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> tuple[tuple[Array, ...], Array]:
+    """δ, GCV and the noise variance, with the means and the adjoints; and the covariances."""
+    final, posterior = _posterior(timeline, y, gamma, *SMOOTHERS[method])
+    scores = final.sums.scores()
+    return (jnp.stack([scores.dof, scores.gcv, scores.noise_var]), posterior.mean, posterior.adjoint), posterior.cov
+
+
+def _leave_one_out(timeline: Timeline, y: Vector, gamma: Scalar) -> Array:
+    final, found = _posterior(timeline, y, gamma, disturbance.details, "covariance")
+    squares = jnp.where(jnp.isnan(y), 0, found.deleted[:, 0] ** 2 / timeline.rows[-1])
+    return jnp.stack([squares.sum() / final.sums.scores().samples, final.sums.scores().dof])
+
+
+Block = Float[Array, "k T"]
+
+
+def _with_noise(timeline: Timeline, noise: Vector) -> Timeline:
+    return replaced(timeline, rows=(*timeline.rows[:-1], noise))
+
+
+@partial(jax.jit, static_argnames=("criterion", "head"))
+def scored_together(
+    timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: str, dof_factor: Scalar, head: int
+) -> Float[Array, "k 2 g"]:
+    """The criterion and δ of series that share their noise and have no gaps."""
+
+    def one(gamma: Scalar) -> Array:
+        return _criterion(together.sums(_with_noise(timeline, noise[0]), y.T, gamma, head), criterion, dof_factor)
+
+    return jax.vmap(one)(gammas).T
+
+
+@partial(jax.jit, static_argnums=4)
+def scored_apart(
+    timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: str, dof_factor: Scalar
+) -> Float[Array, "k 2 g"]:
+    def one(y: Vector, noise: Vector) -> Array:
+        return _continued(_with_noise(timeline, noise), None, y, gammas, criterion, dof_factor, "covariance")[1]
+
+    return jax.vmap(one)(y, noise)
+
+
+@partial(jax.jit, static_argnums=4)
+def smoothed_apart(timeline: Timeline, y: Block, noise: Block, gammas: Vector, part: int) -> PyTree:
+    """The means with their figures, or as part 1 the covariances, each series at its own γ."""
+    return jax.vmap(lambda y, noise, gamma: _smoothed(_with_noise(timeline, noise), y, gamma, "disturbance")[part])(
+        y, noise, gammas
+    )

@@ -1,0 +1,59 @@
+"""Many series under one model with one output. They share P, Σ and the gains, and each has a column of x and ζ."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from gcvax.filters.carry import Carry, advance, begin, collapse, tally
+from gcvax.filters.covariance import Covariance
+from gcvax.filters.diffuse import Start
+from gcvax.filters.measurement import Measurement, measurements
+from gcvax.filters.scores import Sums
+from gcvax.models.model import Timeline
+from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.loop import scan
+from gcvax.numerics.trees import take
+
+
+def sums(timeline: Timeline, y: Float[Array, "T k"], gamma: Scalar, head: int) -> Sums:
+    """Those that depend on the values have an entry for each series. No value is missing, and there is no offset.
+
+    The first `head` samples must settle the diffuse start, which is then folded into P.
+    """
+
+    def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, None]:
+        model = timeline(sample[0])
+        row, _, noise, seen = measurements(model, jnp.zeros(1, y.dtype))
+        belief, innovation = state.belief.observe(Measurement(row[0], sample[1], noise[0], seen[0]), gamma)
+        return advance(model, tally(state._replace(belief=belief), innovation, gamma, seen[0])), None
+
+    samples = timeline.rows, y
+    state, _ = scan(step, _widened(begin(timeline.at(0), "covariance"), y.shape[1]), take(samples, slice(head)))
+    return state.sums if head >= len(y) else scan(step, _collapsed(state), take(samples, slice(head, None)))[0].sums
+
+
+def _collapsed(state: Carry) -> Carry:
+    unknowns = len(state.start.problem.pivots)
+
+    def of_one(series: Array) -> Carry:
+        return collapse(_with_columns(state, lambda columns: columns[:, jnp.append(np.arange(unknowns), series)]))
+
+    each = jax.vmap(of_one)(np.arange(unknowns, state.belief.mean.shape[1]))
+    x, ζ, P, Σ = each.belief
+    return state._replace(belief=Covariance(x[..., 0].T, ζ[..., 0].T, P[0], Σ[0]), start=take(each.start, 0))
+
+
+def _widened(state: Carry, series: int) -> Carry:
+    zeros = jnp.zeros(series, state.sums.ssr.dtype)
+    state = state._replace(sums=state.sums._replace(ssr=zeros, quadratic=zeros))
+    return _with_columns(state, lambda columns: jnp.pad(columns, ((0, 0), (0, series - 1)), "edge"))
+
+
+def _with_columns(state: Carry, change: Callable[[Array], Array]) -> Carry:
+    x, ζ, P, Σ = state.belief
+    start = Start(*(problem._replace(rows=change(problem.rows)) for problem in state.start))
+    return state._replace(belief=Covariance(change(x), change(ζ), P, Σ), start=start)
