@@ -6,8 +6,8 @@ This compiles a gradient once, where a descent under `jit` holds three copies of
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
@@ -20,13 +20,22 @@ def best_of(value: Callable, grid: Sequence[PyTree]) -> PyTree:
 
 def descended(value_and_gradient: Callable, start: PyTree, low: float, high: float) -> PyTree:
     """The minimiser of the logarithm of a score over a pytree, with every entry between `low` and `high`."""
-    flat, unravel = ravel_pytree(start)
+    leaves, structure = jax.tree.flatten(start)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])[:-1]
 
-    def objective(x: Any) -> tuple[float, np.ndarray]:
+    def unravel(x: np.ndarray) -> PyTree:
+        parts = zip(np.split(x, ends), leaves, strict=True)
+        return jax.tree.unflatten(structure, [part.reshape(np.shape(leaf)) for part, leaf in parts])
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = value_and_gradient(unravel(x))
-        return float(value), np.asarray(ravel_pytree(gradient)[0])
+        return float(value), _ravel(gradient)
 
-    return unravel(minimised(objective, np.asarray(flat), low, high, ftol=1e-10, gtol=1e-5, maxfun=100))
+    return unravel(minimised(objective, _ravel(start), low, high, ftol=1e-10, gtol=1e-5, maxfun=100))
+
+
+def _ravel(tree: PyTree) -> np.ndarray:
+    return np.concatenate([np.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree)])
 
 
 def minimised(objective: Callable, start: np.ndarray, low: ArrayLike, high: ArrayLike, **options: float) -> Any:

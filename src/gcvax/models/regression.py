@@ -17,11 +17,16 @@ ARX_PRIOR = 1e8
 # Prior covariances of an impulse response, from the earlier lag i, the later lag j, the decay α
 # and the correlation ρ.
 KERNELS: dict[str, Callable] = {
-    "tc": lambda i, j, α, ρ: α**j,
-    "dc": lambda i, j, α, ρ: α ** ((i + j) / 2) * _powers(ρ, j.max() + 1)[j - i],
-    "ss": lambda i, j, α, ρ: 3 * (α ** (i + 2 * j) / 2 - α ** (3 * j) / 6),
+    "tc": lambda i, j, α, ρ: _raised(α, j),
+    "dc": lambda i, j, α, ρ: _raised(α**0.5, i + j) * _powers(ρ, j.max() + 1)[j - i],
+    "ss": lambda i, j, α, ρ: 3 * (_raised(α, i + 2 * j) / 2 - _raised(α, 3 * j) / 6),
     "ridge": lambda i, j, α, ρ: jnp.asarray(i == j, α.dtype),
 }
+
+
+def _raised(base: Scalar, exponents: np.ndarray) -> Matrix:
+    """Each power is taken once."""
+    return (base ** np.arange(exponents.max() + 1.0))[exponents]
 
 
 def _powers(base: Scalar, count: int) -> Vector:

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
+from threadpoolctl import ThreadpoolController
 
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.settings import chosen_device, enable_x64, own_settings
@@ -38,6 +40,18 @@ def in_threads(function: Callable, items: Sequence) -> list:
             return jax.block_until_ready(function(item))
 
     return list(_pool().map(call, items))
+
+
+def library_threads_for(size: int) -> AbstractContextManager:
+    """One thread of BLAS for matrices of up to 512 rows. More gain nothing there, and spin on XLA's cores."""
+    return _libraries().limit(limits=1, user_api="blas") if size <= 512 else nullcontext()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (JAX calls this LAPACK, which is found only once it is loaded)
+
+    return ThreadpoolController()
 
 
 def across_cores(function: Callable, batch: PyTree, *shared: PyTree, samples: int) -> list[PyTree]:

@@ -15,7 +15,7 @@ from gcvax.models.process import Process
 from gcvax.numerics.cores import in_threads
 
 # Series in one call. Those that share their covariances cost little each, and the others take a filter for each γ.
-WIDE, NARROW = 64, 8
+WIDEST, WIDE, NARROW = 256, 64, 8
 HEADS = (16, 64, 512)  # samples that may settle the diffuse start
 
 
@@ -72,9 +72,9 @@ class Batch:
     def _curves(self, gammas: np.ndarray, members: np.ndarray, criterion: str, dof_factor: float) -> Curve:
         length = len(self.template.t)
         head = next((head for head in HEADS if head < length and self.template.is_settled_by(head)), length)
-        program, size = (
-            (partial(programs.scored_together, head=head), WIDE) if self.is_uniform else (programs.scored_apart, NARROW)
-        )
+        program, size = partial(programs.scored_together, head=head), WIDEST if len(self.y) >= WIDEST else WIDE
+        if not self.is_uniform:
+            program, size = partial(programs.scored_apart), NARROW
 
         def run(y: np.ndarray, noise: np.ndarray) -> np.ndarray:
             lanes = gammas.reshape(-1, programs.LANES)

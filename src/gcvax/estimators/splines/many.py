@@ -17,7 +17,7 @@ from gcvax.estimators.splines.single import Smoothing, fit_spline
 from gcvax.models.process import Polynomial
 from gcvax.numerics.settings import on_host
 
-FEWEST_SERIES = 16  # that are worth a batch's compilation
+FEWEST_SERIES = 16  # short ones that are worth a batch
 SHORTEST, LONGEST = 8, 20_000  # samples. A longer series is no slower alone, and a batch of them takes much memory
 
 
@@ -39,7 +39,8 @@ def fit_splines(data: Collection, smoothing: Smoothing, gammas: np.ndarray | Non
 def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -> Iterator[tuple[np.ndarray, ...]]:
     """The members of each batch, and its samples in order of time. Those with the same gaps and weights come first."""
     is_plain = isinstance(smoothing.process, Polynomial) and smoothing.criterion != "loo"
-    if len(data.y) < FEWEST_SERIES or len(data.t) > LONGEST or not is_plain:
+    fewest = np.clip(len(data.t) // 32, FEWEST_SERIES, 4 * FEWEST_SERIES)
+    if len(data.y) < fewest or len(data.t) > LONGEST or not is_plain:
         return
     weights = np.where(np.isnan(data.y), 0, data.weights)
     order = np.argsort(data.t, kind="stable")
@@ -48,11 +49,9 @@ def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -
     if gammas is not None:
         is_left &= (gammas > 0) & (gammas < np.inf)
     is_common = is_left & (weights == weights[np.count_nonzero(weights, 1).argmax()]).all(1)
-    groups = (
-        [is_common, is_left & ~is_common] if is_common.sum() >= FEWEST_SERIES else [np.zeros_like(is_left), is_left]
-    )
+    groups = [is_common, is_left & ~is_common] if is_common.sum() >= fewest else [np.zeros_like(is_left), is_left]
     for members in map(np.flatnonzero, groups[: 1 if smoothing.dof is not None else 2]):
-        if len(members) >= FEWEST_SERIES:
+        if len(members) >= fewest:
             yield members, order[weights[members].any(0)[order]]
 
 

@@ -14,6 +14,7 @@ from gcvax.estimators.systems.records import checked_record, fit_percent, size_o
 from gcvax.estimators.systems.responses import Quality, Responses
 from gcvax.models.regression import KERNELS, lagged
 from gcvax.numerics.checks import checked_choice, checked_count, require
+from gcvax.numerics.cores import library_threads_for
 from gcvax.numerics.settings import on_host
 from gcvax.tuning.criteria import CRITERIA
 
@@ -62,7 +63,8 @@ def identify_fir(
     seen = ~np.isnan(y) & (at_rest | (np.arange(len(y)) >= delay))
     layout = Layout(kernel, length, inputs, not at_rest, bool(offset))
     equations = partial(_equations, signals, values, seen, layout, delay)
-    params, scores, mean, cov = identified(equations(), layout, criterion)
+    with library_threads_for(length * inputs):
+        params, scores, mean, cov = identified(equations(), layout, criterion)
 
     responses = []
     for i, gain in enumerate(y_size / u_size):

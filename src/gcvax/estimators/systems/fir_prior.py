@@ -5,8 +5,8 @@ leaves in the first outputs, then an offset. The transient's prior is what the s
 makes of an unknown input as strong as the record's, so it is refined along with the response.
 """
 
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,8 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
-from gcvax.estimators.descent import best_of, descended
+from gcvax.estimators.descent import descended
+from gcvax.estimators.systems.fir_scores import Rotated
 from gcvax.filters import methods
 from gcvax.filters.carry import Carry, add, mean_and_cov
 from gcvax.filters.scores import Scores, Sums
@@ -56,30 +57,38 @@ def identified(
 ) -> tuple[dict, Scores, np.ndarray, np.ndarray]:
     """The parameters, their scores, and the mean and covariance of the state, from rows of regressors and output."""
     size = layout.length * (layout.inputs + layout.transient) + layout.offset
-    reduced: np.ndarray = np.zeros((0, size + 1))
-    count = 0
-    for block in blocks:
-        reduced = np.asarray(np.linalg.qr(np.vstack([reduced, block]), mode="r"))
-        count += len(block)
+    is_transient = np.isin(np.arange(size + 1) - layout.length * layout.inputs, range(layout.length * layout.transient))
+    reduced, count = _reduced(blocks, is_transient)
     kept = min(count, size)
     rows = np.pad(reduced[:kept], ((0, min(size, 64 * -(-kept // 64)) - kept), (0, 0)))
-    values = np.where(np.arange(len(rows)) < kept, rows[:, -1], np.nan)
-    arrays = rows[:, :-1], values, np.float64(count - kept), np.sum(reduced[kept:] ** 2)
+    values, leftover = np.where(np.arange(len(rows)) < kept, rows[:, -1], np.nan), np.sum(reduced[kept:] ** 2)
+    arrays, reach = (rows[:, :-1], values, np.float64(count - kept), leftover), rows[: layout.length, is_transient]
 
     # Every pass after the first starts from the one before.
     transient, noise, point = np.zeros((layout.length * layout.transient,) * 2), np.inf, None
-    for _ in range(MOST_PASSES):
-        record = _Record(*map(jnp.asarray, (*arrays, transient)))
-        objective = partial(_value_and_gradient, record=record, layout=layout, criterion=criterion)
-        point = descended(objective, _best_on_grid(record, layout, criterion, point), -REACH, REACH)
-        params, scores, mean, cov = jax.tree.map(np.asarray, _posterior(point, record, layout))
-        require(np.isfinite(scores.gcv), f"The {count} outputs are too few to choose a model. Record more.")
-        cov = cov * scores.noise_var / params["gamma"]
-        if not layout.transient or not 1e-12 < scores.noise_var < 0.8 * noise:
+    for passes in range(1, MOST_PASSES + 1):
+        rotated = Rotated.of(rows[:, ~is_transient], reach, transient, count, leftover)
+        fixed: dict = {"rotated": rotated, "layout": layout, "criterion": criterion}
+        start = _best_on_grid(lambda point, fixed=fixed: _solved(point, **fixed)[0], layout, point)
+        point = descended(partial(_value_and_gradient, **fixed), start, -REACH, REACH)
+        _, noise_var, mean, cov = map(np.asarray, _solved(point, **fixed))
+        if not layout.transient or not 1e-12 < noise_var < 0.8 * noise or passes == MOST_PASSES:
             break
-        noise = scores.noise_var
-        transient = _left_by_the_past(np.outer(mean, mean) + cov, layout) / noise
-    return params, scores, mean, cov
+        noise = float(noise_var)
+        transient = _left_by_the_past(np.outer(mean, mean) / noise + cov, layout)
+    params, scores, mean, cov = jax.tree.map(np.asarray, _posterior(point, _Record(*arrays, transient), layout))
+    require(np.isfinite(scores.gcv), f"The {count} outputs are too few to choose a model. Record more.")
+    return params, scores, mean, cov * scores.noise_var / params["gamma"]
+
+
+def _reduced(blocks: Iterable[np.ndarray], comes_first: np.ndarray) -> tuple[np.ndarray, int]:
+    """The rows of a QR factor, in which the columns that come first reach only as many rows; and the count of rows."""
+    order = np.argsort(~comes_first, kind="stable")
+    reduced, count = np.zeros((0, len(order))), 0
+    for block in blocks:
+        reduced = np.asarray(np.linalg.qr(np.vstack([reduced, block[:, order]]), mode="r"))
+        count += len(block)
+    return reduced[:, np.argsort(order)], count
 
 
 def _left_by_the_past(moments: np.ndarray, layout: Layout) -> np.ndarray:
@@ -92,12 +101,17 @@ def _left_by_the_past(moments: np.ndarray, layout: Layout) -> np.ndarray:
     return cov
 
 
-def _filtered(record: _Record, layout: Layout, params: PyTree) -> Carry:
-    gamma, scales = params["gamma"], jnp.append(1.0, params["scale"])
+def _response_prior(layout: Layout, params: PyTree) -> Matrix:
+    scales = jnp.append(1.0, params["scale"])
     shapes = params.get("decay", 0 * scales), params.get("correlation", 0 * scales)
     kernels = jax.vmap(lambda *shape: kernel_matrix(layout.kernel, layout.length, *shape))(*shapes)
+    return block_diag(*(scales[:, None, None] * kernels))
+
+
+def _filtered(record: _Record, layout: Layout, params: PyTree) -> Carry:
+    gamma = params["gamma"]
     transient = params.get("transient", 0) * gamma * record.transient
-    prior = block_diag(*(scales[:, None, None] * kernels), transient, jnp.zeros((layout.offset + 0,) * 2))
+    prior = block_diag(_response_prior(layout, params), transient, jnp.zeros((layout.offset + 0,) * 2))
     diffuse = tuple(np.arange(len(prior)) >= len(prior) - layout.offset)
     model = Model(None, record.rows[:, None], initial_cov=prior, diffuse=diffuse)
     state, _ = methods.run("blocked", model, record.values[:, None], gamma)
@@ -110,33 +124,64 @@ def _space(layout: Layout, decay: float = 0.9) -> Space:
     declared = {
         "gamma": Positive(1.0),
         "scale": Positive(ones[1:]),
-        "transient": Bounded(1.0, 0, 2) if layout.transient else None,
+        "transient": 0.0 if layout.transient else None,
         "decay": Bounded(decay * ones, 0, 1) if layout.kernel != "ridge" else None,
         "correlation": Bounded(0.9 * ones, -1, 1) if layout.kernel == "dc" else None,
     }
     return Space({name: value for name, value in declared.items() if value is not None})
 
 
-def _objective(point: PyTree, record: _Record, layout: Layout, criterion: str) -> Scalar:
-    return jnp.log(CRITERIA[criterion](_filtered(record, layout, _space(layout).at(point)).sums.scores()))
+def _params(point: PyTree, layout: Layout) -> dict:
+    """The transient's scale often ends at 0 or 2, which a sine reaches in a few steps."""
+    params = _space(layout).at(point)
+    return params | {"transient": 1 + jnp.sin(params["transient"])} if layout.transient else params
 
 
-_value = jax.jit(_objective, static_argnums=(2, 3))
-_value_and_gradient = jax.jit(jax.value_and_grad(_objective), static_argnums=(2, 3))
+@partial(jax.jit, static_argnums=(2, 3))
+def _solved(point: PyTree, rotated: Rotated, layout: Layout, criterion: str) -> tuple[Scalar, Scalar, Vector, Matrix]:
+    """The logarithm of the criterion, the noise variance, and the response's mean and covariance over that."""
+    params = _params(point, layout)
+    prior, transient = _response_prior(layout, params), params.get("transient", 0)
+    sums, mean, cov = rotated.solved(prior, int(layout.offset), params["gamma"], transient)
+    return jnp.log(CRITERIA[criterion](sums.scores())), sums.scores().noise_var, mean, cov
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _value_and_gradient(point: PyTree, rotated: Rotated, layout: Layout, criterion: str) -> tuple[Scalar, PyTree]:
+    return jax.value_and_grad(lambda point: _solved(point, rotated, layout, criterion)[0])(point)
 
 
 @partial(jax.jit, static_argnums=2)
 def _posterior(point: PyTree, record: _Record, layout: Layout) -> PyTree:
-    params = _space(layout).at(point)
+    params = _params(point, layout)
     state = _filtered(record, layout, params)
     return params, state.sums.scores(), *mean_and_cov(state)
 
 
-def _best_on_grid(record: _Record, layout: Layout, criterion: str, last: PyTree) -> PyTree:
-    if last is None:
-        memories = np.geomspace(1, max(layout.length, 2), 1 if layout.kernel == "ridge" else DECAYS)
-        shapes = [_space(layout, decay=decay).start() for decay in np.exp(-1 / memories)]
-    else:
-        shapes = [last | {"transient": 0 * last["transient"]}]
-    grid = [jax.tree.map(np.asarray, shape) | {"gamma": np.log(gamma)} for shape in shapes for gamma in GAMMAS]
-    return best_of(partial(_value, record=record, layout=layout, criterion=criterion), grid)
+def _best_on_grid(value: Callable, layout: Layout, last: PyTree) -> PyTree:
+    """All values of γ for the first shape of the prior. For each later one, downhill from the best γ before."""
+
+    def point(shape: int, gamma: int) -> PyTree:
+        return shapes[shape] | {"gamma": np.log(GAMMAS[gamma])}
+
+    @cache
+    def score(shape: int, gamma: int) -> float:
+        return float(np.nan_to_num(value(point(shape, gamma)), nan=np.inf)) if 0 <= gamma < len(GAMMAS) else np.inf
+
+    shapes = _shapes(layout) if last is None else [last | {"transient": np.zeros(())}]
+    nearest = None if last is None else int(abs(np.log(GAMMAS) - last["gamma"]).argmin())
+    gamma, ends = min(range(len(GAMMAS)), key=partial(score, 0)) if nearest is None else nearest, []
+    for shape in range(len(shapes)):
+        while (best := min(gamma, gamma - 1, gamma + 1, key=partial(score, shape))) != gamma:
+            gamma = best
+        ends.append((shape, gamma))
+    return point(*min(ends, key=lambda end: score(*end)))
+
+
+@cache
+def _shapes(layout: Layout) -> list[PyTree]:
+    """From the longest memory to the shortest."""
+    memories = np.geomspace(max(layout.length, 2), 1, 1 if layout.kernel == "ridge" else DECAYS)
+    return [
+        jax.tree.map(partial(np.asarray, dtype=float), _space(layout, decay).start()) for decay in np.exp(-1 / memories)
+    ]
