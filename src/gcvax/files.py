@@ -1,12 +1,16 @@
 """Writing a file so that a crash leaves either the old one or the new."""
 
+import errno
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6)  # seconds
 
 
 @contextmanager
@@ -27,6 +31,22 @@ def atomically(path: str | os.PathLike) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        _replace(draft, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), str(path)) from None  # and not the draft's name
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has the target open. So wait a little."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            return os.replace(draft, target)
+        time.sleep(pause)
+    return os.replace(draft, target)
+
+
+def is_a_closed_pipe(error: OSError) -> bool:
+    """Of an error in writing to standard output. Windows reports an invalid argument."""
+    return isinstance(error, BrokenPipeError) or (error.errno == errno.EINVAL and error.filename is None)

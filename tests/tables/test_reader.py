@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from gcvax.tables import sources
 from gcvax.tables.dialect import Dialect
-from gcvax.tables.reader import opened, read_all
+from gcvax.tables.reader import opened
+from gcvax.tables.scrutiny import read_all, warn_of_the_order
 
 
 @pytest.fixture(scope="module")
@@ -20,11 +21,12 @@ def read(tmp_path_factory):
 
     def read(content, time=(), value=(), **dialect):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table, rows = opened(path, Dialect(**dialect), [*time, *value])
+        table = opened(path, Dialect(**dialect), [*time, *value])
         chosen = [table.find(name) for name in value]
         table.choose_time(time, chosen)
         table.choose_values(chosen or table.numeric())
-        columns = read_all(table, rows)
+        columns = read_all(table)
+        warn_of_the_order(table, columns)
         return columns.times, columns.values.T.tolist(), [table.name(i) for i in table.value]
 
     return read
@@ -122,7 +124,7 @@ def test_particular_files(read, text, options, times, values):
         ("t;y\n1;1.234\n2;987\n", "--decimal"),
         ("t,y\n1,2\n,3\n3,4\n", "Line 3 has a value but no time"),
         ("t,y\n2024-01-01T00:00Z,1\n2024-01-02T00:00,1\n", "offset"),
-        ("t,y\n23:00,1\n23:30,1\n00:00,1\n", "turns back on line 4"),
+        ("t,y\n16:00,1\n17:00,1\n09:00,1\n", "turns back on line 4"),
         ("a,b\n5,1\n3,2\n4,3\n", "Give --time"),
         ("t,y\n", "no rows"),
         ("time\n1\n2\n", "no column of values"),

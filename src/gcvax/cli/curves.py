@@ -1,44 +1,42 @@
 """What the commands that fit curves share: from a file to fits, and from fits to a table, a plot and a summary."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
 from typer import Option
 
-from gcvax.cli.options import Reading, Settings, Time, TimeUnit
+from gcvax.cli.options import Reading, Settings
 from gcvax.cli.output import Results, write_plot
+from gcvax.cli.selection import Selected, Selection, Series
 from gcvax.cli.wording import note, warn_of
 from gcvax.estimators.progress import Stage, progress
 from gcvax.estimators.splines.fit import Fit
-from gcvax.estimators.splines.samples import Samples, series_in
-from gcvax.tables.reader import Columns, Table, opened, read_all
+from gcvax.estimators.splines.samples import Samples
+from gcvax.estimators.splines.single import TooFewError
 from gcvax.tables.writer import Column, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_SERIES = 200
 Derivatives = Annotated[int, Option(min=0, max=7, help="How many derivatives to write and plot.")]
+# Of one series, the size of the whole job in samples, and where to report progress.
+Fitter = Callable[[Samples, int, Stage], Fit]
+# A unit for dates, and the least step in seconds that suggests it.
+LONGER_UNITS = {"year": 28 * 86400, "day": 86400, "h": 3600}
 
 
-@dataclass(frozen=True)
-class Selection:
-    """The options that say which columns mean what."""
-
-    time: Time = None
-    value: Annotated[list[str] | None, Option(help="A column to smooth. By default every column of numbers.")] = None
-    weights: Annotated[str | None, Option(help="A column of weights.")] = None
-    time_unit: TimeUnit = "s"
+class Fitted(NamedTuple):
+    series: Series
+    fit: Fit
 
 
 def fit_file(
     file: Path,
     selection: Selection,
     reading: Reading,
-    fit: Callable[[Samples, Stage], Fit],
+    fitter: Fitter,
     derivatives: int,
     results: Results,
     settings: Settings,
@@ -47,82 +45,69 @@ def fit_file(
     results.check(file, settings)
     with progress() as stage:
         stage("Reading")
-        table, columns = _read(file, selection, reading)
-        series, fits = _series(table, columns, selection), []
-        for number, samples in enumerate(series, 1):
-            stage(f"Fitting {samples.name} ({number} of {len(series)})")
-            fits.append(_fitted(fit, samples, stage))
-        time_name = " ".join(map(table.name, table.time)) or "row"
-        unit = selection.time_unit if columns.times.dtype.kind in "mM" else time_name
+        data = selection.read(file, reading)
+        found = _all_fitted(data, fitter, stage, settings, are_named=bool(selection.value))
         stage("Writing")
         if results.output:
-            write_table(results.output, _time_columns(table, columns) + _fit_columns(fits, derivatives, unit))
+            write_table(results.output, data.key_columns() + _fit_columns(data, found, derivatives))
         if results.plot:
-            write_plot(results.plot, lambda: _figure(fits, derivatives, time_name))
+            write_plot(results.plot, lambda: _figure([fit for _, fit in found], derivatives, data.time_name))
     settings.save()
-    per = f"unit of {unit}" if unit == time_name else unit
+    per = f"unit of {data.unit}" if data.unit == data.time_name else data.unit
+    hint = "" if "time-unit" in settings.given or not derivatives else _longer_unit(data, found[0].fit)
     results.report(
-        {"series": list(map(_summary, fits))},
-        [*map(_described, fits), f"Time is {time_name}. Derivatives are per {per}."],
+        {"series": list(map(_summary, found))},
+        [*(_described(fit) for _, fit in found), f"Time is {data.time_name}. Derivatives are per {per}.{hint}"],
     )
 
 
-def _read(file: Path, selection: Selection, reading: Reading) -> tuple[Table, Columns]:
-    times, values, weights = (
-        selection.time or [],
-        selection.value or [],
-        [selection.weights] if selection.weights else [],
-    )
-    table, rows = opened(file, reading.dialect(), [*times, *values, *weights])
-    series, extra = list(map(table.find, values)), list(map(table.find, weights))
-    table.choose_time(times, series + extra)
-    series = series or [column for column in table.numeric() if column not in extra]
-    if len(series) > MOST_SERIES:
-        raise ValueError(f"One run takes {MOST_SERIES} series, and the file has {len(series)}. Choose with --value.")
-    table.choose_values(series and series + extra)
-    return table, read_all(table, rows)
-
-
-def _series(table: Table, columns: Columns, selection: Selection) -> list[Samples]:
-    """One for each chosen column that has values."""
-    weights = columns.values[:, -1] if selection.weights else None
-    names, series = list(map(table.name, table.value[:-1] if selection.weights else table.value)), []
-    for name, y in zip(names, columns.values.T, strict=False):
-        if not np.isnan(y).all():
-            samples = series_in(columns.times, y, weights, selection.time_unit).samples(0)
-            series.append(samples._replace(name=name))
-        elif selection.value or len(names) == 1:
-            raise ValueError(f"{name} has no values. Choose another column with --value.")
+def _all_fitted(data: Selected, fitter: Fitter, stage: Stage, settings: Settings, *, are_named: bool) -> list[Fitted]:
+    """A series with too few values is left out, unless the user asked for it alone or there is no other."""
+    found, faults = [], []
+    size = sum(max(len(series.rows), 512) for series in data.series)
+    for number, series in enumerate(data.series, 1):
+        name = series.samples.name
+        stage(f"Fitting {name} ({number} of {len(data.series)})")
+        try:
+            found.append(Fitted(series, fit := fitter(series.samples, size, stage)))
+        except ValueError as error:
+            count = np.count_nonzero(~np.isnan(series.samples.y))
+            faults.append(f"{name}: {error}" if count else f"{name} has no values.")
+            if not isinstance(error, TooFewError) or (are_named and series.group is None):
+                raise ValueError(faults[-1]) from None
         else:
-            note(f"{name} has no values, and is left out.")
-    if not series:
-        raise ValueError("No column has values. Check the file.")
-    return series
+            warn_of((doubt.about(name) for doubt in fit.doubts), settings.used)
+    if not found:
+        raise ValueError(faults[0])
+    for fault in faults:
+        note(f"{fault} It is left out.")
+    return found
 
 
-def _fitted(fit: Callable[[Samples, Stage], Fit], samples: Samples, stage: Stage) -> Fit:
-    try:
-        result = fit(samples, stage)
-    except ValueError as error:
-        raise ValueError(f"{samples.name}: {error}") from None
-    warn_of(doubt.about(samples.name) for doubt in result.doubts)
-    return result
+def _fit_columns(data: Selected, found: Sequence[Fitted], derivatives: int) -> list[Column]:
+    """The groups of a column share its columns of results, each in its own rows."""
+    units = {f"d{nu}": f"_per_{data.unit}" + (f"^{nu}" if nu > 1 else "") for nu in range(1, derivatives + 1)}
+    units["trend_d1"] = f"_per_{data.unit}"
+    columns: dict[tuple[int, str], Column] = {}
+    for series, fit in found:
+        results = fit.columns(fit.samples.t, derivatives) | {label: 1 * flags for label, flags in fit.flags().items()}
+        results |= {"unwrapped": fit.samples.y} if data.wraps else {}
+        name = data.names[series.column]
+        columns.setdefault((series.column, ""), Column(name, data.columns.values[:, series.column]))
+        for label, values in results.items():
+            if (series.column, label) not in columns:
+                blank = np.full(len(data.columns.lines), 0 if values.dtype.kind == "i" else np.nan)
+                columns[series.column, label] = Column(f"{name}_{label}{units.get(label, '')}", blank)
+            columns[series.column, label].cells[series.rows] = values  # type: ignore[call-overload]
+    return [columns[key] for key in sorted(columns, key=lambda key: key[0])]
 
 
-def _time_columns(table: Table, columns: Columns) -> list[Column]:
-    return list(zip(map(table.name, table.time), columns.labels, strict=True)) or [("row", columns.times)]
-
-
-def _fit_columns(fits: Iterable[Fit], derivatives: int, unit: str) -> list[Column]:
-    units = {f"d{nu}": f"_per_{unit}" + (f"^{nu}" if nu > 1 else "") for nu in range(1, derivatives + 1)}
-    units["trend_d1"] = f"_per_{unit}"
-    columns: list[Column] = []
-    for fit in fits:
-        name, found = fit.samples.name, fit.columns(fit.samples.t, derivatives)
-        columns.append((name, fit.samples.y))
-        columns += [(f"{name}_{label}{units.get(label, '')}", values) for label, values in found.items()]
-        columns += [(f"{name}_{label}", flags.astype(int)) for label, flags in fit.flags().items()]
-    return columns
+def _longer_unit(data: Selected, fit: Fit) -> str:
+    if data.unit != "s" or data.columns.times.dtype.kind not in "mM":
+        return ""
+    step = np.median(np.diff(np.unique(fit.samples.t[:1000])))
+    unit = next((unit for unit, least in LONGER_UNITS.items() if step >= least), None)
+    return f" For derivatives per {unit}, give --time-unit {unit}" if unit else ""
 
 
 def _figure(fits: Sequence[Fit], derivatives: int, time_name: str) -> "Figure":
@@ -131,14 +116,14 @@ def _figure(fits: Sequence[Fit], derivatives: int, time_name: str) -> "Figure":
     return spline_figure(fits, [fit.samples.name for fit in fits], derivatives, time_name)
 
 
-def _summary(fit: Fit) -> dict:
-    summary = {"name": fit.samples.name, **fit.posterior.figures._asdict()}
+def _summary(found: Fitted) -> dict:
+    series, fit = found
+    summary = {"name": series.name, **fit.posterior.figures._asdict()}
+    if series.group is not None:
+        summary["group"] = series.group
     if fit.findings is not None:
-        summary |= {
-            **fit.findings.parts,
-            "outliers": int(fit.findings.outliers.sum()),
-            "explanation": fit.findings.lines,
-        }
+        outliers = int(fit.findings.outliers.sum())
+        summary |= {**fit.findings.parts, "outliers": outliers, "explanation": fit.findings.lines}
     return summary
 
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 
-from gcvax.cli.curves import Selection, fit_file
+from gcvax.cli.curves import fit_file
 from gcvax.cli.options import Reading, Settings
 from gcvax.cli.output import Plot, Results
-from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
+from gcvax.cli.selection import Selection
+from gcvax.cli.smooth import fitter
+from gcvax.estimators.splines.single import Smoothing, polynomial
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ def demo(results: DemoResults, settings: Settings) -> None:
             path,
             Selection(time_unit="year"),
             Reading(),
-            lambda samples, _: fit_spline(samples, smoothing),
+            fitter(smoothing),
             1,
             results,
             settings,

@@ -5,9 +5,10 @@ from typing import Annotated
 
 from typer import Option
 
-from gcvax.cli.curves import Selection, fit_file
+from gcvax.cli.curves import fit_file
 from gcvax.cli.options import File, Reading, Settings
 from gcvax.cli.output import Results
+from gcvax.cli.selection import Selection
 from gcvax.estimators.splines.denoising.estimator import Denoising, fit_denoised
 
 _part = partial(Option, rich_help_panel="Found from the data unless you say", show_default=False)
@@ -19,7 +20,7 @@ def denoise(
     selection: Selection,
     derivatives: Annotated[int, Option(min=0, max=3, help="How many derivatives to write and plot.")] = 1,
     period: Annotated[
-        list[str] | None, Option(help="Split off a season of this period, such as 12, 24h or 1year.")
+        list[str] | None, Option(metavar="PERIOD", help="Split off a season of this period, such as 12, 24h or 1year.")
     ] = None,
     order: Annotated[int | None, _part(min=1, max=4, help="The order of the spline.")] = None,
     correlation: Annotated[bool | None, _part(help="Whether the noise is correlated.")] = None,
@@ -49,7 +50,7 @@ def denoise(
         file,
         selection,
         reading,
-        lambda samples, stage: fit_denoised(samples, denoising, stage),
+        lambda samples, _, stage: fit_denoised(samples, denoising, stage),
         derivatives,
         results,
         settings,

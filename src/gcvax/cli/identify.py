@@ -10,7 +10,7 @@ from typer import BadParameter, Option
 
 from gcvax.cli.options import File, Reading, Settings, Time
 from gcvax.cli.output import Results, write_plot
-from gcvax.cli.wording import warn_of
+from gcvax.cli.wording import note, warn_of
 from gcvax.estimators.progress import progress
 from gcvax.estimators.systems import fir
 from gcvax.estimators.systems.arx import identify_arx
@@ -19,9 +19,10 @@ from gcvax.estimators.systems.fir_result import FIR
 from gcvax.estimators.systems.records import filled, fit_percent, from_sample
 from gcvax.estimators.systems.responses import Validation
 from gcvax.tables.dialect import AmbiguousError
-from gcvax.tables.layout import folded
-from gcvax.tables.reader import Columns, Table, opened, read_all
-from gcvax.tables.writer import write_table
+from gcvax.tables.names import folded
+from gcvax.tables.reader import Columns, Table, opened
+from gcvax.tables.scrutiny import read_all
+from gcvax.tables.writer import Column, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -120,8 +121,12 @@ class ArxOptions:
 def identify(
     *,
     file: File,
-    inputs: Annotated[list[str] | None, Option("--input", help="A column of the system's input.")] = None,
-    value: Annotated[str | None, Option(help="The column of its output. By default y, or the last.")] = None,
+    inputs: Annotated[
+        list[str] | None, Option("--input", metavar="COLUMN", help="A column of the system's input.")
+    ] = None,
+    value: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column of its output. By default y, or the last.")
+    ] = None,
     time: Time = None,
     kind: Annotated[
         Literal["fir", "arx", "auto"], Option(help="The kind of model. auto: the one that validates best.")
@@ -140,9 +145,10 @@ def identify(
     results.check(file, settings)
     with progress() as stage:
         stage("Reading")
-        table, rows = opened(file, reading.dialect(), [*(time or []), *(inputs or []), *filter(None, [value])])
+        table = opened(file, reading.dialect(), [*(time or []), *(inputs or []), *filter(None, [value])])
         _choose(table, time or [], inputs or [], value)
-        u, y = _record(table, read_all(table, rows))
+        u, y = _record(table, read_all(table))
+        note(table.described())
         *sources, target = map(table.name, table.value)
         split = len(y) - round(validation * len(y))
         record, common = Record(u, y, split), {"delay": delay, "offset": offset, "criterion": criterion}
@@ -154,11 +160,11 @@ def identify(
         }
         found, rivals = _best(kinds, record) if kind == "auto" else (kinds[kind](record), {})
         model, predicted, details = found
-        warn_of(model.doubts)
+        warn_of(model.doubts, settings.used)
         stage("Writing")
         if results.output:
             frame = model.to_frame().reset_index()
-            write_table(results.output, [(str(name), column.to_numpy()) for name, column in frame.items()])
+            write_table(results.output, [Column(str(name), column.to_numpy()) for name, column in frame.items()])
         if results.plot:
             write_plot(results.plot, lambda: _figure(model, sources, Validation(target, y, predicted, split)))
     settings.save()

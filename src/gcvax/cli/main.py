@@ -13,13 +13,20 @@ from gcvax.cli.demo import demo
 from gcvax.cli.denoise import denoise
 from gcvax.cli.identify import identify
 from gcvax.cli.options import with_groups
+from gcvax.cli.output import silence_standard_output
 from gcvax.cli.smooth import smooth
 from gcvax.cli.stream import stream
 from gcvax.cli.wording import Notes, note
+from gcvax.files import is_a_closed_pipe
 
 logging.getLogger("gcvax.tables").addHandler(Notes())
 logging.getLogger("gcvax.tables").propagate = False
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    context_settings={"help_option_names": ["-h", "--help"]},
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
 for command in (demo, denoise, smooth, identify, stream):
     app.command()(with_groups(command))
 
@@ -48,9 +55,14 @@ def main() -> None:
     try:
         app()
     except OSError as error:
+        if is_a_closed_pipe(error):
+            silence_standard_output()
+            sys.exit(1)
         note(f"error: {error.strerror or error}" + (f": {error.filename}" if error.filename else ""))
     except ValueError as error:
         note(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
     except MemoryError:
         note("error: There is not enough memory for this input. Split it, or feed it to gcvax stream.")
     sys.exit(1)

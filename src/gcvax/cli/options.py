@@ -15,10 +15,12 @@ from gcvax.cli import settings_file
 from gcvax.tables.dialect import Dialect
 
 File = Annotated[
-    Path, typer.Argument(help="A text table or xlsx workbook, or - for standard input.", show_default=False)
+    Path,
+    typer.Argument(help="A table: text, xlsx or Parquet, packed or not. Or - for standard input.", show_default=False),
 ]
 Time = Annotated[
-    list[str] | None, Option(help="The time column, by name or number. Twice for a date and a time of day.")
+    list[str] | None,
+    Option(metavar="COLUMN", help="The time column, by name or number. Once for each part, such as date and hour."),
 ]
 Order = Annotated[int, Option(min=1, max=4, help="The derivative that is penalised. 2 gives the cubic spline.")]
 TimeUnit = Annotated[
@@ -34,13 +36,13 @@ def _reading(text: str, **limits: Any) -> Any:
 class TextReading:
     """How a text is written, where it does not show that itself."""
 
-    missing: Annotated[list[str] | None, _reading("A value that marks a missing one.")] = None
+    missing: Annotated[list[str] | None, _reading("A value that marks a missing one.", metavar="TEXT")] = None
     encoding: Annotated[str | None, _reading("Such as utf-8 or cp1252.")] = None
     delimiter: Annotated[str | None, _reading("A character, tab or space.")] = None
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
     header: Annotated[int | None, _reading("The line of the column names, or 0 for none.", min=0)] = None
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, _reading("The order of day, month and year.")] = None
-    time_format: Annotated[str | None, _reading("A strptime pattern, or number.")] = None
+    time_format: Annotated[str | None, _reading("A pattern such as %d.%m.%Y, or mm:ss, hh:mm or number.")] = None
 
     def dialect(self) -> Dialect:
         return Dialect(**{name: value for name, value in vars(self).items() if value is not None})

@@ -13,6 +13,7 @@ from typer import Option
 from gcvax.cli.options import Settings
 from gcvax.cli.wording import option_for
 from gcvax.files import atomically
+from gcvax.tables.writer import require_writable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,9 +27,12 @@ Plot = Annotated[Path | None, Option(help="Write a plot here: .png, .svg or .pdf
 class Results:
     """The options that say what to write."""
 
-    output: Annotated[Path | None, Option(help="Write a table here: .csv, .tsv, .xlsx, or - for standard output.")] = (
-        None
-    )
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output", "-o", help="Write a table here: .csv, .tsv, .json, .xlsx, .parquet, or - for standard output."
+        ),
+    ] = None
     plot: Plot = None
     as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False
 
@@ -38,6 +42,8 @@ class Results:
             raise ValueError("--json and --output - both want standard output. Write the table to a file.")
         if self.plot and self.plot.suffix.lower() not in PLOT_FORMATS:
             raise ValueError(f"--plot must end in one of {', '.join(PLOT_FORMATS)}, but is {self.plot}.")
+        if self.output:
+            require_writable(self.output)
         check_targets(source, settings, output=self.output, plot=self.plot)
 
     def report(self, summary: dict, text: Iterable[str]) -> None:
@@ -82,3 +88,8 @@ def write_plot(path: Path, draw: Callable[[], "Figure"]) -> None:
     matplotlib.use("agg")
     with atomically(path) as file:
         draw().savefig(file, format=path.suffix[1:].lower(), dpi=150)
+
+
+def silence_standard_output() -> None:
+    """After its pipe has closed. Python would complain of that again at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

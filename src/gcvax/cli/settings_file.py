@@ -7,6 +7,9 @@ from typing import Any
 import typer
 
 from gcvax.files import atomically
+from gcvax.tables.cells import LINE_END
+from gcvax.tables.dialect import Dialect
+from gcvax.tables.sources import encoding_of
 
 NOT_SETTINGS = ("file", "config", "save_config")
 
@@ -21,7 +24,7 @@ def load(context: typer.Context, path: Path | None) -> Path | None:
     """Make a file's settings the defaults, so that the command line overrides them."""
     if path is not None:
         try:
-            settings = tomllib.loads(path.read_text("utf-8-sig"))
+            settings = tomllib.loads(_text_of(path.read_bytes()))
         except (OSError, ValueError) as error:
             raise typer.BadParameter(f"{path} is not a readable TOML file: {error}") from None
         known = parameters_by_key(context)
@@ -35,6 +38,11 @@ def load(context: typer.Context, path: Path | None) -> Path | None:
             # As text, each value meets the checks of the command line.
             context.default_map[parameter.name] = list(map(str, items)) if parameter.multiple else str(value)
     return path
+
+
+def _text_of(data: bytes) -> str:
+    """Windows saves text as UTF-16 or in a code page."""
+    return LINE_END.sub("\n", data.decode(encoding_of(data, Dialect(), (), quiet=True)).removeprefix("\ufeff"))
 
 
 def save(path: Path, values: dict[str, object]) -> None:

@@ -4,10 +4,12 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from gcvax.cli.curves import Derivatives, Selection, fit_file
+from gcvax.cli.curves import Derivatives, Fitter, fit_file
 from gcvax.cli.options import File, Order, Reading, Settings
 from gcvax.cli.output import Results
+from gcvax.cli.selection import Selection
 from gcvax.cli.wording import note
+from gcvax.estimators.splines.programs import HASTY_SAMPLES
 from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
 
 
@@ -31,6 +33,8 @@ def smooth(
     if derivatives >= max(order, 2):
         note(f"Derivative {derivatives} is rough and has no error band below --order {derivatives + 1}.")
     smoothing = Smoothing(polynomial(order), gamma, dof, criterion, dof_factor)
-    fit_file(
-        file, selection, reading, lambda samples, _: fit_spline(samples, smoothing), derivatives, results, settings
-    )
+    fit_file(file, selection, reading, fitter(smoothing), derivatives, results, settings)
+
+
+def fitter(smoothing: Smoothing) -> Fitter:
+    return lambda samples, size, _: fit_spline(samples, smoothing, hasty=size <= HASTY_SAMPLES)

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from gcvax.doubts import Argument, Call, Doubt
 
@@ -30,6 +30,16 @@ def on_the_command_line(means: Argument | Call) -> str | None:
     return option_for(means.name) + ("" if means.value is None else f" {means.value}")
 
 
-def warn_of(doubts: Iterable[Doubt]) -> None:
+def warn_of(doubts: Iterable[Doubt], settings: Mapping[str, object]) -> None:
+    """Without the remedies that this command lacks, has taken already, or would refuse."""
+
+    def voice(means: Argument | Call) -> str | None:
+        if isinstance(means, Call):
+            return on_the_command_line(means)
+        key = means.name.replace("_", "-")
+        is_taken = means.value is not None and settings.get(key) == means.value
+        is_refused = key == "dof-factor" and settings.get("criterion") != "gcv"
+        return None if key not in settings or is_taken or is_refused else on_the_command_line(means)
+
     for doubt in doubts:
-        note(f"warning: {doubt.worded(on_the_command_line)}")
+        note(f"warning: {doubt.worded(voice)}")

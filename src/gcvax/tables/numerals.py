@@ -4,15 +4,19 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
+from gcvax.tables.cells import FORMULA
 from gcvax.tables.dialect import AmbiguousError, Dialect, note
 
 Problems = dict[int, str]  # what is wrong with the cell at each position
 
 ABSENT = frozenset(["", *"- -- --- – — . ? na n/a n.a. #n/a <na> nan -nan nat null none missing".split()])  # noqa: SIM905
 SENTINELS = (-999999, -99999, -9999.99, -9999.9, -9999, -7999, -6999, -999.99, -999.9, -999, -99.99, -99.9, 9999, 99999)
+NOT_A_NUMBER = "is not a finite number"
+UNSAVED = "it is a formula with no stored value. A spreadsheet program stores one when it saves the file"
 OTHER = {".": ",", ",": "."}
 FORMS = {
     mark: re.compile(
@@ -55,7 +59,7 @@ class Numbers:
             cell, values[i] = cells[i], np.nan
             if cell.casefold() not in self.missing:
                 other = f" with the decimal mark {self.mark!r}" if marks_of(cell) else ""
-                problems[i] = f"{cell[:40]!r} is not a finite number{other}"
+                problems[i] = UNSAVED if cell == FORMULA else f"{cell[:40]!r} {NOT_A_NUMBER}{other}"
         for word in self.missing:
             with suppress(ValueError):
                 values[(values == float(word.replace(",", "."))) | (values == self._number(word))] = np.nan
@@ -75,8 +79,8 @@ class Numbers:
         return float(cell.replace(found["gap"] or " ", "").replace(",", ".").lower().replace("d", "e"))
 
     def _decided(self, cells: Sequence[str]) -> str | None:
-        marked = [cell for cell in cells if ("." in cell or "," in cell) and cell.casefold() not in self.missing]
-        if mark := shown_mark(marked[:200]) or shown_mark(marked) or self.hint:
+        found = (cell for cell in cells if ("." in cell or "," in cell) and cell.casefold() not in self.missing)
+        if mark := shown_mark(marked := list(islice(found, 200))) or shown_mark(found) or self.hint:
             return mark
         if not (example := next(filter(marks_of, marked), None)):
             return None

@@ -1,238 +1,228 @@
 """The one reader: from a file as someone saved it to times and values."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.tables import sources
-from gcvax.tables.dialect import AmbiguousError, Dialect, note
-from gcvax.tables.layout import COMMENT, SAMPLE, Layout, Row, delimiter_of, folded, layout_of, split
-from gcvax.tables.numerals import Numbers, is_absent, marks_of, warn_of_sentinels
-from gcvax.tables.stamps import TIME_OF_DAY, Times, is_stamp
+from gcvax.tables import parquet, parts, roles, sources, workbook
+from gcvax.tables.cells import COMMENT, LINE_END, Cells, Row, lines_of, rows_of, split
+from gcvax.tables.dialect import AmbiguousError, Dialect
+from gcvax.tables.layout import SAMPLE, Layout, delimiter_of, layout_of
+from gcvax.tables.names import folded
+from gcvax.tables.numerals import Numbers, Problems
+from gcvax.tables.times import Times
 
-TIME_NAME = re.compile(r"(t|k|time|date|datetime|timestamp|year|day|seconds|sample|zeit|datum)([\W_].*)?")
-OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"([^"]|"")+$')
-LINE_END = re.compile(r"\r*\n|\r")
+MOST_ABOVE = 50_000  # lines, comments included, among which the table must begin
+MOST_NAMED = 8  # columns in a message
 
 
 class Columns(NamedTuple):
     """Rows as read. Where `problems` names a row, it holds nothing to rely on."""
 
-    lines: list[int]
+    lines: np.ndarray
     labels: list[list[str]]  # the text of each time column
+    groups: list[list[str]]  # and of each column that groups the rows
     times: np.ndarray
     values: np.ndarray
-    problems: dict[int, str]
+    problems: Problems
+
+    def part(self, rows: slice) -> "Columns":
+        """Of rows without problems."""
+        labels, groups = ([column[rows] for column in texts] for texts in (self.labels, self.groups))
+        return Columns(self.lines[rows], labels, groups, self.times[rows], self.values[rows], {})
+
+    def kept(self, keep: np.ndarray) -> "Columns":
+        if keep.all():
+            return self
+        rows = np.flatnonzero(keep).tolist()
+        problems = {new: self.problems[old] for new, old in enumerate(rows) if old in self.problems}
+        labels, groups = ([[column[k] for k in rows] for column in texts] for texts in (self.labels, self.groups))
+        return Columns(self.lines[rows], labels, groups, self.times[rows], self.values[rows], problems)
 
 
 class Table:
-    """A layout, and the columns chosen from it."""
+    """A layout with its cells, which for a stream are the first few, and the columns chosen from it."""
 
-    def __init__(self, layout: Layout, dialect: Dialect) -> None:
-        self.layout, self.dialect = layout, dialect
+    def __init__(self, layout: Layout, cells: Cells, dialect: Dialect) -> None:
+        self.layout, self.header, self.cells, self.dialect = layout, layout.header, cells, dialect
+        self.survey = roles.Survey(layout.header, cells, dialect, layout.mark)
+        self.name = self.survey.name
         self.time: list[int] = []
         self.value: list[int] = []
-
-    @classmethod
-    def of_lines(cls, lines: Sequence[str], dialect: Dialect, wanted: Sequence[str]) -> "Table | None":
-        """From the first lines of a text, or None if they hold no data."""
-        dialect.delimiter = delimiter = dialect.delimiter or delimiter_of(lines)
-        comments = [
-            (i, split(line.lstrip("#%/ "), delimiter)) for i, line in enumerate(lines, 1) if COMMENT.match(line)
-        ]
-        rows = [row for row in rows_of(lines, delimiter) if not row[1][0].startswith("sep=")]
-        layout = layout_of(rows, comments, dialect, wanted)
-        return None if layout is None else cls(layout, dialect)
-
-    def name(self, column: int) -> str:
-        return self.layout.names[column] or f"column {column + 1}"
+        self.by: list[int] = []
+        self.is_time_certain, self.time_form = True, ""
+        self._rows_read = 0
 
     def find(self, name: str) -> int:
-        """A column by its name in any case, or by its number from 1."""
-        names = self.layout.names
-        found = [i for i, n in enumerate(names) if n == name] or [
-            i for i, n in enumerate(names) if folded(n) == folded(name)
-        ]
-        if len(found) > 1:
-            raise AmbiguousError(f"Columns {found[0] + 1} and {found[1] + 1} are both named {name!r}. Give a number.")
-        if found:
-            return found[0]
+        """A column by its name, by any row of its header, in any case, or by its number from 1."""
+        names = self.header.names
+        spellings = [(names, name), *((list(map(folded, row)), folded(name)) for row in (names, self.header.titles))]
+        for row, wanted in spellings + [(list(map(folded, row)), folded(name)) for row in self.header.cells]:
+            if len(found := [i for i, cell in enumerate(row) if cell == wanted]) > 1:
+                choices = " or ".join(repr(names[i]) if names.count(names[i]) == 1 else str(i + 1) for i in found[:4])
+                raise AmbiguousError(
+                    f"Columns {found[0] + 1} and {found[1] + 1} are both named {name!r}. Give {choices}."
+                )
+            if found:
+                return found[0]
         if name.strip().isdecimal() and 1 <= int(name) <= len(names):
             return int(name) - 1
         listed = ", ".join(f"{i + 1} {n!r}" if n else str(i + 1) for i, n in enumerate(names[:60]))
         raise ValueError(f"There is no column {name!r}. The columns are {listed}.")
 
     def numeric(self) -> list[int]:
-        """The columns, other than time, that hold mostly numbers."""
-        missing = set(self.dialect.missing)
-        cells = {
-            i: [c for c in self._sample(i) if c not in missing]
-            for i in range(len(self.layout.names))
-            if i not in self.time
-        }
-        named = [i for i in cells if self.layout.names[i] or (cells[i] and not any(self.layout.names))]
-        return [i for i in named if sum(bool(marks_of(cell)) for cell in cells[i]) >= len(cells[i]) / 2] or named[:1]
+        """The columns that are values unless the user says otherwise."""
+        return roles.likely_values(self.survey, [*self.time, *self.by], self.time)
 
-    def choose_time(self, names: Sequence[str], taken: Sequence[int], *, optional: bool = False) -> None:
-        if len(names) > 2:
-            raise ValueError("--time takes one column, or a date and a time of day.")
-        self.time = [self.find(name) for name in names] or self._likely_time(taken, optional)
-        self._times = Times(" ".join(map(self.name, self.time)), self.dialect, self.layout.mark)
+    def choose_time(
+        self, names: Sequence[str], taken: Sequence[int], *, optional: bool = False, remedy: str = ""
+    ) -> None:
+        """With `optional`, the table may well have no time. `remedy` is what else than --time would settle a doubt."""
+        if len(names) > roles.MOST_PARTS:
+            raise ValueError(f"--time takes one column, or up to {roles.MOST_PARTS} parts such as year, month and day.")
+        self.time = list(map(self.find, names))
+        if not names:
+            found = roles.likely_time(self.survey, [*taken, *self.by], optional=optional, other_remedy=remedy)
+            self.time, self.is_time_certain = found
+        self._is_date_and_clock = len(self.time) == 2 and not any(map(self._is_part, self.time))
+        readers = [self.time] if self._is_date_and_clock else [[i] for i in self.time]
+        titles = [(" ".join(map(self.name, own)), self.header.titles[own[0]]) for own in readers]
+        dialect = self.dialect if len(readers) < 2 else replace(self.dialect, time_format=None)
+        self._times = [
+            Times(name, title, dialect, self.layout.mark, is_part=len(readers) > 1) for name, title in titles
+        ]
 
     def choose_values(self, columns: Sequence[int]) -> None:
         if not columns:
-            raise ValueError("The file has no column of values beside the time. Check --delimiter and --time.")
-        if len({*columns, *self.time}) < len(columns) + len(self.time):
+            remedy = "Give --delimiter if its rows have more" if self.dialect.delimiter else "Add one"
+            raise ValueError(f"The file has no column of values beside the time. {remedy}.")
+        if len({*columns, *self.time, *self.by}) < len(columns) + len(self.time) + len(self.by):
             raise ValueError("A column is chosen twice. Name each one once.")
         self.value = list(columns)
         self._numbers = [Numbers(self.name(i), self.dialect, self.layout.mark, self.dialect.missing) for i in columns]
 
-    def read(self, rows: Iterable[Row]) -> Columns:
-        chosen, width = [*self.time, *self.value], len(self.layout.names)
-        lines, picked, problems = [], [[] for _ in chosen], {}  # type: ignore[var-annotated]
-        for line, cells in rows:
-            if line < self.layout.first:
-                continue
-            if len(cells) != width:
-                # Between spaces an empty cell leaves no trace, and the cells after it would shift.
-                if any(cells[width:]) or self.dialect.delimiter == " ":
-                    problems[len(lines)] = f"Line {line} has {len(cells)} fields, where the table has {width}"
-                cells = cells + [""] * (width - len(cells))
-            lines.append(line)
-            for column, i in zip(picked, chosen, strict=True):
-                column.append(cells[i])
+    @property
+    def has_parts(self) -> bool:
+        """Whether the time can be put together only from the whole table."""
+        return len(self.time) > 1 and not self._is_date_and_clock
 
-        def collect(column: int, result: tuple[np.ndarray, dict[int, str]]) -> np.ndarray:
+    def cells_of(self, lines: Iterable[str], first: int) -> Cells:
+        """Of more lines, the first of which has this number."""
+        rows = rows_of(lines, self.dialect.delimiter or ",", first)
+        below = (row for row in rows if row[0] >= self.layout.first)
+        return Cells.of_rows(below, len(self.header.names), self.dialect.delimiter)
+
+    def read(self, cells: Cells) -> Columns:
+        def collect(column: int, result: tuple[np.ndarray, Problems]) -> np.ndarray:
             for k, problem in result[1].items():
-                named = f" ({self.layout.names[column]})" if self.layout.names[column] else ""
-                problems.setdefault(k, f"Line {lines[k]}, column {column + 1}{named}: {problem}")
+                named = f" ({self.header.names[column]})" if self.header.names[column] else ""
+                problems.setdefault(k, f"Line {cells.lines[k]}, column {column + 1}{named}: {problem}")
             return result[0]
 
-        labels, texts = picked[: len(self.time)], picked[len(self.time) :]
+        problems, labels = dict(cells.problems), [cells.columns[i] for i in self.time]
         if self.time:
-            # A workbook gives a date a time of midnight.
-            stamps = (
-                labels[0]
-                if len(labels) == 1
-                else [f"{d.removesuffix(' 00:00:00')} {t}" if d and t else "" for d, t in zip(*labels, strict=True)]
+            pieces = [collect(i, result) for i, result in zip(self.time, self._time_pieces(labels), strict=False)]
+            names = list(map(self.name, self.time))
+            times, self.time_form = (
+                parts.combined(names, pieces) if self.has_parts else (pieces[0], self._times[0].form)
             )
-            times = collect(self.time[0], self._times(stamps))
         else:
-            times = np.array(lines, float) - self.layout.first
+            # In a single column, a blank line is a missing value.
+            counted = self._rows_read + np.arange(len(cells.lines), dtype=float)
+            times = cells.lines - float(self.layout.first) if len(cells.columns) == 1 else counted
+        self._rows_read += len(cells.lines)
         values = np.column_stack(
-            [collect(i, read(x)) for i, read, x in zip(self.value, self._numbers, texts, strict=True)]
+            [collect(i, read(cells.columns[i])) for i, read in zip(self.value, self._numbers, strict=True)]
         )
         timeless = np.isnan(times)
-        for k in np.flatnonzero(timeless & ~np.isnan(values).all(1)):
-            problems.setdefault(int(k), f"Line {lines[k]} has a value but no time")
-        return kept(
-            Columns(lines, labels, times, values, problems), ~timeless | np.isin(np.arange(len(lines)), list(problems))
+        for k in np.flatnonzero(timeless & ~np.isnan(values).all(1)).tolist():
+            problems.setdefault(k, f"Line {cells.lines[k]} has a value but no time")
+        timeless[list(problems)] = False
+        return Columns(cells.lines, labels, [cells.columns[i] for i in self.by], times, values, problems).kept(
+            ~timeless
         )
 
-    def _sample(self, column: int) -> list[str]:
+    def typed(self, labels: list[str]) -> np.ndarray | None:
+        """One part of the time by itself, if it can be read so."""
+        with suppress(ValueError):
+            times, problems = Times("", "", replace(self.dialect, time_format=None), self.layout.mark, is_part=True)(
+                labels
+            )
+            return None if problems else times
+        return None
+
+    def described(self, time: str = "", values: int | None = None) -> str:
+        """What was taken for the header, the time and the first so many values, in one line."""
+        lines, names = self.header.lines, list(map(self.name, self.value[:values]))
+        header = f"lines {lines[0]} to {lines[-1]}" if len(lines) > 1 else f"line {lines[0]}" if lines else "none"
+        own = f"{' and '.join(map(self.name, self.time))}, as {self.time_form}" if self.time else "the row number"
+        more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+        by = f", by {' and '.join(map(self.name, self.by))}" if self.by else ""
+        return f"Header: {header}. Time: {own}{time}. Values: {', '.join(names[:MOST_NAMED])}{more}{by}."
+
+    def _is_part(self, column: int) -> bool:
+        sample = self.survey.sample(column)
+        is_short = self.survey.is_numeric(column) and len(sample[0]) < 8
+        return not self.dialect.time_format and (is_short or parts.as_numbers(sample) is not None)
+
+    def _time_pieces(self, labels: list[list[str]]) -> list[tuple[np.ndarray, Problems]]:
+        if self._is_date_and_clock:  # a workbook gives a date a time of midnight
+            stamps = [
+                f"{day.removesuffix(' 00:00:00')} {at}" if day and at else "" for day, at in zip(*labels, strict=True)
+            ]
+            return [self._times[0](stamps)]
+        months = [parts.as_numbers(cells) if self.has_parts else None for cells in labels]
         return [
-            cells[column] for cells in self.layout.sample[:100] if column < len(cells) and not is_absent(cells[column])
+            read(cells) if own is None else (own, {})
+            for read, cells, own in zip(self._times, labels, months, strict=True)
         ]
 
-    def _likely_time(self, taken: Sequence[int], optional: bool) -> list[int]:
-        free = [i for i in range(len(self.layout.names)) if i not in taken and self._sample(i)]
-        stamped = [i for i in free if sum(map(is_stamp, self._sample(i))) > len(self._sample(i)) / 2]
-        clocks = [i for i in stamped if TIME_OF_DAY.fullmatch(self._sample(i)[0])]
-        if dates := [i for i in stamped if i not in clocks]:
-            whole_days = all(":" not in cell.removesuffix(" 00:00:00") for cell in self._sample(dates[0]))
-            return dates[:1] + clocks[:whole_days]
-        named = [i for i in free if TIME_NAME.fullmatch(folded(self.layout.names[i]))]
-        if not free or (len(self.layout.names) == 1 and not named):
-            return []
-        if clocks or named:
-            first = (clocks or named)[0]
-            if not clocks and len(free) > 2 and len(set(self._sample(first))) < len(self._sample(first)) / 2:
-                raise AmbiguousError(f"{self.name(first)} repeats, and may be only a part of the time. Give --time.")
-            return [first]
-        ordered = [i for i in free if self._is_ordered(i)]
-        if optional:
-            return ordered[:1] if len(free) + len(taken) > 2 and ordered[:1] == free[:1] else []
-        if free[0] not in ordered and ordered:
-            raise AmbiguousError(f"{self.name(free[0])} is not in order and {self.name(ordered[0])} is. Give --time.")
-        return free[:1]
 
-    def _is_ordered(self, column: int) -> bool:
-        mark = self.dialect.decimal or self.layout.mark or "."
-        steps = np.diff(Numbers("", Dialect(decimal=mark), mark)(self._sample(column))[0])
-        return bool(((steps >= 0).all() or (steps <= 0).all()) and (steps.any() or not steps.size))
-
-
-def rows_of(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
-    for number, line in enumerate(lines, first):
-        if not COMMENT.match(line) and any(cells := split(line, delimiter)):
-            yield number, cells
-
-
-def kept(columns: Columns, keep: np.ndarray) -> Columns:
-    if keep.all():
-        return columns
-    rows = np.flatnonzero(keep)
-    problems = {new: columns.problems[old] for new, old in enumerate(rows.tolist()) if old in columns.problems}
-    labels = [[label[k] for k in rows] for label in columns.labels]
-    return Columns([columns.lines[k] for k in rows], labels, columns.times[rows], columns.values[rows], problems)
-
-
-def opened(path: Path, dialect: Dialect, wanted: Sequence[str]) -> tuple[Table, Iterable[Row]]:
+def opened(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Table:
+    """`wanted` are the columns that the user asked for."""
     data = sources.content(path)
-    if sources.is_workbook(data):
-        rows: Iterable[Row] = [
-            row
-            for row in enumerate(sources.sheet_rows(data, dialect.sheet), 1)
-            if any(row[1]) and not COMMENT.match(row[1][0])
-        ]
-        width = max((len(cells) for _, cells in rows), default=0)
-        rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-        layout = layout_of(rows[:SAMPLE], [], dialect, wanted)
-        table = None if layout is None else Table(layout, dialect)
+    if workbook.is_workbook(data):
+        table = _of_rows(workbook.rows_of(data, dialect.sheet), dialect, wanted)
+        remedy = "Check the sheet"
     else:
-        lines = LINE_END.split(sources.text_of(data, dialect, wanted).rstrip("\x1a\0"))
-        _join_quoted(lines)
-        content = (i for i, line in enumerate(lines) if line.strip() and not COMMENT.match(line))
-        table = Table.of_lines(lines[: next(islice(content, SAMPLE, None), len(lines))], dialect, wanted)
-        rows = rows_of(lines, dialect.delimiter or ",")
+        if parquet.is_parquet(data):
+            data, dialect = (
+                parquet.as_csv(data),
+                replace(dialect, encoding="utf-8", delimiter=",", decimal=".", header=1),
+            )
+        text = sources.text_of(data, dialect, wanted).rstrip("\x1a\0")
+        table = _of_text(text, dialect, wanted)
+        remedy = "Give --delimiter" if any(map(str.isdigit, text.partition("\n")[2][:10_000])) else "Check the file"
     if table is None:
-        raise ValueError(f"{path} holds no rows of numbers. Check the file, or give --delimiter or --encoding.")
-    return table, rows
+        raise ValueError(f"{path} holds no rows of numbers. {remedy}.")
+    return table
 
 
-def _join_quoted(lines: list[str]) -> None:
-    """Put a row whose quoted cell holds line breaks on its first line, and leave the others blank."""
-    for start in [i for i, line in enumerate(lines) if line.count('"') % 2]:
-        if OPEN_QUOTE.search(lines[start]) and not COMMENT.match(lines[start]):
-            later = range(start + 1, min(start + 100, len(lines)))
-            if (end := next((i for i in later if lines[i].count('"') % 2), 0)) and not OPEN_QUOTE.search(lines[end]):
-                lines[start : end + 1] = [" ".join(lines[start : end + 1]), *[""] * (end - start)]
+def layout_of_lines(lines: Sequence[str], dialect: Dialect, wanted: Sequence[str]) -> Layout | None:
+    """From the first lines of a text, or None if they hold no data. It settles the dialect's delimiter."""
+    dialect.delimiter = delimiter = dialect.delimiter or delimiter_of(lines)
+    comments = [(i, split(line.lstrip("#%/ "), delimiter)) for i, line in enumerate(lines, 1) if COMMENT.match(line)]
+    rows = [row for row in rows_of(lines, delimiter) if not row[1][0].startswith("sep=")]
+    return layout_of(rows, comments, dialect, wanted)
 
 
-def read_all(table: Table, rows: Iterable[Row]) -> Columns:
-    """The whole table, or an error about its first bad row."""
-    columns = table.read(rows)
-    if problems := columns.problems:
-        more = f" {len(problems) - 1} more rows have faults." if len(problems) > 1 else ""
-        raise ValueError(f"{problems[min(problems)]}. Mend or delete it, or name a missing value with --missing.{more}")
-    for column, values in zip(table.value, columns.values.T, strict=True):
-        warn_of_sentinels(table.name(column), values)
-    name = table.name(table.time[0]) if table.time else ""
-    if folded(name).startswith("dat") and columns.times.dtype.kind == "f" and (abs(columns.times - 45e3) < 35e3).all():
-        note(f"{name} holds plain numbers. If they are a spreadsheet's dates, their unit is a day.")
-    steps = np.sign(np.diff(columns.times).astype(float))
-    against = np.flatnonzero(steps == (-1 if steps.sum() >= 0 else 1))
-    if against.size and columns.times.dtype.kind == "m":
-        raise AmbiguousError(
-            f"The time of day turns back on line {columns.lines[against[0] + 1]}. Add a column of dates."
-        )
-    if 0 < against.size <= 1 + len(steps) // 1000:
-        note(
-            f"warning: The time turns back on line {columns.lines[against[0] + 1]}, so the rows are sorted. "
-            "If a clock was changed or reset, give the times in UTC or with offsets."
-        )
-    return columns
+def _of_text(text: str, dialect: Dialect, wanted: Sequence[str]) -> Table | None:
+    starts = [0, *(end.end() for end in islice(LINE_END.finditer(text), MOST_ABOVE))]
+    lines = lines_of(text[: starts[-1]] if len(starts) > MOST_ABOVE else text)
+    content = (i for i, line in enumerate(lines) if line.strip() and not COMMENT.match(line))
+    if (layout := layout_of_lines(lines[: next(islice(content, SAMPLE, None), None)], dialect, wanted)) is None:
+        return None
+    body, width = text[starts[layout.first - 1] :], len(layout.header.names)
+    return Table(layout, Cells.of_text(body, layout.first, width, dialect.delimiter or ","), dialect)
+
+
+def _of_rows(rows: Sequence[Row], dialect: Dialect, wanted: Sequence[str]) -> Table | None:
+    if (layout := layout_of(rows[:SAMPLE], [], dialect, wanted)) is None:
+        return None
+    below = (row for row in rows if row[0] >= layout.first)
+    return Table(layout, Cells.of_rows(below, len(layout.header.names), None), dialect)

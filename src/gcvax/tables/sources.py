@@ -1,12 +1,14 @@
-"""The text of a file, or the cells of a workbook."""
+"""The bytes of a file, unpacked, and their text."""
 
+import bz2
 import codecs
-import datetime
+import gzip
 import io
+import lzma
+import re
 import sys
-import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,7 +22,8 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-FOREIGN = {b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file", b"\x1f\x8b": "compressed", b"%PDF": "a PDF"}
+FOREIGN = {b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file", b"%PDF": "a PDF"}
+PACKED: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def content(path: Path) -> bytes:
@@ -34,13 +37,43 @@ def content(path: Path) -> bytes:
             data = file.read(path.stat().st_size if path.is_file() else MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
         raise too_large
+    if len(data := _unpacked(data, path)) > MOST_BYTES:
+        raise ValueError(f"{path} unpacks to over {MOST_BYTES >> 20} MB. Split it, or unpack it into gcvax stream.")
     for magic, kind in FOREIGN.items():
         if data.startswith(magic):
             raise ValueError(f"{path} is {kind}. Save it as plain CSV or xlsx.")
     return data
 
 
-def encoding_of(data: bytes, dialect: Dialect, names: Sequence[str]) -> str:
+def _unpacked(data: bytes, path: Path) -> bytes:
+    """No more than one byte over the limit is ever unpacked."""
+    opener = next((opener for magic, opener in PACKED.items() if data.startswith(magic)), None)
+    try:
+        if opener is not None:
+            return opener(io.BytesIO(data)).read(MOST_BYTES + 1)
+        if not data.startswith(b"PK\x03\x04"):
+            return data
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if "[Content_Types].xml" in archive.namelist():  # a workbook
+                return data
+            if len(names := _tables_among(archive.namelist())) == 1:
+                return archive.open(names[0]).read(MOST_BYTES + 1)
+    except Exception as error:  # each format fails in its own ways
+        raise ValueError(
+            f"{path} is not a readable xlsx workbook or archive ({error}). Save or fetch it again."
+        ) from None
+    raise ValueError(
+        f"{path} holds {len(names)} files: {', '.join(names[:8])}. Unpack it, or save it as CSV, and name one."
+    )
+
+
+def _tables_among(names: Sequence[str]) -> list[str]:
+    files = [name for name in names if not name.endswith("/") and not re.search(r"(^|/)(\.|__MACOSX)", name)]
+    beside = re.compile(r"(.*/)?(readme|licen[sc]e|metadata).*|.*\.(pdf|html?|md|json)", re.IGNORECASE)
+    return [name for name in files if not beside.fullmatch(name)] or files
+
+
+def encoding_of(data: bytes, dialect: Dialect, names: Sequence[str], *, quiet: bool = False) -> str:
     """`names` are columns that the user asked for. A code page that spells them is the right one."""
     if dialect.encoding:
         try:
@@ -57,10 +90,10 @@ def encoding_of(data: bytes, dialect: Dialect, names: Sequence[str]) -> str:
     with suppress(UnicodeDecodeError):
         codecs.getincrementaldecoder("utf-8")().decode(data)
         return "utf-8"
-    return _code_page(b"\n".join(line for line in data[: 2**16].splitlines() if not line.isascii()), names)
+    return _code_page(b"\n".join(line for line in data[: 2**16].splitlines() if not line.isascii()), names, quiet)
 
 
-def _code_page(foreign: bytes, names: Sequence[str]) -> str:
+def _code_page(foreign: bytes, names: Sequence[str], quiet: bool) -> str:
     readings = {page: foreign.decode(page, "replace").casefold() for page in ["utf-8", *CODE_PAGES]}
     wanted = [name.strip().casefold() for name in names if not name.isascii()]
     for page, reading in readings.items():
@@ -73,7 +106,8 @@ def _code_page(foreign: bytes, names: Sequence[str]) -> str:
 
         best = charset_normalizer.from_bytes(foreign, cp_isolation=CODE_PAGES).best()
         page = best.encoding if best else page
-    note(f"The file is not UTF-8, and is read as {page}. If names look wrong, give --encoding.")
+    if not quiet:
+        note(f"The file is not UTF-8, and is read as {page}. If names look wrong, give --encoding.")
     return page
 
 
@@ -82,35 +116,3 @@ def text_of(data: bytes, dialect: Dialect, names: Sequence[str]) -> str:
     if "\0" in text[:4096]:
         raise ValueError("The file is not text. Save it as CSV or xlsx, or give its --encoding.")
     return text
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith(b"PK\x03\x04")
-
-
-def sheet_rows(data: bytes, sheet: str | None) -> list[list[str]]:
-    import openpyxl
-
-    try:
-        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_BYTES:
-            raise ValueError(f"it unpacks to over {MOST_BYTES >> 20} MB")
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            titles = [page.title for page in book.worksheets]
-            chosen = [page for page in book.worksheets if sheet is None or page.title.casefold() == sheet.casefold()]
-            for page in chosen:
-                page.reset_dimensions()  # some programs record the wrong ones
-                if any(map(any, rows := [list(map(_text, row)) for row in page.iter_rows(values_only=True)])):
-                    if sheet is None and len(titles) > 1:
-                        note(f"Reading the sheet {page.title!r} of {titles}. --sheet picks another.")
-                    return rows
-    except Exception as error:  # a damaged workbook fails in many ways
-        raise ValueError(f"The file is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
-    raise ValueError(f"No sheet {f'named {sheet!r} ' if sheet else ''}holds data. The sheets are {titles}.")
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if cell is None else str(cell).strip()

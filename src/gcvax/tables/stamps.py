@@ -1,144 +1,159 @@
-"""Cells as times: numbers, dates in any order, times of day."""
+"""One cell as a date, a time of day or a duration, in whole nanoseconds."""
 
 import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
+from typing import NamedTuple
 
-import numpy as np
-
-from gcvax.tables.dialect import AmbiguousError, Dialect, note
-from gcvax.tables.numerals import Numbers, Problems, is_absent, marks_of
-
-CLOCK = r"(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-6]\d(?:[.,]\d+)?))?(?: ?(?P<half>[AP])M)?"
-ZONE = r"(?: ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?"
-TIME_OF_DAY = re.compile(CLOCK, re.IGNORECASE)
-DATE = re.compile(rf"(\d{{1,4}})(?P<mark>[./-])(\d\d?)(?P=mark)(\d{{1,4}})(?:[ T,_]+{CLOCK}{ZONE})?", re.IGNORECASE)
-MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
-COMPACT = re.compile(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(T?\d{4}(\d\d)?Z?)?")
-NAMED = re.compile(
-    r"(?=.*\d\d)(\w{3,9},? )?(\d\d?[ .-]+)?"
-    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ .,-][\w :.,+-]+",
-    re.IGNORECASE,
-)
+SECOND = 10**9
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
+EPOCH = datetime(1970, 1, 1)
 ORDERS = ("dmy", "mdy", "ymd")
-EPOCH, MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
-Stamp = datetime | timedelta
+# Hours east of UTC. CST is the North American one.
+ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2}
+ZONES |= {"EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}
+ZONES |= {"MDT": -6, "PST": -8, "PDT": -7}
+# How the months begin in English, German, Dutch and the Romance languages.
+MONTHS = (
+    "jan|jän|ene|gen", "feb|f[eé]v", "mar|mär|maa|mrt|mrz", "apr|a[bv]r", "may|ma[ig]|mei", "jun|juin|giu", 
+    "jul|juil|lug", "aug|ago|ao[uû]", "sep|set", "o[ckut]t", "nov", "d[eé][cz]|dic",
+)  # fmt: skip
+
+
+def _form(pattern: str) -> re.Pattern:
+    return re.compile(pattern, re.IGNORECASE)
+
+
+CLOCK = r"(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-6]\d))?(?:[.,:](?P<part>\d+))?(?: ?(?P<half>[AP])\.?M\.?)?"
+ZONE = rf"(?: ?(?P<zone>{'|'.join(ZONES)})? ?(?:(?P<sign>[+-])(?P<east>\d\d?):?(?P<past>\d\d)?)?(?: \(.*\))?)"
+MONTH_NAME = rf"(?:{'|'.join(MONTHS)})[^\W\d]{{0,7}}\.?"
+TIME_OF_DAY = _form(rf"(?P<minus>-)?(?:(?P<days>\d+)(?: ?days?,? |d ?|\.))?{CLOCK}")
+DATE = _form(rf"(\d{{1,4}})(?P<mark>[./-])(\d\d?)(?P=mark)(\d{{1,4}})(?:[ T,_]+{CLOCK}{ZONE})?")
+COMPACT = _form(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([T _]?\d{4}(\d\d)?Z?)?")
+NAMED = _form(
+    rf"(?=.*\d\d)([^\W\d]{{2,10}}\.?,? )?(?P<before>\d{{1,4}}(st|nd|rd|th)?[ ./-]*)?"
+    rf"(?P<name>{MONTH_NAME})(?P<after>[ ./,'-]*\d[\w :./,+()-]*)"
+)
+CLOCK_IN_TEXT = _form(rf"(?<!\d)(?=\d\d?:){CLOCK}{ZONE}(?![\w:])")
+PERIODS = [
+    _form(r"(?P<year>\d{4})(?:[/-]|[ -]?M)(?P<month>0?[1-9]|1[0-2])"),
+    _form(r"(?P<month>0?[1-9]|1[0-2])[/-](?P<year>\d{4})"),
+    _form(rf"(?P<name>{MONTH_NAME})[ ,/'-]*(?P<year>\d{{4}}|\d\d)"),
+    _form(rf"(?P<year>\d{{4}})[ /-]?(?P<name>{MONTH_NAME})"),
+    _form(r"(?P<year>\d{4})[ /:-]?[QKT](?P<quarter>[1-4])"),
+    _form(r"[QKT](?P<quarter>[1-4])[ /'-]*(?P<year>\d{4}|\d\d)"),
+    _form(r"(?P<quarter>[1-4])[QT][ /'-]*(?P<year>\d{4}|\d\d)"),
+    _form(r"(?P<year>\d{4})[ -]?W(?P<week>\d\d?)"),
+]
+SPAN_UNITS = {
+    "d|days?": DAY,
+    "h|hrs?|hours?": HOUR,
+    "m|mins?|minutes?": MINUTE,
+    "s|secs?|seconds?": SECOND,
+    "ms": 10**6,
+}
+SPAN = _form(
+    r"(?=.*\d)(?![\d.,]+ ?m$)P?" + "T?".join(rf"(?:(\d+(?:[.,]\d+)?) ?(?:{unit}),? ?)?" for unit in SPAN_UNITS)
+)
+
+
+class Stamp(NamedTuple):
+    ticks: int  # since 1970, in UTC if there is a zone
+    is_zoned: bool = False
 
 
 def is_stamp(cell: str) -> bool:
-    forms = DATE, TIME_OF_DAY, MONTH, NAMED, *[COMPACT] * ("T" in cell)
-    return len(cell) < 60 and any(form.fullmatch(cell) for form in forms)
+    if not 3 < len(cell) < 100 or cell.isdigit():
+        return False
+    forms = DATE, TIME_OF_DAY, *PERIODS, NAMED, COMPACT
+    return any(form.fullmatch(cell) for form in forms) or is_span(cell)
 
 
-class Times:
-    """Reads a column of times. What the first cells decide holds for those that follow."""
-
-    def __init__(self, name: str, dialect: Dialect, hint: str | None) -> None:
-        self.name, self.dialect, self.numbers = name, dialect, Numbers(name, dialect, hint)
-        self.kind: str | None = "numbers" if dialect.time_format == "number" else None
-        self.zoned: bool | None = None
-
-    def __call__(self, cells: Sequence[str]) -> tuple[np.ndarray, Problems]:
-        """Floats, durations, or dates (in UTC if they have offsets). NaN or NaT where there is none."""
-        self.kind = self.kind or self._kind([cell for cell in cells if not is_absent(cell)])
-        if self.kind in (None, "numbers"):
-            if cells and all(cell.isascii() and cell.isdigit() and 15 < len(cell) < 20 for cell in cells):
-                with suppress(OverflowError):
-                    return np.array(cells, np.int64), {}  # nanoseconds since 1970 have more digits than a float
-            return self.numbers(cells)
-        parse, problems = self._parser(cells), {}
-        ticks = np.full(len(cells), np.iinfo(np.int64).min)
-        for i, cell in enumerate(cells):
-            try:
-                ticks[i] = ticks[i] if is_absent(cell) else self._ticks(parse(cell))
-            except (ValueError, OverflowError) as error:
-                problems[i] = f"{cell[:40]!r} is not a time like the others ({error})"
-        return ticks.view("m8[us]" if self.kind == "durations" else "M8[us]"), problems
-
-    def _ticks(self, stamp: Stamp) -> int:
-        if isinstance(stamp, timedelta):
-            return stamp // MICROSECOND
-        zoned = stamp.tzinfo is not None
-        self.zoned = zoned if self.zoned is None else self.zoned
-        if zoned != self.zoned:
-            raise ValueError("some have an offset from UTC and some do not")
-        return (stamp - (EPOCH.replace(tzinfo=UTC) if zoned else EPOCH)) // MICROSECOND
-
-    def _kind(self, cells: Sequence[str]) -> str | None:
-        if self.dialect.time_format:
-            return "dates"
-        if cells and all(COMPACT.fullmatch(cell) for cell in cells):
-            note(f"{self.name} is read as dates, like {cells[0]}. If they are plain numbers, give --time-format number")
-            return "dates"
-        kinds = [
-            "durations" if TIME_OF_DAY.fullmatch(cell) else "dates" if is_stamp(cell) else "numbers"
-            for cell in cells[:50]
-            if is_stamp(cell) or marks_of(cell)
-        ]
-        return max(kinds, key=kinds.count) if kinds else None
-
-    def _parser(self, cells: Sequence[str]) -> Callable[[str], Stamp]:
-        if form := self.dialect.time_format:
-            return lambda cell: datetime.strptime(cell, form)
-        if self.kind == "durations":
-            return lambda cell: _clock(TIME_OF_DAY.fullmatch(cell))
-        order = self.dialect.date_order or self._order(cells)
-        return lambda cell: _date(cell, order)
-
-    def _order(self, cells: Sequence[str]) -> str:
-        days = {cell.split()[0] for cell in cells if cell and not cell[:4].isdigit()}
-        days = {day for day in (day.rstrip(",").split("T")[0] for day in days) if DATE.fullmatch(day)}
-        if not days:
-            return "ymd"
-        valid = {order: sum(_is_date(day, order) for day in days) for order in ORDERS}
-        orders, example = [order for order in ORDERS if valid[order] == max(valid.values())], min(days)
-        if len(orders) > 1 and "." in example and "dmy" in orders:
-            note(f"{example} is read with the day first, as dates with points are written. --date-order changes that.")
-        elif len(orders) > 1 and max(valid.values()):
-            raise AmbiguousError(
-                f"In {self.name}, nothing shows whether {example} has the day or the month first. "
-                f"Give {' or '.join(f'--date-order {order}' for order in orders)}."
-            )
-        self.dialect.date_order = orders[0] if max(valid.values()) else None
-        return orders[0]
+def is_span(cell: str) -> bool:
+    """A duration with its units, such as 1h 30min or PT5S."""
+    return bool(SPAN.fullmatch(cell))
 
 
-def _is_date(cell: str, order: str) -> bool:
-    with suppress(ValueError):
-        return bool(_date(cell, order))
-    return False
+def month_of(name: str) -> int | None:
+    if not re.fullmatch(MONTH_NAME, name, re.IGNORECASE):
+        return None
+    return next(number for number, start in enumerate(MONTHS, 1) if re.match(start, name, re.IGNORECASE))
 
 
-def _clock(found: re.Match | None) -> timedelta:
-    if not found:
-        raise ValueError("it is no time of day")
-    hours = int(found["h"] or 0)
-    if found["half"]:
-        hours = hours % 12 + 12 * (found["half"] in "Pp")
-    return timedelta(hours=hours, minutes=int(found["m"] or 0), seconds=float((found["s"] or "0").replace(",", ".")))
+def duration(cell: str, *, minutes_first: bool = False) -> Stamp:
+    if found := SPAN.fullmatch(cell):
+        parts = zip(found.groups(), SPAN_UNITS.values(), strict=True)
+        return Stamp(sum(round(float(count.replace(",", ".")) * unit) for count, unit in parts if count))
+    if not (found := TIME_OF_DAY.fullmatch(cell)):
+        raise ValueError("it is no time of day and no duration")
+    ticks = int(found["days"] or 0) * DAY + _clock(found, minutes_first)
+    return Stamp(-ticks if found["minus"] else ticks)
 
 
-def _date(cell: str, order: str) -> datetime:
-    with suppress(ValueError):
-        return datetime.fromisoformat(f"{cell}-01" if len(cell) == 7 else cell)
+def dated(cell: str, order: str, century: Callable[[int], int]) -> Stamp:
+    """`century` gives the year that two digits stand for."""
+
+    def year(digits: str) -> int:
+        if len(digits) not in (2, 4):
+            raise ValueError("its year is out of range")
+        return century(int(digits)) if len(digits) == 2 else int(digits)
+
     if found := DATE.fullmatch(cell):
         parts = dict(zip("ymd" if len(found[1]) > 2 else order, found.group(1, 3, 4), strict=True))
-        if len(parts["y"]) not in (2, 4) or int(found["h"] or 0) > 24:
-            raise ValueError("its year or hour is out of range")
-        year = datetime.strptime(parts["y"], "%y").year if len(parts["y"]) == 2 else int(parts["y"])
-        zone = (found["zone"] or "").upper()
-        midnight = f"{year:04}-{parts['m']:0>2}-{parts['d']:0>2}T00:00{'Z' if zone.isalpha() else zone}"
-        return datetime.fromisoformat(midnight) + _clock(found)
-    if COMPACT.fullmatch(cell):
-        return datetime.fromisoformat(f"{cell[:8]}T{cell[8:]}")
-    if NAMED.fullmatch(cell):
-        from dateutil import parser
-
-        # The parser fills in what is absent from a default, so two defaults expose a missing year.
-        with warnings.catch_warnings(action="error"), suppress(Warning):
-            first, second = (parser.parse(cell, default=datetime(year, 1, 1), dayfirst=True) for year in (2000, 2004))
-            if first == second:
-                return first
+        if int(found["h"] or 0) > 24:
+            raise ValueError("its hour is out of range")
+        day, offset = datetime(year(parts["y"]), int(parts["m"]), int(parts["d"])), offset_of(found)
+        return Stamp(stamp_of(day).ticks + _clock(found, False) - (offset or 0), offset is not None)
+    for form in PERIODS:
+        if found := form.fullmatch(cell):
+            return stamp_of(_start_of(year(found["year"]), found.groupdict()))
+    with suppress(ValueError):
+        compact = COMPACT.fullmatch(cell) and f"{cell[:8]}T{cell[8:].lstrip('T _') or '00'}"
+        return stamp_of(datetime.fromisoformat(compact or cell))
+    if found := NAMED.fullmatch(cell):
+        return _named(found, year, order)
     raise ValueError("--time-format takes a pattern such as %d.%m.%Y")
+
+
+def stamp_of(moment: datetime) -> Stamp:
+    is_zoned = moment.tzinfo is not None
+    return Stamp(
+        (moment - (EPOCH.replace(tzinfo=UTC) if is_zoned else EPOCH)) // timedelta(microseconds=1) * 1000, is_zoned
+    )
+
+
+def offset_of(found: re.Match) -> int | None:
+    """East of UTC. GMT+0100 is an hour east, as JavaScript and loggers write it."""
+    if found["sign"]:
+        return int(f"{found['sign']}1") * (int(found["east"]) * HOUR + int(found["past"] or 0) * MINUTE)
+    return ZONES[found["zone"].upper()] * HOUR if found["zone"] else None
+
+
+def _clock(found: re.Match, minutes_first: bool) -> int:
+    first, second, part = int(found["h"] or 0), int(found["m"] or 0), int((found["part"] or "").ljust(9, "0")[:9])
+    if found["s"] is None and not found["half"] and (minutes_first or found["part"]):
+        return first * MINUTE + second * SECOND + part
+    hours = first % 12 + 12 * (found["half"] in "Pp") if found["half"] else first
+    return hours * HOUR + second * MINUTE + int(found["s"] or 0) * SECOND + part
+
+
+def _start_of(year: int, parts: dict[str, str]) -> datetime:
+    if "week" in parts:
+        return datetime.combine(date.fromisocalendar(year, int(parts["week"]), 1), datetime.min.time())
+    if "quarter" in parts:
+        return datetime(year, 3 * int(parts["quarter"]) - 2, 1)
+    return datetime(year, int(parts.get("month") or month_of(parts["name"]) or 0), 1)
+
+
+def _named(found: re.Match, year: Callable[[str], int], order: str) -> Stamp:
+    """A date with the name of its month. Beside the clock, it has a day and a year."""
+    text = f"{found['before'] or ''} {found['after']}"
+    ticks, offset = 0, None
+    if clock := CLOCK_IN_TEXT.search(text):
+        ticks, offset, text = _clock(clock, False), offset_of(clock), text.replace(clock[0], " ")
+    if len(numbers := re.findall(r"\d+", text)) != 2 or re.search(r"[A-Z]{3}", text):
+        raise ValueError("it lacks a year or has an unknown zone. --time-format takes a pattern such as '%d %b %H:%M'")
+    digits, day = numbers if len(numbers[0]) == 4 or (order == "ymd" and len(numbers[1]) < 4) else numbers[::-1]
+    midnight = stamp_of(datetime(year(digits), month_of(found["name"]) or 0, int(day)))
+    return Stamp(midnight.ticks + ticks - (offset or 0), offset is not None)

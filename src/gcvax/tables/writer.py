@@ -1,44 +1,64 @@
-"""Columns as a CSV, TSV or xlsx file."""
+"""Columns as a file of text, JSON, xlsx or Parquet."""
 
-import csv
-import io
+import gzip
+import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from contextlib import nullcontext
+from itertools import chain, groupby
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO, NamedTuple, TypeVar
 
 import numpy as np
+import orjson
 
 from gcvax.files import atomically
+from gcvax.tables import parquet, workbook
 
-MOST_SHEET_ROWS = 1_048_575
-Column = tuple[str, Sequence | np.ndarray]
 Cell = TypeVar("Cell")
+# A name that ends otherwise gets CSV, but these would promise another format.
+FOREIGN = ".xls .xlsm .ods .zip .bz2 .xz .h5 .hdf5 .nc .mat .npy .npz .pkl .feather .xml .html .png .svg .pdf".split()  # noqa: SIM905
+BLOCK = 2**16  # rows
+
+
+class Column(NamedTuple):
+    name: str
+    cells: list[str] | np.ndarray
+    typed: np.ndarray | None = None  # what text stands for, for the formats that have types
+
+
+def require_writable(path: Path) -> None:
+    suffix = _format_of(path)
+    if suffix in FOREIGN or (path.suffix.lower() == ".gz" and suffix in (".xlsx", ".parquet")):
+        raise ValueError(f"{path} cannot be written. End it in .csv, .tsv, .json, .jsonl, .xlsx or .parquet.")
+    if suffix == ".parquet":
+        parquet.library()
 
 
 def write_table(path: Path, columns: Sequence[Column]) -> None:
     """In the format that the name ends in. The name - is standard output."""
-    names, suffix = [inert(name) for name, _ in columns], path.suffix.lower()
-    rows = chain([names], _rows(columns))
+    suffix = _format_of(path)
     if str(path) == "-":
-        csv.writer(sys.stdout, lineterminator="\n").writerows(rows)
+        sys.stdout.writelines(_delimited(columns, ","))
         return
-    if suffix == ".xlsx" and len(columns[0][1]) > MOST_SHEET_ROWS:
-        raise ValueError(f"A worksheet holds {MOST_SHEET_ROWS:,} rows of data. Write a .csv file.")
+    if suffix == ".xlsx" and len(columns[0].cells) > workbook.MOST_ROWS:
+        raise ValueError(f"A worksheet holds {workbook.MOST_ROWS:,} rows of data. Write a .csv file.")
     with atomically(path) as file:
         if suffix == ".xlsx":
-            _write_workbook(file, rows)
+            cells = [_for_a_sheet(column) for column in columns]
+            workbook.write(file, chain([[inert(column.name) for column in columns]], _rows(cells)))
+        elif suffix == ".parquet":
+            parquet.write(file, {name: cells if typed is None else typed for name, cells, typed in _distinct(columns)})
         else:
-            # Excel takes a file for UTF-8 only by its mark, which other programs need not see for plain names.
-            encoding = "utf-8" if all(map(str.isascii, names)) else "utf-8-sig"
-            _write_text(file, rows, encoding, "\t" if suffix == ".tsv" else ",")
+            with gzip.open(file, "wb", 4) if path.suffix.lower() == ".gz" else nullcontext(file) as target:
+                _write_text(target, columns, suffix)  # type: ignore[arg-type]
 
 
-def inert(name: str) -> str:
+def inert(text: str) -> str:
     """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def finite(value: Cell) -> Cell | None:
@@ -46,24 +66,67 @@ def finite(value: Cell) -> Cell | None:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _rows(columns: Sequence[Column]) -> Iterator[Iterable]:
-    for start in range(0, len(columns[0][1]), 2**16):
-        parts = (values[start : start + 2**16] for _, values in columns)
-        cells = (map(finite, part.tolist()) if isinstance(part, np.ndarray) else part for part in parts)
-        yield from zip(*cells, strict=True)
+def _format_of(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def _write_text(file: BinaryIO, rows: Iterable[Iterable], encoding: str, delimiter: str) -> None:
-    text = io.TextIOWrapper(file, encoding, newline="")
-    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
-    text.detach()
+def _write_text(file: BinaryIO, columns: Sequence[Column], suffix: str) -> None:
+    if suffix in (".json", ".jsonl", ".ndjson"):
+        file.writelines(map(str.encode, _records(_distinct(columns), as_list=suffix == ".json")))
+        return
+    # Excel takes a file for UTF-8 only by its mark, which other programs need not see for plain names.
+    mark = "" if all(column.name.isascii() for column in columns) else "\ufeff"
+    file.writelines(map(str.encode, chain([mark], _delimited(columns, "\t" if suffix == ".tsv" else ","))))
 
 
-def _write_workbook(file: BinaryIO, rows: Iterable[Iterable]) -> None:
-    import openpyxl
+def _delimited(columns: Sequence[Column], delimiter: str) -> Iterator[str]:
+    yield delimiter.join(_quoted([inert(column.name) for column in columns], delimiter)) + "\n"
+    for start in range(0, len(columns[0].cells), BLOCK):
+        pieces: list[Iterable[str]] = []
+        blocks = (column.cells[start : start + BLOCK] for column in columns)
+        for kind, run in groupby(blocks, lambda block: block.dtype.kind if isinstance(block, np.ndarray) else None):
+            alike: list = list(run)
+            pieces += [_numbers(np.column_stack(alike), delimiter)] if kind else [_quoted(x, delimiter) for x in alike]
+        yield "\n".join(map(delimiter.join, zip(*pieces, strict=True))) + "\n"
 
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet()
-    for row in rows:
-        sheet.append(["".join(filter(str.isprintable, cell)) if isinstance(cell, str) else cell for cell in row])
-    book.save(file)
+
+def _numbers(block: np.ndarray, delimiter: str) -> list[str]:
+    """Each row as text. orjson finds the shortest digits of a float ten times faster than Python."""
+    text = orjson.dumps(np.ascontiguousarray(block), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    return text[2:-2].replace("null", "").replace(",", delimiter).split(f"]{delimiter}[")
+
+
+def _quoted(cells: list[str], delimiter: str) -> list[str]:
+    special = re.compile(f'[{delimiter}"\r\n]')
+    if not any(mark in "".join(cells) for mark in (delimiter, '"', "\r", "\n")):
+        return cells
+    return ['"' + cell.replace('"', '""') + '"' if special.search(cell) else cell for cell in cells]
+
+
+def _records(columns: Sequence[Column], *, as_list: bool) -> Iterator[str]:
+    names = [column.name for column in columns]
+    cells = [typed if typed is not None and typed.dtype.kind in "fi" else cells for _, cells, typed in columns]
+    for number, row in enumerate(_rows(cells)):
+        record = json.dumps(dict(zip(names, row, strict=True)), ensure_ascii=False)
+        yield f"{',' if number else '['}\n{record}" if as_list else f"{record}\n"
+    yield "\n]\n" * as_list
+
+
+def _rows(columns: Sequence[list[str] | np.ndarray]) -> Iterator[Iterable]:
+    for start in range(0, len(columns[0]), BLOCK):
+        parts = (values[start : start + BLOCK] for values in columns)
+        yield from zip(*(map(finite, x.tolist()) if isinstance(x, np.ndarray) else x for x in parts), strict=True)
+
+
+def _for_a_sheet(column: Column) -> list[str] | np.ndarray:
+    """A sheet has no dates before 1900, and no more than 15 digits."""
+    _, cells, typed = column
+    if typed is None or typed.dtype.kind == "i" or (typed.dtype.kind == "M" and typed.min() < np.datetime64("1900-03")):
+        return cells
+    return typed.astype(f"{typed.dtype.kind}8[us]") if typed.dtype.kind in "mM" else typed
+
+
+def _distinct(columns: Sequence[Column]) -> list[Column]:
+    """For the formats that know a column only by its name."""
+    names = [column.name for column in columns]
+    return [x._replace(name=f"{x.name}_{i + 1}") if x.name in names[:i] else x for i, x in enumerate(columns)]

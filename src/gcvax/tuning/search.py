@@ -16,7 +16,7 @@ from gcvax.tuning.descent import Descent, Point
 from gcvax.tuning.result import CONVERGED
 from gcvax.tuning.space import Space, lattice
 
-MOST_ROUNDS, FEWEST_POINTS = 4, 32
+MOST_ROUNDS, THRIFTY_ROUNDS, FEWEST_POINTS = 10, 4, 32
 MOST_CURVED = 64  # coordinates whose Hessian is taken
 # In log-likelihood: a gain that is worth another round, a gap that makes two optima, and the height of a bowl.
 WORTHWHILE, DISTINCT, BOWL = 1e-3, 0.5, 10.0
@@ -26,7 +26,7 @@ class Plan(NamedTuple):
     grid: int
     starts: int
     persists: bool  # whether to try more rounds
-    is_thrifty: bool  # whether to pass over a first start that lies on a slope of the best minimum
+    is_thrifty: bool  # whether to take fewer rounds, and pass over a first start on a slope of the best minimum
 
 
 class Objective(NamedTuple):
@@ -75,7 +75,7 @@ def search(objective: Objective, descend: Callable, blank: Descent, space: Space
 
     def next_round(last: _Round) -> _Round:
         is_first, best = last.number == 0, last.found.descent.best
-        candidates = jnp.vstack([start, space.drawn(best.at, last.moved, shares[last.number], 1 + last.number / 2)])
+        candidates = jnp.vstack([start, space.drawn(best.at, last.moved, shares[last.number], 1 + last.number % 4 / 2)])
         places = jnp.arange(len(candidates))
         is_offered = jnp.where(is_first, places <= plan.grid, places > 0)
         values = jnp.where(is_offered, objective.values(candidates), jnp.inf)
@@ -92,7 +92,8 @@ def search(objective: Objective, descend: Callable, blank: Descent, space: Space
         return varying_like(_Round(found, last.number + 1, moved, has_rival | (flat.sum() > 1)))
 
     first = varying_like(_Round(nothing, jnp.int32(0), declared, jnp.asarray(True)))
-    return lax.while_loop(lambda last: last.moved.any() & (last.number < MOST_ROUNDS), next_round, first).found
+    rounds = THRIFTY_ROUNDS if plan.is_thrifty else MOST_ROUNDS
+    return lax.while_loop(lambda last: last.moved.any() & (last.number < rounds), next_round, first).found
 
 
 def _after(found: Found, descend: Callable, start: Vector, weight: Scalar) -> Found:

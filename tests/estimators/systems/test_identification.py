@@ -59,7 +59,7 @@ def test_a_response_cut_short_is_reported():
 
 def test_a_useless_response_is_doubted_with_its_cause():
     y = signal.lfilter(G, 1, U[0]) + 0.1 * NOISE
-    with pytest.warns(gcvax.DoubtfulFitWarning, match="varies about 100.*offset=True"):
+    with pytest.warns(gcvax.DoubtfulFitWarning, match="varies about 99.9.*offset=True"):
         gcvax.identify_fir(U[0], y + 100, 20, at_rest=True)
     with pytest.warns(gcvax.DoubtfulFitWarning, match="explains little"):
         gcvax.identify_fir(U[1], y, 20, at_rest=True)

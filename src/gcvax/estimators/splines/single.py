@@ -18,6 +18,10 @@ from gcvax.numerics.settings import on_host
 polynomial = cache(Process.polynomial)
 
 
+class TooFewError(ValueError):
+    """A series has too few values for its model."""
+
+
 @dataclass(frozen=True)
 class Smoothing:
     """The process to fit, and what fixes or chooses its γ."""
@@ -82,7 +86,7 @@ def _chosen(series: Series, smoothing: Smoothing, magnitude: float) -> tuple[flo
 def _require_enough(t: np.ndarray, unknowns: int, name: str) -> None:
     distinct = min(len(t), 1) + np.count_nonzero(t[1:] != t[:-1])
     if len(t) <= unknowns or distinct < unknowns:
-        raise ValueError(
+        raise TooFewError(
             f"Too few points: this model needs {unknowns + 1} values at {unknowns} or more distinct times, and {name} "
             f"has {len(t)} at {distinct}. Add samples, or lower the order."
         )

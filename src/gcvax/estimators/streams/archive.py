@@ -12,7 +12,7 @@ import numpy as np
 
 from gcvax.files import atomically
 
-FORMAT, VERSION = "gcvax checkpoint", 1
+FORMAT, VERSION = "gcvax checkpoint", 2
 HEADER = "header.json"
 
 

@@ -1,8 +1,10 @@
 """What a stream reports."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from gcvax.numerics.tables import Tabular
@@ -26,6 +28,7 @@ class Estimate(Tabular):
         params: Its parameters.
         mean: The value and its derivatives, or the coefficients.
         std: Their standard errors.
+        wild: Whether the sample lay far from a spline's prediction. A robust one has set it aside.
     """
 
     ready: np.ndarray
@@ -36,6 +39,18 @@ class Estimate(Tabular):
     params: dict[str, np.ndarray]
     mean: np.ndarray
     std: np.ndarray
+    wild: np.ndarray
+
+
+def part_of(estimate: Estimate, samples: int | slice) -> Estimate:
+    return Estimate(**jax.tree.map(lambda column: column[samples], vars(estimate)))
+
+
+def joined(parts: Sequence[Estimate]) -> Estimate:
+    """Those of consecutive chunks as one."""
+    if len(parts) == 1:
+        return parts[0]
+    return Estimate(**jax.tree.map(lambda *columns: np.concatenate(columns), *map(vars, parts)))
 
 
 class Units(NamedTuple):
@@ -83,6 +98,7 @@ class Best(NamedTuple):
             params={name: values[self.point] * units.params[name] * known for name, values in points.items()},
             mean=self.mean * known[..., None] * units.state + units.level,
             std=np.sqrt(self.variance * (known * self.error_scale(points))[..., None]) * units.state,
+            wild=self.ready & False,
         )
 
     def error_scale(self, points: dict[str, np.ndarray]) -> np.ndarray:

@@ -1,9 +1,10 @@
 """What the online estimators share: a grid of filters in units of its own, fed in chunks, that can be saved."""
 
+import copy
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from jax import Array
 from gcvax.estimators.padding import padded, size_class
 from gcvax.estimators.streams import archive, schema
 from gcvax.estimators.streams.calibration import Calibration
-from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units
+from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined
 from gcvax.estimators.streams.progress import Progress, filtered, in_fixed_chunks, smoothed
 from gcvax.numerics.checks import checked_choice, checked_count, require
 from gcvax.numerics.settings import on_host
@@ -27,7 +28,7 @@ class Online(ABC):
     """The members that `OnlineSpline`, `OnlineFIR` and `OnlineARX` have in common.
 
     Attributes:
-        notes: A dict that is saved with the stream, as JSON. gcvax keeps "clock" and "cursor" in it.
+        notes: A dict that is saved with the stream, as JSON. gcvax keeps "clock", "cursor" and "gate" in it.
     """
 
     @on_host
@@ -44,6 +45,7 @@ class Online(ABC):
         self._lag = checked_count("lag", settings.get("lag", 0), 0, MOST_LAG)
         self._channels, self._firsts = channels, np.flatnonzero(np.diff(channels, prepend=-1))
         self.notes: dict[str, Any] = {}
+        self.before: Self | None = None  # the stream before its last sample, while that may yet be taken back
         filters = self._filters_on(self._default_grid())
         no_rows, nothing_best = np.zeros((0, 1 + len(channels))), np.zeros(Best.packed_width(filters.plan.states))
         self._progress = Progress(filters, filters, no_rows, Calibration.of(len(self._firsts)), nothing_best, 0, memory)
@@ -51,6 +53,11 @@ class Online(ABC):
     @on_host
     def restore(self, notes: dict[str, Any], arrays: schema.Arrays) -> None:
         self.notes, self._progress = notes, schema.restored(self._progress, arrays, self._filters_on)
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.notes, twin.before = copy.deepcopy(self.notes), None
+        return twin
 
     @abstractmethod
     def _default_grid(self) -> dict[str, np.ndarray]: ...
@@ -125,8 +132,14 @@ class Online(ABC):
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one file, atomically. `gcvax.load` resumes from it."""
         kind = next(base.__name__ for base in type(self).__mro__ if base.__module__.startswith("gcvax."))
-        header = {"kind": kind, "settings": self._settings, "notes": self.notes}
-        archive.write(path, header, schema.arrays_of(self._progress))
+        header, arrays = {"kind": kind, "settings": self._settings, "notes": self.notes}, self.arrays()
+        if self.before is not None:
+            header["notes_before"] = self.before.notes
+            arrays |= {schema.BEFORE + name: array for name, array in self.before.arrays().items()}
+        archive.write(path, header, arrays)
+
+    def arrays(self) -> schema.Arrays:
+        return schema.arrays_of(self._progress)
 
     def __repr__(self) -> str:
         figures = {**self.params, "dof": self.dof, "gcv": self.gcv} if self.ready else {}
@@ -177,9 +190,7 @@ class Online(ABC):
             parts.append(self._estimates(bests[0] if single else bests, calibration, memory))
             rows, sizes = rows[length:], sizes[length:]
         self._progress = now._replace(memory=memory)
-        if len(parts) == 1:
-            return parts[0]
-        return Estimate(**jax.tree.map(lambda *columns: np.concatenate(columns), *map(vars, parts)))
+        return joined(parts)
 
     def _moved(self, now: Progress, rows: np.ndarray, calibration: Calibration) -> tuple[Progress, np.ndarray]:
         """The progress after these rows, and a packed `Best` for each. A new scale replays the recent rows."""

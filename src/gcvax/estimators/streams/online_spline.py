@@ -1,6 +1,7 @@
 """The smoothing spline of a live stream."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -8,12 +9,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import is_pandas, numbers
 from gcvax.estimators.clock import SECONDS_IN, Clock, Times
 from gcvax.estimators.streams.calibration import Calibration
-from gcvax.estimators.streams.estimates import Estimate, Moments, Units
-from gcvax.estimators.streams.online import Online
-from gcvax.estimators.streams.progress import in_fixed_chunks
+from gcvax.estimators.streams.estimates import Estimate, Moments, Units, part_of
+from gcvax.estimators.streams.gate import PATIENCE, WARM_UP, Gate
+from gcvax.estimators.streams.online import LARGEST_VALUE, Online
+from gcvax.estimators.streams.progress import Progress, in_fixed_chunks
+from gcvax.estimators.streams.robust import Course
 from gcvax.estimators.streams.schema import Arrays
 from gcvax.filters.carry import restarted
 from gcvax.models.discretisation import integrator
@@ -29,6 +33,9 @@ from gcvax.tuning.grid_filters import GridFilters
 NARROWEST, WIDEST, POINTS = 0.05, 1e7, 128
 MOST_POINTS = 10_000
 LONG_GAP = {1: np.inf, 2: 1e6, 3: 100, 4: 16}  # in typical steps, by order
+SPOILS = 4.0  # the factor by which a wild sample raises the score
+WILD = "Sample {sample}, {value:g}, lies far from the others, and spoils the estimate of the noise from here on."
+ROBUST = Remedy("to set such samples aside, start with {}", Argument("robust", True))
 
 
 class OnlineSpline(Online):
@@ -42,6 +49,10 @@ class OnlineSpline(Online):
             level over about 1 / (1 − forgetting) samples. This is not in the paper.
         lag: Keep what `lagged` needs to smooth this many samples back.
         time_unit: The unit of dates, as in `smoothing_spline`.
+        robust: Set aside a sample that lies far from its prediction. Eight in a row are followed as a real change.
+
+    Warns:
+        DoubtfulFitWarning: At the first sample that spoils the estimate of the noise, unless `robust`.
     """
 
     def __init__(
@@ -53,6 +64,7 @@ class OnlineSpline(Online):
         forgetting: float = 1.0,
         lag: int = 0,
         time_unit: str = "s",
+        robust: bool = False,
     ) -> None:
         self._order = checked_count("order", order, 1, HIGHEST_ORDER)
         if gammas is not None:
@@ -66,9 +78,12 @@ class OnlineSpline(Online):
         settings |= {
             "lag": checked_count("lag", lag, 0),
             "time_unit": checked_choice("time_unit", time_unit, SECONDS_IN),
+            "robust": bool(robust),
         }
+        self._has_warned = False
         # The features are the step and the noise; the memory is the last time and the first value.
         super().__init__(settings, np.arange(2), np.full(2, np.nan))
+        self._unused = self._progress
 
     def update(self, t: Times, y: ArrayLike, weights: ArrayLike | None = None) -> Estimate:
         """Take one sample or a chunk, and return the estimate after each. NaN is a missing value.
@@ -85,18 +100,16 @@ class OnlineSpline(Online):
         if not t.size:
             return self._no_estimates()
         require(weights >= 0, "A weight is negative or NaN. Zero drops a sample.")
-        last, level = self._progress.memory
         times, y = t.ravel(), np.where(weights > 0, y, np.nan).ravel()
-        features = np.empty((len(times), 2))
-        features[0, 0] = times[0] - last if self.count else 0
-        features[1:, 0] = times[1:] - times[:-1]
-        features[:, 1] = 1 / np.where(weights > 0, weights, 1)
-        if (early := features[:, 0] < 0).any():
+        noise, last = 1 / np.where(weights > 0, weights, 1), self.time
+        if (early := times < np.concatenate([[last], times[:-1]])).any():
             k = early.argmax()
             now, before = clock.times(np.array([times[k], times[k - 1] if k else last]))
             raise ValueError(f"The time {now} comes before {before}. A stream must be in order of time.")
-        level = y[np.argmin(np.isnan(y))] if np.isnan(level) else level
-        estimate = self._take(y - level, features, np.array([times[-1], level]), single=not t.ndim)
+        if self._settings["robust"]:
+            estimate = self._take_robustly(np.stack([times, y, np.broadcast_to(noise, y.shape)]), single=not t.ndim)
+        else:
+            estimate = self._take_and_watch(times, y, noise, single=not t.ndim)
         self.notes["clock"] = vars(clock)
         return estimate
 
@@ -107,7 +120,7 @@ class OnlineSpline(Online):
 
     def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:
         super().restore(notes, arrays)
-        self.clock_for(0.0)  # raises if the saved one is damaged
+        self.clock_for(0.0), self._gate()  # these raise if what was saved is damaged
 
     @property
     def time(self) -> float:
@@ -132,6 +145,13 @@ class OnlineSpline(Online):
         """The standard error of the value, or of a derivative."""
         return float(self.estimate.std[checked_count("nu", nu, 0, self._order - 1)])
 
+    @property
+    def lagged(self) -> Moments:
+        """The smoothed state `lag` samples before the last; NaN until there is one."""
+        mean, std = super().lagged
+        since = sum(height for count, height in self._gate().steps if count - PATIENCE >= self.count - self._lag)
+        return Moments(mean - since * (np.arange(self._order) == 0), std)
+
     @on_host
     def forecast(self, t: Times, nu: int = 0) -> Moments:
         """The curve, or a derivative, at the newest time or later. Its `std` leaves the noise out."""
@@ -142,6 +162,45 @@ class OnlineSpline(Online):
         row = A[..., nu, :]
         variance = (row @ cov * row).sum(-1) + Q[..., nu, nu] * self.noise_std**2 / self.gamma
         return Moments(row @ mean, np.sqrt(variance))
+
+    def _take_plainly(self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool = False) -> Estimate:
+        last, level = self._progress.memory
+        features = np.empty((len(times), 2))
+        features[0, 0] = times[0] - last if self.count else 0
+        features[1:, 0], features[:, 1] = times[1:] - times[:-1], noise
+        level = y[np.argmin(np.isnan(y))] if np.isnan(level) else level
+        return self._take(y - level, features, np.array([times[-1], level]), single=single)
+
+    def _take_and_watch(self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool) -> Estimate:
+        """A sample is wild if it alone multiplies the score."""
+        count, score = self.count, self._best().gcv / self._scale(self._progress.calibration)[1]
+        estimate = self._take_plainly(times, y, noise, single=single)
+        scores = np.append(score, estimate.gcv)
+        if (is_wild := scores[1:] > SPOILS * scores[:-1]).any():
+            is_wild &= (count + np.arange(len(y)) >= WARM_UP) & (scores[1:] > (1e-10 * y) ** 2) & (scores[:-1] > 0)
+            is_wild &= np.isfinite(scores[1:])
+            estimate = replace(estimate, wild=is_wild[0] if single else is_wild)
+            if is_wild.any() and not self._has_warned:
+                self._has_warned, k = True, is_wild.argmax()
+                raise_doubts([Doubt.of("wild", WILD, [ROBUST], value=y[k], sample=count + k + 1)])
+        return estimate
+
+    def _take_robustly(self, samples: np.ndarray, *, single: bool) -> Estimate:
+        def taken(start: Progress, samples: np.ndarray) -> tuple[Progress, Estimate]:
+            self._progress = start
+            estimate = self._take_plainly(*samples)
+            return self._progress, estimate
+
+        require(
+            ~(abs(samples) > LARGEST_VALUE), f"A value above {LARGEST_VALUE:g} would overflow the sums. Leave it out."
+        )
+        course = Course(taken, self._unused, self._lag)
+        self._progress, gate, estimate = course.run(self._progress, self._gate(), self.estimate, samples)
+        self.notes["gate"] = gate._asdict()
+        return part_of(estimate, 0) if single else estimate
+
+    def _gate(self) -> Gate:
+        return Gate(**self.notes["gate"]) if "gate" in self.notes else Gate.new()
 
     def _default_grid(self) -> dict[str, np.ndarray]:
         given = self._settings["gammas"]

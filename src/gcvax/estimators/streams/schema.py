@@ -16,6 +16,8 @@ from gcvax.tuning.grid_filters import GridFilters
 
 Arrays = dict[str, np.ndarray]
 
+BEFORE = "before."  # heads the names of the stream before its last sample, from version 2 on
+
 # The name in the file, and the attribute that it fills. Each has a leading axis of grid points.
 FILTERS = {
     "belief.mean": "state.belief.mean",

@@ -13,7 +13,7 @@ TRY_ARX = Remedy("try {}", Call("identify_arx", "identify --kind arx"))
 def doubts_of(fir: FIR, u: np.ndarray, y: np.ndarray, has_offset: bool) -> tuple[Doubt, ...]:
     doubts = _unexplained(fir, y, has_offset) or _undetermined(fir, u, y)
     if any(map(_is_cut_short, fir.responses)):
-        remedies = Remedy("raise {}", Argument("length")), Remedy("allow an offset")
+        remedies = Remedy("raise {}", Argument("length")), Remedy("use {}", Argument("offset", True))
         doubts.append(Doubt.of("cut_short", "The response has not died out by the last lag.", remedies))
     if fir.dof > (samples := int(np.isfinite(y).sum())) / 2:
         finding = "The model uses over half the degrees of freedom, as correlated noise makes it do."

@@ -1,0 +1,92 @@
+"""One run of a stream: from lines to result rows, with saves on the way."""
+
+import csv
+import json
+import sys
+from collections.abc import Callable, Iterable
+
+from gcvax.cli.output import silence_standard_output
+from gcvax.cli.streaming.checkpoint import Saver
+from gcvax.cli.streaming.cursor import OtherDataError
+from gcvax.cli.streaming.feed import Feed
+from gcvax.cli.streaming.intake import Intake
+from gcvax.cli.streaming.source import Source, columns_changed
+from gcvax.cli.wording import note
+from gcvax.files import is_a_closed_pipe
+from gcvax.tables.reader import Table
+
+
+class Run:
+    def __init__(self, feed: Feed, intake: Intake, saver: Saver, form: str) -> None:
+        self.feed, self.intake, self.saver, self.form = feed, intake, saver, form
+        notes = intake.live.notes
+        self.saved = Source(**notes["source"]) if "source" in notes else None
+        self.counted_cut = self.saved.unfinished if self.saved and self.saved.was_counted else ""
+        self.is_flushed = True
+
+    def until_it_ends(self, table_of: Callable) -> None:
+        """Results are flushed before the state is saved, so a crash may repeat a row but never drops one."""
+        try:
+            self._take_all(table_of)
+            if not self.feed.signal:
+                self.intake.end_replay()
+        except OSError as error:
+            if not is_a_closed_pipe(error):
+                raise
+            silence_standard_output()
+        finally:
+            if self.is_flushed and self.intake.replay is None:
+                self.saver.now(self.intake.live, self.intake.changes)
+
+    def _take_all(self, table_of: Callable) -> None:
+        table, line = None, 1
+        waiting: list[str] = []
+        for lines in self.feed:
+            if table is None and lines:
+                if not waiting and self.saved and self.saved.completed_by(lines[0]):
+                    lines[0] = self.saved.unfinished + lines[0]
+                waiting += lines
+                if (table := table_of(waiting, saved=self.saved)) is not None:
+                    self._check(table)
+                    lines, write = waiting, _writer(self.form, self.intake.names())
+            if table is not None and lines:
+                self.is_flushed = False
+                write(self._results(table, lines, line))
+                line, self.is_flushed = line + len(lines), True
+            if self.intake.replay is None:
+                self.saver.if_due(self.intake.live, self.intake.changes)
+        if table is None and any(map(str.strip, waiting)):
+            note("The input held no row of numbers.")
+
+    def _check(self, table: Table) -> None:
+        if self.saver.path and not table.time:
+            raise ValueError("A checkpoint needs a time column, to know which rows it holds. Add one.")
+        if self.saved and (change := columns_changed(table, self.saved)):
+            raise OtherDataError(change)
+
+    def _results(self, table: Table, lines: list[str], first: int) -> list[list]:
+        intake, cut, unfinished = self.intake, self.counted_cut, self.feed.unfinished
+        if cut and any(line != cut and line.startswith(cut) for line in lines):
+            intake.take_back()  # and count the line with its finished value
+            self.counted_cut = ""
+        results = intake.results(table.read(table.cells_of(lines, first)), is_unfinished=bool(unfinished))
+        if results or (unfinished and not self.counted_cut):
+            intake.live.notes["source"] = Source.of(table, unfinished, bool(results))._asdict()
+            self.counted_cut, intake.changes = "", intake.changes + 1
+        return results
+
+
+def _writer(form: str, names: list[str]) -> Callable[[Iterable[list]], None]:
+    table = csv.writer(sys.stdout, lineterminator="\n")
+    if form == "csv":
+        table.writerow(names)
+
+    def write(rows: Iterable[list]) -> None:
+        for row in rows:
+            if form == "csv":
+                table.writerow(row)
+            else:
+                print(json.dumps(dict(zip(names, row, strict=True))))
+        sys.stdout.flush()
+
+    return write

@@ -1,0 +1,53 @@
+"""Which samples of a robust stream are wild, and when a run of them is a real change."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+REACH = 5.0  # standard deviations of a prediction
+PATIENCE = 8  # wild samples in a row that make a real change
+OPEN_FOR = 32  # samples, after a change that is no plain step
+WARM_UP = 12  # samples that are judged together, as there is no prediction to trust before them
+
+
+class Gate(NamedTuple):
+    """It is saved as JSON."""
+
+    early: list[list[float | None]] | None  # the first samples as time, value and weight, until they are judged
+    misses: list[float]  # of the current run of wild samples
+    open_for: int
+    last: float | None  # the last value
+    grain: float | None  # the least change so far, which for a digitised signal may be above its noise
+    steps: list[list[float]]  # the count and the height of recent steps
+
+    @classmethod
+    def new(cls) -> "Gate":
+        return cls([], [], 0, None, None, [])
+
+    def after(self, value: float, miss: float, spread: float) -> tuple["Gate", bool, float]:
+        """The gate after a sample that missed its prediction, whether that is wild, and the step that it confirms."""
+        if np.isnan(value):
+            return self, False, 0.0
+        limit = max(REACH * spread, 2.5 * (self.grain or 0))
+        change = 0 if self.last is None or self.misses else abs(value - self.last)
+        gate = self._replace(last=value, grain=min(change, self.grain or change) if change else self.grain)
+        if self.early is not None or self.open_for or not abs(miss) > limit:
+            return gate._replace(misses=[], open_for=max(self.open_for - 1, 0)), False, 0.0
+        if len(misses := [*self.misses, miss]) < PATIENCE:
+            return gate._replace(misses=misses), True, 0.0
+        # A step is taken off the values, so that it never counts as noise. Any other change has to be learned.
+        height = float(np.median(misses[-3:]))
+        if np.median(abs(np.array(misses) - height)) < min(limit, abs(height) / 4) and abs(miss - height) < limit:
+            return gate._replace(misses=[]), False, height
+        return gate._replace(misses=[], open_for=OPEN_FOR), False, 0.0
+
+
+def stand_out(y: np.ndarray) -> np.ndarray:
+    """Which of a few values lie far from the rest, and from what their trend explains."""
+    known = y[~np.isnan(y)]
+    changes = abs(np.diff(known))
+    if not changes.any():
+        return np.zeros(len(y), bool)
+    usual = np.quantile(changes, 0.4) or np.median(changes[changes > 0]) * (np.mean(changes > 0) > 0.4)
+    far = abs(y - np.median(known)) > 30 * usual
+    return far & (far.sum() <= len(known) / 4)

@@ -1,0 +1,34 @@
+"""What the name of a column says about it. Names only ever back up what the values show."""
+
+import re
+
+UNIT = re.compile(
+    r"[\[(].*[\])]|.{0,6}[/%°^²³].{0,6}|[yY]{2,4}\W.*|.*\W[yY]{2,4}|h?h:mm.*|mm:ss.*|units?|TS|RN|Smp|Avg|Max|Min"
+    r"|Tot|Std|WVc|[kmcµunMGh]?(s|m|g|V|A|W|Wh|Pa|Hz|N|J|L|l|bar|rad)|N[. ]?m?m|secs?|[Ss]econds?|min|h|days?"
+    r"|[Dd]eg(rees)? ?[CF]?|[CFK]|pp[mb]|rpm|dB|psi|ft|[Vv]olts?"
+)
+_TIME = (
+    "time|date|datetime|timestamp|elapsed|epoch|zeit|uhrzeit|zeitstempel|datum|tiempo|fecha|tempo|tijd|tid|aika|czas|čas"
+    "|zaman|tarih|время|дата"
+)
+_PERIOD = (
+    "t|year|yr|day|seconds|jahr|année|annee|año|ano|anno|jaar|rok|год|temps|data|hora|heure|ora|secs?|millis|micros"
+)
+_COUNTER = "k|n|i|no|nr|num|idx|index|sample|samples|frame|record|row|scan|sequence|seq|count|counter|cycle|point|item"
+TIME = re.compile(rf"(.*[\W_])?({_TIME})([\W_].*)?|.*(时间|時間|時刻|日期|日付|日時|시간|날짜).*")
+PLAINLY_TIME = re.compile(rf"({_TIME}|t|year|day|seconds)([\W_].*)?")
+PERIOD = re.compile(rf"({_PERIOD})([\W_].*)?|[mµu]?s|.*[\[(]([mµun]?s|sec|min|h)[\])]")
+COUNTER = re.compile(rf"#|({_COUNTER})[\W_]*(no|nr|num|number|index|id)?\W*")
+REPLICATE = re.compile(r"(rep|replicate|trial|run|well|subject|site|station|channel|sensor|id)([\W_].*)?|.*[\W_]id")
+MONTH = re.compile(r"mo|mm|(mon|mes|mês|moi|maand|mån|mies|мес|月).*")
+DAY = re.compile(r".*(day|doy|jul|tag|jour|d[ií]a).*")
+MINUTES_FIRST = re.compile(r"(?!.*h:)(.*[\W_])?(m+|mins?):s.*|.*[\[( ](s|secs?|mins?)[\])]?")
+
+
+def folded(name: str) -> str:
+    return " ".join(name.split()).casefold()
+
+
+def is_like(pattern: re.Pattern, name: str) -> bool:
+    """In any letter case, with the words of camelCase apart."""
+    return bool(pattern.fullmatch(folded(name)) or pattern.fullmatch(folded(re.sub("(?<=[a-z])(?=[A-Z])", " ", name))))

@@ -1,0 +1,116 @@
+"""A time that is spread over several columns: year and month, date and hour, frame and subframe."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from gcvax.tables.names import COUNTER, DAY, MONTH, is_like
+from gcvax.tables.stamps import month_of
+
+SECONDS = np.timedelta64(10**6, "us")
+
+
+def as_numbers(cells: Sequence[str]) -> np.ndarray | None:
+    """The months that names of months or quarters stand for; None for other cells."""
+
+    def month(cell: str) -> float | None:
+        quarter = re.fullmatch(r"[QKT]([1-4])", cell, re.IGNORECASE)
+        return np.nan if not cell else 3 * int(quarter[1]) - 2 if quarter else month_of(cell)
+
+    if not cells or month(cells[0]) is None:
+        return None
+    months = {cell: month(cell) for cell in set(cells)}
+    return None if None in months.values() else np.array([months[cell] for cell in cells], float)
+
+
+def by_rank(parts: Sequence[np.ndarray]) -> list[int]:
+    """Their positions, from the part that changes least often."""
+
+    def rank(k: int) -> tuple[int, bool, int]:
+        part = parts[k]
+        kind = {"M": 0, "m": 2}.get(part.dtype.kind, 1)
+        return kind, kind == 1 and not _are_years(part), int(np.count_nonzero(part[1:] != part[:-1]))
+
+    return sorted(range(len(parts)), key=rank)
+
+
+def nest(parts: Sequence[np.ndarray]) -> bool:
+    """Whether, in this order, each part counts up within those before it and starts again when they move on."""
+    direction = np.zeros(len(parts[0]) - 1)
+    for part in parts:
+        steps = np.sign(np.diff(part))
+        if direction.any() and steps.any() and np.mean(steps[direction != 0] * direction[direction != 0] <= 0) < 0.7:
+            return False
+        direction = np.where(direction == 0, steps, direction)
+    return min(np.mean(direction < 0), np.mean(direction > 0)) <= 0.05
+
+
+def second_part(names: Sequence[str], parts: Sequence[np.ndarray]) -> str | None:
+    """What follows the year in a calendar: "month", "quarter", "week" or "day of the year". None if it is none."""
+    if not _are_years(parts[0]) or is_like(COUNTER, names[0]) or parts[1].dtype.kind != "f":
+        return None
+    least, most = np.nanmin(parts[1]), np.nanmax(parts[1])
+    if least < 1 or most > 366:
+        return None
+    if most <= 12 and not is_like(DAY, names[1]):
+        is_quarter = most == 4 and len(parts) == 2 and not is_like(MONTH, names[1])
+        return "quarter" if is_quarter else "month"
+    return "week" if most in (52, 53) and not is_like(DAY, names[1]) else "day of the year"
+
+
+def combined(names: Sequence[str], parts: Sequence[np.ndarray]) -> tuple[np.ndarray, str]:
+    """The times, and how they were put together. A date that does not exist is NaT."""
+    order = by_rank(parts)
+    names, parts = [names[k] for k in order], [parts[k] for k in order]
+    if parts[0].dtype.kind == "M":
+        return _within(parts[0], parts[1:]), "dates and times of day"
+    if second := second_part(names, parts):
+        days, used = _calendar(second, parts)
+        return _within(days, parts[used:]), f"a calendar of year and {second}"
+    if parts[-1].dtype.kind == "m":
+        if len(parts) > 2 or parts[0].dtype.kind == "m":
+            raise ValueError(f"{' and '.join(names)} make no time together. Give --time a year, or only one of them.")
+        return parts[0] * 86400 * SECONDS + parts[1], "days and times of day"
+    return parts[0] + _share(parts[1:]), f"{names[0]} and its fractions"
+
+
+def _are_years(part: np.ndarray) -> bool:
+    known = part[~np.isnan(part)]
+    return part.dtype.kind == "f" and bool(known.size and ((known >= 1000) & (known < 2300) & (known % 1 == 0)).all())
+
+
+def _calendar(second: str, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
+    """The days, and how many of the parts that took."""
+    years, count = (parts[0] - 1970).astype("m8[Y]") + np.datetime64("1970"), parts[1] - 1
+    if second in ("week", "day of the year"):
+        return years.astype("M8[D]") + (count * (7 if second == "week" else 1)).astype("m8[D]"), 2
+    months = years.astype("M8[M]") + (count * (3 if second == "quarter" else 1)).astype("m8[M]")
+    if len(parts) == 2 or parts[2].dtype.kind != "f":
+        return months.astype("M8[D]"), 2
+    days = months.astype("M8[D]") + (parts[2] - 1).astype("m8[D]")
+    return np.where(days.astype("M8[M]") == months, days, np.datetime64("NaT")), 3
+
+
+def _within(moments: np.ndarray, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Whole days take hours, minutes and seconds, or hhmm. Other times take fractions of a second."""
+    moments, parts = moments.astype("M8[us]") if moments.dtype == "M8[D]" else moments, list(parts)
+    if parts and parts[0].dtype.kind == "m":
+        moments = moments + parts.pop(0)
+    elif parts and not (moments != moments.astype("M8[D]"))[~np.isnat(moments)].any():
+        if np.nanmax(parts[0]) > 24:
+            is_packed = np.nanmax(parts[0] % 100) < 60 and np.nanmax(parts[0]) <= 2400
+            parts[:1] = divmod(parts[0], 100) if is_packed else [24 * _share(parts[:1])]
+        for unit in (3600, 60, 1)[: len(parts)]:
+            moments = moments + parts.pop(0) * unit * SECONDS
+    return moments + _share(parts) * SECONDS if parts else moments
+
+
+def _share(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """The fraction that nested parts count. Even steps fill their whole; others count sixtieths or less."""
+    values = np.unique(parts[0][~np.isnan(parts[0])])
+    steps, inner = np.diff(values), _share(parts[1:]) if len(parts) > 1 else 0
+    if steps.size and np.allclose(steps, steps[0]):
+        first = values[0] if values[0] == steps[0] else 0  # counted from one
+        return (parts[0] - first + inner * steps[0]) / (values[-1] - first + steps[0])
+    return (parts[0] + inner) / next(whole for whole in (60, 1e3, 1e6, 1e9, np.inf) if whole > values.max(initial=0))
