@@ -103,3 +103,29 @@ def test_identify_a_drifting_system():
     options = "--na", 1, "--nb", 1, "--no-offset", "--output", "a.csv", "--plot", "a.png"
     assert "600 held out" in run("identify", "record.txt", "--kind", "arx", *options)
     assert np.std(pd.read_csv("a.csv")["a1"] - a[:1400]) < 0.03
+
+
+def test_identify_chooses_the_kind_and_the_orders():
+    u, noise = np.random.default_rng(0).normal(size=(2, 400))
+    np.savetxt("record.txt", np.column_stack([u, signal.lfilter([0, 0, 1], [1, -1.9, 0.97], u + 0.02 * noise)]))
+    found = json.loads(
+        run("identify", "record.txt", "--kind", "auto", "--length", 20, "--at-rest", "--no-offset", "--json")
+    )
+    assert (found["kind"], found["na"]) == ("arx", 2) and found["compared"]["arx"] > 95 > found["compared"]["fir"]
+
+
+def test_groups_a_rate_and_a_wrap():
+    angles = {"north": 100 * Y + 200, "south": 50 * Y}
+    table = pd.DataFrame(angles).melt(ignore_index=False, var_name="site").sort_index(kind="stable")
+    table.assign(value=table["value"] % 360).to_csv("data.csv", index=False)
+    options = "--by", "site", "--rate", 10, "--wrap", 360, "-o", "out.csv", "--json"
+    assert [one["group"] for one in json.loads(run("smooth", "data.csv", *options))["series"]] == list(angles)
+    for site, rows in pd.read_csv("out.csv").groupby("site"):
+        t = np.arange(200) / 10
+        close(rows["value_d1_per_s"], gcvax.smoothing_spline(t, angles[site])(t, 1), 1e-6)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_settings_as_windows_saves_them(tmp_path, encoding):
+    (tmp_path / "s.toml").write_bytes("# Größe\r\ndof = 7\r\n".encode(encoding))
+    assert "7.00 degrees" in run("smooth", "data.csv", "--config", "s.toml")

@@ -1,10 +1,12 @@
 """`gcvax stream` as a real process."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,6 +25,14 @@ def exchange(process, rows, answers):
     process.stdin.write("".join(rows))
     process.stdin.flush()
     return [json.loads(process.stdout.readline()) for _ in range(answers)]
+
+
+def test_ctrl_c_during_the_imports_prints_nothing():
+    command = [Path(sys.executable).with_name("gcvax"), "stream"]
+    with subprocess.Popen(command, **PIPES, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}) as process:
+        next(line for line in process.stderr if "numpy" in line)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read() and process.wait() == -signal.SIGINT
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
@@ -48,7 +58,7 @@ def test_kill_and_resume(tmp_path, ending):
 def test_bad_rows_are_reported_and_passed():
     rows = [*ROWS[:10], "0.9,oops\n", "0,1\n", "0.9,1,2\n", *ROWS[10:20]]
     done = subprocess.run([*COMMAND[:4], "--lag", "2"], input="".join(rows), capture_output=True, text=True, check=True)
-    assert [line.split()[2].strip(",") for line in done.stderr.splitlines()] == ["11", "12", "13"]
+    assert [line.split()[2].strip(",") for line in done.stderr.splitlines()[1:]] == ["11", "12", "13"]
     header, *results = (line.split(",") for line in done.stdout.splitlines())
     assert len(results) == 19 and float(results[-1][header.index("lagged_time")]) == T[16]
 
@@ -58,4 +68,4 @@ def test_a_closed_pipe_ends_quietly():
         exchange(process, ROWS[:2], 1)
         process.stdout.close()
         exchange(process, ROWS[2:4], 0)
-        assert process.wait() == 0 and process.stderr.read() == ""
+        assert process.wait() == 0 and process.stderr.read().count("\n") == 1  # what it took for the columns

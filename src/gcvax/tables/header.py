@@ -1,6 +1,7 @@
 """The names of the columns, from a header of one row or several."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 from gcvax.tables.cells import Row
@@ -55,13 +56,14 @@ def _tells_apart(cells: Sequence[str], columns: Sequence[int]) -> bool:
 
 def _joined(rows: list[list[str]], columns: Sequence[int]) -> list[str]:
     """A name spans the empty cells to its right that have something below them."""
+    # A row that says the same of every series tells nothing.
+    is_telling = [len({row[i] for i in columns[1:] if i < len(row)}) > 1 for row in rows]
+    rows = [list(row) for row in rows]
     for upper, row in enumerate(rows[:-1]):
-        rows[upper] = row = list(row)
         for i in range(columns[0] + 2, len(row)):
             if not row[i] and any(lower[i] for lower in rows[upper + 1 :]):
                 row[i] = row[i - 1]
-    # A row that says the same of every series tells nothing.
-    telling = [row for row in rows if len({row[i] for i in columns[1:] if i < len(row)}) > 1] or rows
+    telling = list(compress(rows, is_telling)) or rows
     names = []
     for i in range(len(rows[0])):
         parts = [row[i] for row in (rows if i <= columns[0] else telling) if row[i]]

@@ -16,7 +16,7 @@ ZONES |= {"EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4, "CS
 ZONES |= {"MDT": -6, "PST": -8, "PDT": -7}
 # How the months begin in English, German, Dutch and the Romance languages.
 MONTHS = (
-    "jan|jän|ene|gen", "feb|f[eé]v", "mar|mär|maa|mrt|mrz", "apr|a[bv]r", "may|ma[ig]|mei", "jun|juin|giu", 
+    "jan|jän|ene|gen", "feb|f[eé]v", "mar|mär|maa|mrt|mrz", "apr|a[bv]r", "may|ma[ig]|mei", "jun|juin|giu",
     "jul|juil|lug", "aug|ago|ao[uû]", "sep|set", "o[ckut]t", "nov", "d[eé][cz]|dic",
 )  # fmt: skip
 

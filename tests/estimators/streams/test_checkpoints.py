@@ -41,6 +41,13 @@ def test_a_file_of_each_format_version_resumes(name, tmp_path):
     np.testing.assert_array_equal(again.lagged, resumed.lagged)
 
 
+def test_a_file_of_version_2_resumes_with_its_gate_and_its_row_on_trial():
+    unbroken, resumed = gcvax.OnlineSpline(robust=True), gcvax.load(STORED / "v2-spline.gcvax")
+    unbroken.update(K[:20], np.where(K == 15, -9999, Y)[:20])
+    assert (resumed.count, resumed.time) == (21, 9e8)
+    close(resumed.before.update(K[20:], Y[20:]).mean, unbroken.update(K[20:], Y[20:]).mean, 1e-7)
+
+
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     path, live = tmp_path / "state", gcvax.OnlineSpline()
     live.save(path)
@@ -62,7 +69,7 @@ def with_header(path, change):
 def test_foreign_truncated_and_newer_files(tmp_path):
     np.savez(tmp_path / "foreign.npz", x=1)
     (tmp_path / "cut").write_bytes((STORED / "v1-spline.gcvax").read_bytes()[:5000])
-    with_header(tmp_path / "newer", {"version": 2})
+    with_header(tmp_path / "newer", {"version": 3})
     for name, message in [("foreign.npz", "not a gcvax checkpoint"), ("cut", "truncated"), ("newer", "Upgrade gcvax")]:
         with pytest.raises(ValueError, match=message):
             gcvax.load(tmp_path / name)

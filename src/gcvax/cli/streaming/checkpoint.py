@@ -73,7 +73,5 @@ class Saver:
                 self.now(live, changes)
         except PermissionError:
             if not self.has_warned:
-                note(
-                    f"warning: {self.path} cannot be replaced now, and will be tried again. Is another program reading it?"
-                )
+                note(f"warning: {self.path} cannot be replaced now, and will be tried again. Is it open elsewhere?")
             self.saved_at, self.has_warned = monotonic(), True

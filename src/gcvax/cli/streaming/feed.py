@@ -72,4 +72,6 @@ def _read(descriptor: int, blocks: queue.Queue[bytes]) -> None:
         while block := os.read(descriptor, 2**16):
             blocks.put(block)
     finally:
+        if descriptor:
+            os.close(descriptor)
         blocks.put(b"")

@@ -5,6 +5,8 @@ import json
 import sys
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from gcvax.cli.output import silence_standard_output
 from gcvax.cli.streaming.checkpoint import Saver
 from gcvax.cli.streaming.cursor import OtherDataError
@@ -13,7 +15,8 @@ from gcvax.cli.streaming.intake import Intake
 from gcvax.cli.streaming.source import Source, columns_changed
 from gcvax.cli.wording import note
 from gcvax.files import is_a_closed_pipe
-from gcvax.tables.reader import Table
+from gcvax.tables.cells import split
+from gcvax.tables.reader import Columns, Table
 
 
 class Run:
@@ -65,15 +68,38 @@ class Run:
             raise OtherDataError(change)
 
     def _results(self, table: Table, lines: list[str], first: int) -> list[list]:
-        intake, cut, unfinished = self.intake, self.counted_cut, self.feed.unfinished
-        if cut and any(line != cut and line.startswith(cut) for line in lines):
+        intake, unfinished = self.intake, self.feed.unfinished
+        columns = table.read(table.cells_of(lines, first))
+        if first == 1:
+            note(table.described())
+        if self.counted_cut and self._is_finished_among(lines, columns):
             intake.take_back()  # and count the line with its finished value
             self.counted_cut = ""
-        results = intake.results(table.read(table.cells_of(lines, first)), is_unfinished=bool(unfinished))
+        if unfinished and _is_plainly_cut(unfinished, table):
+            note(f"Line {first} is half written, and is left for the next run.")
+            results = []
+        else:
+            results = intake.results(columns, is_unfinished=bool(unfinished))
         if results or (unfinished and not self.counted_cut):
             intake.live.notes["source"] = Source.of(table, unfinished, bool(results))._asdict()
             self.counted_cut, intake.changes = "", intake.changes + 1
         return results
+
+    def _is_finished_among(self, lines: list[str], columns: Columns) -> bool:
+        """Whether a longer line begins as the cut one did, or a replay has another line at its time."""
+        live, cut = self.intake.live, self.counted_cut
+        if cut in lines:
+            return False
+        known = columns.times[~np.isnan(columns.times)]
+        times = live.clock_for(known)(known) if known.size else np.zeros(0)
+        is_replay = bool((times < live.time).any() or (self.intake.replay and self.intake.replay.passed))
+        return any(line.startswith(cut) for line in lines) or (is_replay and live.time in times)
+
+
+def _is_plainly_cut(line: str, table: Table) -> bool:
+    """Whether a line stops short of the others, before its time and value are certain to be whole."""
+    fields = len(split(line, table.dialect.delimiter or ","))
+    return fields < len(table.header.names) and fields <= max(*table.time, *table.value, 0) + 1
 
 
 def _writer(form: str, names: list[str]) -> Callable[[Iterable[list]], None]:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gcvax.cli.wording import note
 from gcvax.tables.cells import COMMENT, Cells, rows_of, split
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.header import Header
@@ -60,7 +59,6 @@ def table_of(
     if saved is not None and (goes_on or table.header.names == saved.names):
         time, value = time or [_picks(saved, i) for i in saved.time], value or _picks(saved, saved.value)
     _choose(table, time, value)
-    note(table.described())
     return table
 
 
@@ -84,7 +82,7 @@ def _choose(table: Table, time: Sequence[str], value: str | None) -> None:
     table.choose_time(time, series)
     if table.has_parts:
         raise ValueError(
-            f"A stream cannot put its time together from {' and '.join(map(table.name, table.time))}. Join them in one column."
+            f"The time is spread over {' and '.join(map(table.name, table.time))}. A stream needs it in one."
         )
     if len(series := series or table.numeric()) > 1:
         raise ValueError(

@@ -14,7 +14,7 @@ from gcvax.estimators.arrays import is_pandas, numbers
 from gcvax.estimators.clock import SECONDS_IN, Clock, Times
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.estimates import Estimate, Moments, Units, part_of
-from gcvax.estimators.streams.gate import PATIENCE, WARM_UP, Gate
+from gcvax.estimators.streams.gate import PATIENCE, Gate
 from gcvax.estimators.streams.online import LARGEST_VALUE, Online
 from gcvax.estimators.streams.progress import Progress, in_fixed_chunks
 from gcvax.estimators.streams.robust import Course
@@ -177,8 +177,9 @@ class OnlineSpline(Online):
         estimate = self._take_plainly(times, y, noise, single=single)
         scores = np.append(score, estimate.gcv)
         if (is_wild := scores[1:] > SPOILS * scores[:-1]).any():
-            is_wild &= (count + np.arange(len(y)) >= WARM_UP) & (scores[1:] > (1e-10 * y) ** 2) & (scores[:-1] > 0)
-            is_wild &= np.isfinite(scores[1:])
+            counts = count + 1.0 + np.arange(len(y))  # the score of few samples swings by itself
+            factors = SPOILS + (100 / counts) ** 3 + (20 / counts) ** 10
+            is_wild &= (scores[:-1] > (1e-10 * y) ** 2) & (scores[1:] / factors > scores[:-1]) & (scores[1:] < np.inf)
             estimate = replace(estimate, wild=is_wild[0] if single else is_wild)
             if is_wild.any() and not self._has_warned:
                 self._has_warned, k = True, is_wild.argmax()
