@@ -17,7 +17,8 @@ def read_all(table: Table) -> Columns:
     columns = _without_footer(table.read(table.cells))
     if problems := columns.problems:
         first, more = problems[min(problems)], f" {len(problems) - 1} more rows have faults." * (len(problems) > 1)
-        remedy = ", or name a missing value with --missing" if first.endswith(NOT_A_NUMBER) else ""
+        is_a_value = not np.isnan(columns.times[min(problems)])
+        remedy = ", or name a missing value with --missing" if is_a_value and first.endswith(NOT_A_NUMBER) else ""
         raise ValueError(f"{first}. Mend or delete it{remedy}.{more}")
     for column, values in zip(table.value, columns.values.T, strict=True):
         warn_of_sentinels(table.name(column), values)

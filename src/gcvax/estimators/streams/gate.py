@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 REACH = 5.0  # standard deviations of a prediction
+ABRUPT = 3.0  # times the miss before, as a smooth signal that outruns the filter does so gradually
 PATIENCE = 8  # wild samples in a row that make a real change
 OPEN_FOR = 32  # samples, after a change that is no plain step
 WARM_UP = 12  # samples that are judged together, as there is no prediction to trust before them
@@ -15,6 +16,7 @@ class Gate(NamedTuple):
 
     early: list[list[float | None]] | None  # the first samples as time, value and weight, until they are judged
     misses: list[float]  # of the current run of wild samples
+    usual: float  # the last tame miss, in standard deviations
     open_for: int
     last: float | None  # the last value
     grain: float | None  # the least change so far, which for a digitised signal may be above its noise
@@ -22,17 +24,18 @@ class Gate(NamedTuple):
 
     @classmethod
     def new(cls) -> "Gate":
-        return cls([], [], 0, None, None, [])
+        return cls([], [], 0.0, 0, None, None, [])
 
     def after(self, value: float, miss: float, spread: float) -> tuple["Gate", bool, float]:
         """The gate after a sample that missed its prediction, whether that is wild, and the step that it confirms."""
         if np.isnan(value):
             return self, False, 0.0
-        limit = max(REACH * spread, 2.5 * (self.grain or 0))
+        limit = max(max(REACH, ABRUPT * self.usual) * spread, 2.5 * (self.grain or 0))
         change = 0 if self.last is None or self.misses else abs(value - self.last)
         gate = self._replace(last=value, grain=min(change, self.grain or change) if change else self.grain)
         if self.early is not None or self.open_for or not abs(miss) > limit:
-            return gate._replace(misses=[], open_for=max(self.open_for - 1, 0)), False, 0.0
+            usual = min(abs(miss) / spread, 100.0) if spread > 0 else 0.0
+            return gate._replace(misses=[], usual=usual, open_for=max(self.open_for - 1, 0)), False, 0.0
         if len(misses := [*self.misses, miss]) < PATIENCE:
             return gate._replace(misses=misses), True, 0.0
         # A step is taken off the values, so that it never counts as noise. Any other change has to be learned.
