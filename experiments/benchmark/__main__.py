@@ -14,10 +14,21 @@ import typer
 from matplotlib.figure import Figure
 
 import gcvax
-from experiments.benchmark.cases import GROUPS, general, wave
+from experiments.benchmark import cases, structural
+from experiments.benchmark.cases import general, wave
+from experiments.benchmark.earlier import earlier
 from experiments.benchmark.timing import Row, race
 from experiments.common import STYLE
 from experiments.runner import device_named, environment
+
+GROUPS = {
+    group.__name__: group
+    for group in (
+        *(cases.splines, cases.many, cases.denoising, cases.online, cases.command, earlier),
+        *(structural.seasons, structural.tuning, structural.diffuse, cases.scores, cases.filters),
+        *(cases.identification, cases.memory),
+    )
+}
 
 
 def scaling() -> Figure:

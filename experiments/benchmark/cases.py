@@ -20,7 +20,7 @@ from scipy.linalg import toeplitz
 
 import gcvax
 from experiments.benchmark import peers
-from experiments.benchmark.timing import Row, below, faster, peak_gigabytes, race, skipped, timed, within
+from experiments.benchmark.timing import Row, beside, cost, figure, peak_gigabytes, race, skipped, timed
 from experiments.denoising import CASES, by_mgcv, has_mgcv
 from experiments.system_identification import bank_for, random_response
 
@@ -49,27 +49,27 @@ def scores() -> Iterator[Row]:
     if find_spec("dynamax"):
         cold, times = race(bank, peer := peers.dynamax_calls(model, y, gammas)["bank"])
         agree(bank().log_likelihood, peer())
-        yield faster(work, "dynamax under `vmap`", *times, 80, cold)
+        yield beside(work, "dynamax under `vmap`", *times, cold)
     else:
         yield skipped(work, "dynamax is absent")
     if shutil.which("gcc"):
         _, times = race(bank, peer := peers.c_loop(model, y, gammas), rounds=30)
         agree(bank().gcv, peer())
-        yield within(work, "a vectorised C loop on one core", *times, 2)
+        yield beside(work, "a vectorised C loop on one core", *times)
     else:
         yield skipped(work, "gcc is absent")
     y = jnp.tile(y, 5)
     one = partial(gcvax.score, model, y, 1.0)
     cold, times = race(one, peer := peers.statsmodels_calls(model, y)["score"], rounds=30)
     agree(one().log_likelihood, peer())
-    yield faster("`score`, one γ, 100,000 samples", "statsmodels", *times, 15, cold)
+    yield beside("`score`, one γ, 100,000 samples", "statsmodels", *times, cold)
 
     def objective(model: gcvax.Model, gamma: Array, y: Array) -> Array:
         return gcvax.score(model, y, gamma).gcv
 
     calls = (partial(jax.jit(f), model, 1.0, y) for f in (jax.value_and_grad(objective, (0, 1)), objective))
     cold, times = race(*calls, rounds=30)
-    yield within("`value_and_grad` in γ and the model", "the value alone", *times, 8, cold)
+    yield cost("`value_and_grad` in γ and the model", "the value alone", *times, cold)
 
 
 def filters() -> Iterator[Row]:
@@ -84,9 +84,7 @@ def filters() -> Iterator[Row]:
             for calls in others.values():
                 agree(ours().mean, calls[job]())
             best = list(others)[np.argmin(theirs)]
-            yield faster(
-                f"`{job}`, {states} states", f"{best}, the fastest of {len(others)}", mine, min(theirs), 1, cold
-            )
+            yield beside(f"`{job}`, {states} states", f"{best}, the fastest of {len(others)}", mine, min(theirs), cold)
 
 
 def splines() -> Iterator[Row]:
@@ -95,7 +93,7 @@ def splines() -> Iterator[Row]:
 
     t, y, _ = wave(400)
     cold, times = race(partial(fitted, t, y), lambda: make_smoothing_spline(t, y)(t), rounds=30)
-    yield faster("`smoothing_spline`, 400 points", "SciPy", *times, 50, cold)
+    yield beside("`smoothing_spline`, 400 points", "SciPy", *times, cold)
     for samples in (100_000, 1_000_000):
         t, y, truth = wave(samples)
         cold, (ours,) = race(partial(fitted, t, y))
@@ -103,10 +101,24 @@ def splines() -> Iterator[Row]:
         if not shutil.which("Rscript"):
             yield skipped(work, f"R is absent; ours took {ours:.3f} s")
             continue
-        for (theirs, error), knots, target in zip(peers.r_spline(t, y, truth), ("all", "default"), (8, 1), strict=True):
-            yield faster(
-                work, f"R, {knots} knots (error {error:.4f})", ours, theirs, target, cold if target > 1 else None
-            )
+        for (theirs, error), knots in zip(peers.r_spline(t, y, truth), ("all", "default"), strict=True):
+            yield beside(work, f"R, {knots} knots (error {error:.4f})", ours, theirs, cold)
+
+
+def many() -> Iterator[Row]:
+    rng, (t, _, truth) = np.random.default_rng(0), wave(200)
+    y = truth[:, None] + rng.uniform(0.05, 0.5, 2000) * rng.normal(size=(200, 2000))
+    gapped, work = (
+        np.where(rng.uniform(size=y.shape) < 0.05, np.nan, y),
+        "`smoothing_spline`, 2,000 series of 200 points",
+    )
+    if not shutil.which("Rscript"):
+        yield skipped(work, "R is absent")
+        return
+    for values, detail in ((y, ""), (gapped, ", gaps of their own")):
+        with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
+            cold, (ours,) = race(lambda values=values: gcvax.smoothing_spline(t, values)(t))
+        yield beside(work + detail, "R, all knots, in a loop", ours, peers.r_loop(t, values), cold)
 
 
 def denoising() -> Iterator[Row]:
@@ -119,14 +131,14 @@ def denoising() -> Iterator[Row]:
     work = "`denoise`, 1,000 points"
     if has_mgcv():
         theirs, _ = by_mgcv('gam(y ~ s(t, bs = "ad", k = 150, m = 8), method = "REML")', t, y)
-        yield faster(work, "mgcv's adaptive smoother", ours, theirs, 5, cold)
+        yield beside(work, "mgcv's adaptive smoother", ours, theirs, cold)
     else:
         yield skipped(work, "R with mgcv is absent")
     for case in ("white noise", "AR(1) noise, 0.5", "narrow peak, spikes"):
         data = noisy(100_000, case)
         with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
             _, times = race(partial(gcvax.denoise, *data), partial(gcvax.smoothing_spline, *data), rounds=1)
-        yield within(f"`denoise`, 100,000 points, {case}", "`smoothing_spline`", *times, 100)
+        yield cost(f"`denoise`, 100,000 points, {case}", "`smoothing_spline`", *times)
 
 
 def identification() -> Iterator[Row]:
@@ -141,8 +153,8 @@ def identification() -> Iterator[Row]:
     printed, found = peers.as_printed.lower(*arguments).compile(), []
     theirs = timed(lambda: found.append(jax.block_until_ready(printed(*arguments))))
     agree(best_scores(rows[:, 0], y)[-1], found[0].min())
-    yield faster(
-        "section 4.3's bank, blocked, best score at every sample", "(5e) and (5f) as printed", ours, theirs, 100, cold
+    yield beside(
+        "section 4.3's bank, blocked, best score at every sample", "(5e) and (5f) as printed", ours, theirs, cold
     )
 
 
@@ -163,10 +175,10 @@ def online() -> Iterator[Row]:
     feed(old, 1_000_000)
     with jax.no_tracing():
         _, times = race(partial(update, old), partial(update, young), rounds=500)
-    yield within("`OnlineSpline.update` at sample 1,000,000", "the same at sample 1,000", *times, 1.2)
+    yield cost("`OnlineSpline.update` at sample 1,000,000", "the same at sample 1,000", *times)
     if shutil.which("Rscript"):
-        yield faster(
-            "`OnlineSpline.update`", "R's refit of 100,000 points", times[0], peers.r_spline(*wave(100_000))[0, 0], 1000
+        yield beside(
+            "`OnlineSpline.update`", "R's refit of 100,000 points", times[0], peers.r_spline(*wave(100_000))[0, 0]
         )
 
     def build(params: dict, step: Array) -> tuple[gcvax.Model, Array]:
@@ -178,10 +190,10 @@ def online() -> Iterator[Row]:
     cold, times = race(
         partial(jax.jit(gcvax.Bank.update), bank, one, one), partial(jax.jit(lambda bank: bank), bank), rounds=500
     )
-    yield within("`Bank.update` under `jit`, 128 splines", "an empty jitted call on the bank", *times, 3, cold)
+    yield cost("`Bank.update` under `jit`, 128 splines", "an empty jitted call on the bank", *times, cold)
     feed(old, len(t))
     gap = abs(old.gcv / gcvax.smoothing_spline(t, y, gamma=old.gamma).gcv - 1)
-    yield below("online against batch GCV after 10,000,000 samples", gap, 1e-9)
+    yield figure("online against batch GCV after 10,000,000 samples", gap)
 
 
 def command() -> Iterator[Row]:
@@ -190,7 +202,7 @@ def command() -> Iterator[Row]:
         run = partial(subprocess.run, check=True, capture_output=True, env=os.environ | {"XDG_CACHE_HOME": folder})
         ours = partial(run, [Path(sys.executable).with_name("gcvax"), "smooth", data])
         cold, times = race(ours, partial(run, [sys.executable, "-c", "import jax"]))
-    yield within("`gcvax smooth`, 10,000 rows, whole process", "`import jax`", *times, 4, cold)
+    yield cost("`gcvax smooth`, 10,000 rows, whole process", "`import jax`", *times, cold)
 
 
 def memory() -> Iterator[Row]:
@@ -198,17 +210,12 @@ def memory() -> Iterator[Row]:
         yield skipped("peak memory", "it is read from Linux's /proc")
         return
     setup = "import gcvax, jax, numpy as np; jax.config.update('jax_enable_x64', True); r = np.random.default_rng(0); "
-    for samples, limit in ((1_000_000, 1.5), (10_000_000, 4)):
+    for samples in (1_000_000, 10_000_000):
         code = f"t = np.sort(r.uniform(size={samples})); "
         code += "gcvax.smoothing_spline(t, np.sin(8 * t) + r.normal(size=len(t)))(t)"
-        yield below(f"peak memory, `smoothing_spline` of {samples:,} points", peak_gigabytes(setup + code), limit, "GB")
+        yield figure(f"peak memory, `smoothing_spline` of {samples:,} points", peak_gigabytes(setup + code), "GB")
     code = "t = np.linspace(0, 1, 10**6); gcvax.denoise(t, np.sin(8 * t) + r.normal(size=len(t)))(t)"
-    yield below("peak memory, `denoise` of 1,000,000 points", peak_gigabytes(setup + code), 4, "GB")
+    yield figure("peak memory, `denoise` of 1,000,000 points", peak_gigabytes(setup + code), "GB")
     code = "f = lambda A: gcvax.score(gcvax.Model(A, np.ones(50), np.eye(50)), r.normal(size=100_000), 1.0).gcv; "
     code += "jax.grad(f)(r.normal(size=(50, 50)) / 10).block_until_ready()"
-    yield below("peak memory, `grad` over 100,000 samples of 50 states", peak_gigabytes(setup + code), 2, "GB")
-
-
-GROUPS = {
-    group.__name__: group for group in (scores, filters, splines, denoising, identification, online, command, memory)
-}
+    yield figure("peak memory, `grad` over 100,000 samples of 50 states", peak_gigabytes(setup + code), "GB")

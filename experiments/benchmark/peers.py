@@ -22,6 +22,13 @@ for (all in c(TRUE, FALSE)) {
   cat(min(times), sqrt(mean((predict(fit, t)$y - truth)^2)), "\\n")
 }
 """
+R_LOOP = """
+arguments <- commandArgs(TRUE); n <- as.integer(arguments[2]); x <- matrix(readBin(arguments[1], "double", 1e7), n)
+all <- function() for (k in 2:ncol(x)) {
+  seen <- !is.na(x[, k]); predict(smooth.spline(x[seen, 1], x[seen, k], all.knots = TRUE), x[, 1])
+}
+cat(min(replicate(2, system.time(all())[["elapsed"]])))
+"""
 
 
 def statsmodels_calls(model: gcvax.Model, y: Array) -> Calls:
@@ -97,13 +104,20 @@ def c_loop(model: gcvax.Model, y: Array, gammas: Array) -> Callable:
 
 def r_spline(t: np.ndarray, y: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """Seconds and error of `smooth.spline`, with all knots and with its default."""
+    return _in_r(R_PROGRAM, t, y, truth).reshape(2, 2)
+
+
+def r_loop(t: np.ndarray, y: np.ndarray) -> float:
+    """Seconds of `smooth.spline` on each column."""
+    return _in_r(R_LOOP, t, *y.T).item()
+
+
+def _in_r(program: str, *columns: np.ndarray) -> np.ndarray:
     with TemporaryDirectory() as folder:
-        np.concatenate([t, y, truth]).tofile(f"{folder}/data")
-        Path(folder, "fit.R").write_text(R_PROGRAM)
-        done = subprocess.run(
-            ["Rscript", f"{folder}/fit.R", f"{folder}/data", str(len(t))], capture_output=True, check=True
-        )
-    return np.array(done.stdout.split(), float).reshape(2, 2)
+        np.concatenate(columns).tofile(f"{folder}/data")
+        Path(folder, "fit.R").write_text(program)
+        command = ["Rscript", f"{folder}/fit.R", f"{folder}/data", str(len(columns[0]))]
+        return np.array(subprocess.run(command, capture_output=True, check=True).stdout.split(), float)
 
 
 @jax.jit

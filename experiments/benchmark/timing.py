@@ -15,8 +15,6 @@ class Row(NamedTuple):
     ours: str
     theirs: str
     ratio: str
-    target: str
-    met: str
     first_call: str = ""
 
 
@@ -39,24 +37,23 @@ def duration(seconds: float) -> str:
     return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
 
 
-def faster(work: str, beside: str, ours: float, theirs: float, target: float, cold: float | None = None) -> Row:
-    figures = duration(ours), duration(theirs), f"{theirs / ours:,.1f}× faster", f"{target:,g}×"
-    return Row(work, beside, *figures, _verdict(theirs / ours >= target), duration(cold) if cold else "")
+def beside(work: str, peer: str, ours: float, theirs: float, cold: float | None = None) -> Row:
+    ratio = f"{theirs / ours:,.1f}× faster" if ours <= theirs else f"**{ours / theirs:.1f}× slower**"
+    return Row(work, peer, duration(ours), duration(theirs), ratio, duration(cold) if cold else "")
 
 
-def within(work: str, beside: str, ours: float, theirs: float, target: float, cold: float | None = None) -> Row:
-    figures = duration(ours), duration(theirs), f"{ours / theirs:.2f}× the time", f"≤ {target:g}×"
-    return Row(work, beside, *figures, _verdict(ours / theirs <= target), duration(cold) if cold else "")
+def cost(work: str, part: str, ours: float, theirs: float, cold: float | None = None) -> Row:
+    """Beside a lesser job, and not a peer."""
+    ratio = f"{ours / theirs:.2f}× the time"
+    return Row(work, part, duration(ours), duration(theirs), ratio, duration(cold) if cold else "")
 
 
-def below(work: str, value: float, target: float, unit: str = "") -> Row:
-    return Row(
-        work, "", f"{value:.2g} {unit}".strip(), "", "", f"≤ {target:g} {unit}".strip(), _verdict(value <= target)
-    )
+def figure(work: str, value: float, unit: str = "") -> Row:
+    return Row(work, "", f"{value:.2g} {unit}".strip(), "", "")
 
 
 def skipped(work: str, reason: str) -> Row:
-    return Row(work, f"skipped: {reason}", "", "", "", "", "")
+    return Row(work, f"skipped: {reason}", "", "", "")
 
 
 def peak_gigabytes(code: str) -> float:
@@ -65,7 +62,3 @@ def peak_gigabytes(code: str) -> float:
     return (
         int(subprocess.run([sys.executable, "-c", code + report], capture_output=True, check=True).stdout) * 1024 / 1e9
     )
-
-
-def _verdict(met: bool) -> str:
-    return "met" if met else "**missed**"

@@ -98,7 +98,7 @@ def _fit_columns(data: Selected, found: Sequence[Fitted], derivatives: int) -> l
             if (series.column, label) not in columns:
                 blank = np.full(len(data.columns.lines), 0 if values.dtype.kind == "i" else np.nan)
                 columns[series.column, label] = Column(f"{name}_{label}{units.get(label, '')}", blank)
-            columns[series.column, label].cells[series.rows] = values  # type: ignore[call-overload]
+            np.asarray(columns[series.column, label].cells)[series.rows] = values
     return [columns[key] for key in sorted(columns, key=lambda key: key[0])]
 
 

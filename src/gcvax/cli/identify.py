@@ -1,6 +1,6 @@
 """`gcvax identify`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
@@ -151,7 +151,8 @@ def identify(
         note(table.described())
         *sources, target = map(table.name, table.value)
         split = len(y) - round(validation * len(y))
-        record, common = Record(u, y, split), {"delay": delay, "offset": offset, "criterion": criterion}
+        record = Record(u, y, split)
+        common: dict[str, Any] = {"delay": delay, "offset": offset, "criterion": criterion}
         stage("Identifying")
         orders = ("auto",) * 3 if kind == "auto" else (2, 2, 1)
         kinds = {
@@ -181,7 +182,7 @@ def identify(
     results.report(summary, _described(summary))
 
 
-def _best(kinds: dict[str, Callable[[Record], Identified]], record: Record) -> tuple[Identified, dict[str, float]]:
+def _best(kinds: Mapping[str, Callable[[Record], Identified]], record: Record) -> tuple[Identified, dict[str, float]]:
     """The kind that simulates the held-out samples best, and each one's fit there."""
     trial = record if record.split < len(record.y) else record._replace(split=round(0.7 * len(record.y)))
     found = {name: identified(trial) for name, identified in kinds.items()}

@@ -42,7 +42,7 @@ def _collapsed(state: Carry) -> Carry:
     def of_one(series: Array) -> Carry:
         return collapse(_with_columns(state, lambda columns: columns[:, jnp.append(np.arange(unknowns), series)]))
 
-    each = jax.vmap(of_one)(np.arange(unknowns, state.belief.mean.shape[1]))
+    each = jax.vmap(of_one)(jnp.arange(unknowns, state.belief.mean.shape[1]))
     x, ζ, P, Σ = each.belief
     return state._replace(belief=Covariance(x[..., 0].T, ζ[..., 0].T, P[0], Σ[0]), start=take(each.start, 0))
 

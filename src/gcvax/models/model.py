@@ -192,9 +192,11 @@ class Timeline(eqx.Module):
 
     def transition_entries(self) -> Bool[Array, "n n"]:
         """Where the transition of any sample is not zero."""
-        if not jax.tree.leaves(self.rows):
-            return self.at(0).transition != 0
-        return jax.vmap(lambda row: self(row).transition != 0)(self.rows).any(0)
+
+        def entries(row: PyTree) -> Array:
+            return spelled_out(self(row)).transition != 0
+
+        return jax.vmap(entries)(self.rows).any(0) if jax.tree.leaves(self.rows) else entries(self.rows)
 
     def part(self, samples: slice) -> "Timeline":
         return replaced(self, rows=take(self.rows, samples))

@@ -38,7 +38,7 @@ class LeastSquares(NamedTuple):
 
     @property
     def triangle(self) -> Float[Array, "d d+1"]:
-        return jnp.triu(self.rows, 1) + jnp.eye(*self.rows.shape, dtype=self.rows.dtype)
+        return jnp.triu(self.rows, 1) + jnp.eye(len(self.rows), self.rows.shape[1], dtype=self.rows.dtype)
 
     def floor(self, beside: Vector | float = 0.0) -> Float[Array, " d+1"]:
         """The pivots that rounding alone could make. Each is measured against its own column."""

@@ -43,7 +43,7 @@ class Pattern(NamedTuple):
         return pattern, counts[fullest[full_rows]] <= per_row
 
     def packed(self, matrix: Float[Array, "n n"]) -> Sparse:
-        row_starts = len(matrix) * np.arange(len(matrix), dtype=np.uint32)
+        row_starts = len(matrix) * jnp.arange(len(matrix), dtype=np.uint32)
         weights = jnp.where(self.places.any(1), 0, _rows(matrix.ravel(), row_starts + self.columns))
         return Sparse(self.columns, weights, _rows(matrix, self.full), self.places.astype(matrix.dtype))
 

@@ -40,13 +40,14 @@ def _like(found: re.Match, characters: np.ndarray, order: str) -> tuple[np.ndarr
     is_digit = digits[0] <= 9
     is_alike = np.where(is_digit, digits <= 9, characters == characters[0]).all(1)
     groups = dict(zip("ymd" if len(found[1]) > 2 else order, (1, 3, 4), strict=True))
-    year, month, day, hour, minute, second = map(number, (groups["y"], groups["m"], groups["d"], "h", "m", "s"))
+    year, month, day = (number(groups[part]) for part in "ymd")
+    hour, minute, second = map(number, "hms")
     months = (12 * (year - 1970) + month - 1).view("M8[M]")
     days = months.astype("M8[D]") + (day - 1)
     is_valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months) & (len(found[groups["y"]]) == 4)
     is_valid &= (year > 0) & (hour <= 24) & (minute < 60) & (second <= 60)
     offset = offset_of(found) or 0
     if found["sign"]:
-        offset = int(f"{found['sign']}1") * (number("east") * HOUR + number("past") * MINUTE)  # type: ignore[assignment]
+        offset = int(f"{found['sign']}1") * (number("east") * HOUR + number("past") * MINUTE)
     seconds = days.view(np.int64) * 86400 + hour * 3600 + minute * 60 + second - offset // SECOND
     return np.stack([seconds, number("part") * 10 ** max(9 - len(found["part"] or ""), 0)]), is_alike & is_valid

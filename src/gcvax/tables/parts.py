@@ -43,7 +43,7 @@ def nest(parts: Sequence[np.ndarray]) -> bool:
         if direction.any() and steps.any() and np.mean(steps[direction != 0] * direction[direction != 0] <= 0) < 0.7:
             return False
         direction = np.where(direction == 0, steps, direction)
-    return min(np.mean(direction < 0), np.mean(direction > 0)) <= 0.05
+    return bool(min(np.mean(direction < 0), np.mean(direction > 0)) <= 0.05)
 
 
 def second_part(names: Sequence[str], parts: Sequence[np.ndarray]) -> str | None:

@@ -107,7 +107,8 @@ def likely_time(survey: Survey, taken: Sequence[int], *, optional: bool, other_r
 
 def likely_values(survey: Survey, taken: Sequence[int], time: Sequence[int]) -> list[int]:
     """The columns of numbers, but for counters, other spellings of the time, and notes beside the table."""
-    names, values, is_beside = survey.header.names, [], False
+    names, is_beside = survey.header.names, False
+    values: list[int] = []
     for i in range(len(names)):
         if i not in survey.columns:
             is_beside = is_beside or (not names[i] and bool(values))

@@ -82,7 +82,8 @@ def _splitting(table: Table, columns: Columns) -> list[int]:
 
     if not table.time or (at_first := repeats()) < len(rows) / 5:
         return []
-    survey, chosen = table.survey, []
+    survey = table.survey
+    chosen: list[int] = []
     free = [i for i in survey.columns if i not in table.time + table.by]
     labels = {
         i: cells(i)

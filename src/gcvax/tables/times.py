@@ -75,7 +75,7 @@ class Times:
             self.is_zoned = bool(is_zoned[is_read.argmax()])
         for i in np.flatnonzero(is_read & (is_zoned != self.is_zoned)).tolist():
             problems[i] = f"{cells[i][:40]!r} is not a time like the others (only some have an offset from UTC)"
-        return _as_times(*ticks, is_read, kind), problems
+        return _as_times(ticks[0], ticks[1], is_read, kind), problems
 
     def _kind(self, cells: Sequence[str]) -> str | None:
         if not (first := _first(cells, 50)):

@@ -46,7 +46,7 @@ def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
         return objective_of(criterion, drivers.score(model, y, jnp.exp(log_gamma), method=method))
 
     def closer(_: Array, last: tuple) -> tuple:
-        grid = jnp.linspace(*last[0], POINTS)
+        grid = jnp.linspace(last[0][0], last[0][1], POINTS)
         values = objective(grid, *held)
         middle, spacing, bend, shift, floor = _parabolas(grid, values)
         i = jnp.argmin(floor)

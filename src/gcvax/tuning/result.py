@@ -85,8 +85,10 @@ class Tuned(Tabular, eqx.Module):
             finding = (
                 "The starts end at different scores, {best:.6g} and {rival:.6g}, so a better optimum may be unseen."
             )
-            remedy = Remedy("confirm it with a larger {}", Argument("grid")), Remedy("more {}", Argument("starts"))
-            doubts.append(Doubt.of("several_optima", finding, remedy, best=float(self.score), rival=float(self._rival)))
+            remedies = Remedy("confirm it with a larger {}", Argument("grid")), Remedy("more {}", Argument("starts"))
+            doubts.append(
+                Doubt.of("several_optima", finding, remedies, best=float(self.score), rival=float(self._rival))
+            )
         return tuple(doubts)
 
     def summary(self) -> str:

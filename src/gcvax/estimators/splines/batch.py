@@ -15,7 +15,7 @@ from gcvax.models.process import Process
 from gcvax.numerics.cores import in_threads
 
 # Series in one call. Those that share their covariances cost little each, and the others take a filter for each γ.
-WIDEST, WIDE, NARROW = 256, 64, 8
+WIDEST, WIDE, NARROW = 128, 64, 8
 HEADS = (16, 64, 512)  # samples that may settle the diffuse start
 
 

@@ -32,7 +32,7 @@ class Trace(NamedTuple):
     members: np.ndarray
     curve: Curve
 
-    def of(self, rows: np.ndarray) -> "Trace":
+    def of(self, rows: np.ndarray | np.integer) -> "Trace":
         gamma, score, dof = self.curve
         return Trace(self.members[rows], Curve(gamma, score[rows], dof[rows]))
 

@@ -11,10 +11,12 @@ from gcvax.estimators.splines.batch import Batch
 from gcvax.estimators.splines.fit import Fit, Search
 from gcvax.estimators.splines.fits import Fits
 from gcvax.estimators.splines.posterior import PolynomialPosterior
+from gcvax.estimators.splines.programs import LANES
 from gcvax.estimators.splines.samples import Collection, Samples
 from gcvax.estimators.splines.series import PolynomialSeries
 from gcvax.estimators.splines.single import Smoothing, fit_spline
 from gcvax.models.process import Polynomial
+from gcvax.numerics.cores import library_threads_for
 from gcvax.numerics.settings import on_host
 
 FEWEST_SERIES = 16  # short ones that are worth a batch
@@ -24,7 +26,10 @@ SHORTEST, LONGEST = 8, 20_000  # samples. A longer series is no slower alone, an
 @on_host
 def fit_splines(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None = None) -> Fits:
     """`gammas` fixes one for each series."""
-    batches = [BatchFit(data, *group, smoothing, gammas) for group in _groups(data, smoothing, gammas)]
+    batches = []
+    for members, rows in _groups(data, smoothing, gammas):
+        with library_threads_for(LANES):
+            batches.append(BatchFit(data, members, rows, smoothing, gammas))
     done = {member for batch in batches for member in batch.members[batch.is_sound].tolist()}
     rest = [member for member in range(len(data.y)) if member not in done]
     hasty = smoothing.is_hasty(len(rest) * max(len(data.t), 512))
@@ -52,7 +57,7 @@ def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -
     groups = [is_common, is_left & ~is_common] if is_common.sum() >= fewest else [np.zeros_like(is_left), is_left]
     for members in map(np.flatnonzero, groups[: 1 if smoothing.dof is not None else 2]):
         if len(members) >= fewest:
-            yield members, order[weights[members].any(0)[order]]
+            yield members, order[np.count_nonzero(weights[members], 0)[order] > 0]
 
 
 class BatchFit:

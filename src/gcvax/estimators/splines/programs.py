@@ -112,7 +112,7 @@ def scored_together(
     def one(gamma: Scalar) -> Array:
         return _criterion(together.sums(_with_noise(timeline, noise[0]), y.T, gamma, head), criterion, dof_factor)
 
-    return jax.vmap(one)(gammas).T
+    return jax.lax.map(one, gammas).T
 
 
 @partial(jax.jit, static_argnums=4)

@@ -136,7 +136,7 @@ class Splines:
 
     def __getitem__(self, which: Hashable) -> Spline:
         if isinstance(which, slice):
-            return [self._kind(self._fits[k]) for k in range(len(self))[which]]  # type: ignore[return-value]
+            return [self._kind(self._fits[k]) for k in range(len(self))[which]]
         return self._kind(self._fits[self._position(which)])
 
     def __iter__(self) -> Iterator[Spline]:
@@ -160,7 +160,7 @@ class Splines:
             return int(which) % len(self)
         if len(shape) > 1 and isinstance(which, tuple):
             return int(np.arange(len(self)).reshape(shape)[which].item())
-        for known in (keys, self.names):
+        for known in (keys, list[Hashable](self.names)):
             if which in known:
                 return known.index(which)
         fault = IndexError if isinstance(which, int | np.integer) else KeyError

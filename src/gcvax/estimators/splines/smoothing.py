@@ -58,7 +58,7 @@ def smoothing_spline(
     require(isinstance(process, Process), "process must be a gcvax.Process.")
     require(gamma is None or dof is None, "gamma and dof each fix the amount of smoothing. Give only one.")
     data = series_in(t, y, weights, time_unit, axis, wrap)
-    if np.shape(gamma) not in ((), data.shape, (len(data.y),)):
+    if gamma is not None and np.shape(gamma) not in ((), data.shape, (len(data.y),)):
         raise ValueError(f"gamma must be one number, or one for each of the {len(data.y)} series.")
     gammas = None if gamma is None else np.broadcast_to(np.ravel(gamma), len(data.y))
     fits = fit_splines(data, Smoothing(process, None, dof, criterion, dof_factor), gammas)

@@ -23,7 +23,7 @@ def load(path: str | os.PathLike) -> Stream:
         live.restore(dict(header["notes"]), arrays)
         if "notes_before" in header:
             earlier = {name.removeprefix(BEFORE): array for name, array in arrays.items() if name.startswith(BEFORE)}
-            live.before = before = live.copy()  # type: ignore[assignment]
+            live.before = before = live.copy()
             before.restore(dict(header["notes_before"]), earlier)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise archive.damaged(path, error) from None

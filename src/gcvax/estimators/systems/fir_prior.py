@@ -76,7 +76,8 @@ def identified(
             break
         noise = float(noise_var)
         transient = _left_by_the_past(np.outer(mean, mean) / noise + cov, layout)
-    params, scores, mean, cov = jax.tree.map(np.asarray, _posterior(point, _Record(*arrays, transient), layout))
+    record = _Record(*map(jnp.asarray, (*arrays, transient)))
+    params, scores, mean, cov = jax.tree.map(np.asarray, _posterior(point, record, layout))
     require(np.isfinite(scores.gcv), f"The {count} outputs are too few to choose a model. Record more.")
     return params, scores, mean, cov * scores.noise_var / params["gamma"]
 

@@ -20,7 +20,7 @@ class Rotated(NamedTuple):
     spreads: Vector  # and its variance in each, over the noise variance
     body: Matrix
     body_products: Matrix  # bodyᵀ body
-    count: Scalar  # of all equations
+    samples: Scalar  # the number of all equations
     leftover: Scalar  # the sum of squares of those that were reduced away
 
     @classmethod
@@ -46,11 +46,11 @@ class Rotated(NamedTuple):
         to_residuals = jnp.append(-cov @ once[:-1, -1], 1)
         head, body = weighted @ to_residuals, self.body @ to_residuals
         sums = Sums(
-            samples=self.count,
-            free=self.count - offsets,
-            residual_dof=self.count - jnp.sum(1 - weights) - jnp.vdot(cov, twice[:-1, :-1]),
+            samples=self.samples,
+            free=self.samples - offsets,
+            residual_dof=self.samples - jnp.sum(1 - weights) - jnp.vdot(cov, twice[:-1, :-1]),
             ssr=self.leftover + head @ head + body @ body,
             quadratic=(self.leftover + head @ self.head[:, -1] + body @ self.body[:, -1]) / gamma,
-            log_det=(self.count - size) * jnp.log(gamma) - jnp.log(weights).sum() + jnp.linalg.slogdet(system)[1],
+            log_det=(self.samples - size) * jnp.log(gamma) - jnp.log(weights).sum() + jnp.linalg.slogdet(system)[1],
         )
         return sums, -to_residuals[:-1], cov

@@ -1,0 +1,73 @@
+"""Work that has no peer, beside the first release. Each side runs in a process of its own."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from experiments.benchmark.timing import Row, beside, cost, race, skipped
+
+FIRST_RELEASE, ROOT = "461e5ad", Path(__file__).parents[2]
+TIMED = """
+import time, warnings, numpy as np, gcvax
+from scipy.signal import lfilter
+warnings.simplefilter("ignore")
+rng = np.random.default_rng(0)
+t, u = np.sort(rng.uniform(size=400)), rng.normal(size=500)
+y = np.exp(np.sin(8 * t)) + 0.3 * rng.normal(size=400)
+z = lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + rng.normal(size=500)
+for _ in range({calls}):
+    start = time.perf_counter()
+    {work}
+    print(time.perf_counter() - start)
+"""
+
+
+def _python(source: Path, *arguments: object, **variables: str) -> str:
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"PYTHONPATH": str(source / "src"), **variables}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=environment, capture_output=True, check=True, text=True).stdout
+
+
+def _seconds(source: Path, work: str, calls: int = 1) -> list[float]:
+    return list(map(float, _python(source, "-c", TIMED.format(work=work, calls=calls)).split()))
+
+
+def earlier() -> Iterator[Row]:
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "src"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        yield skipped("the first release", "its commit is absent")
+        return
+    with TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        sides, peer = (ROOT, Path(folder)), "the first release"
+        for order in (2, 4):
+            work = f"gcvax.smoothing_spline(t, y, {order}).std(t)"
+            times = np.min([[_seconds(side, work) for side in sides] for _ in range(2)], 0).ravel()
+            yield beside(f"first `smoothing_spline` and `std`, 400 points, order {order}", peer, *times)
+        (ours,), (theirs,) = (
+            _seconds(ROOT, "gcvax.denoise(t, y)"),
+            _seconds(sides[1], "gcvax.smoothing_spline(t, y, 3)"),
+        )
+        yield cost("first `denoise`, 400 points", f"a first spline of order 3 in {peer}", ours, theirs)
+        (cold, *warm), (_, *before) = (_seconds(side, "gcvax.identify_fir(u, z)", 4) for side in sides)
+        yield beside("`identify_fir`, 500 samples", peer, min(warm), min(before), cold)
+
+        values = np.sin(np.arange(10**6) / 3e4) + 0.3 * np.random.default_rng(0).normal(size=10**6)
+        pd.Series(values.round(4), pd.date_range("2024", periods=10**6, freq="s")).to_csv(
+            f"{folder}/in.csv", index_label="when", header=["y"]
+        )
+        command = "-m", "gcvax", "smooth", f"{folder}/in.csv", "--output", f"{folder}/out.csv"
+        cold, times = race(
+            *(lambda side=side: _python(side, *command, XDG_CACHE_HOME=folder) for side in sides), rounds=2
+        )
+        yield beside("`gcvax smooth --output`, 1,000,000 dated rows, whole process", peer, *times, cold)
