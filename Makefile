@@ -5,13 +5,19 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versi
 # Without bytecode, every process that the tests start spends seconds on its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-newest lint docs experiments bench
+.PHONY: demo test test-oldest test-newest examples pictures lint docs experiments bench
 
 demo: .venv/.core
 	$(BIN)/gcvax demo
 
 test: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not examples"
+
+examples: .venv/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 -m examples
+
+pictures: .venv/.experiments
+	$(BIN)/python -m experiments.pictures
 
 test-oldest:
 	.ci/core 3.12 jax==0.7.2 jaxlib==0.7.2

@@ -18,18 +18,7 @@ plugins:
             docstring_options: { warn_unknown_params: false }
 nav:
   - index.md
-  - denoising.md
-  - smoothing.md
-  - models.md
-  - methods.md
-  - tuning.md
-  - identification.md
-  - streaming.md
-  - command-line.md
-  - coming-from.md
-  - scale.md
-  - speed.md
-  - experiments.md
-  - mathematics.md
-  - internals.md
-  - api.md
+  - Worked examples: [example-co2.md, example-motion.md, example-tuning.md]
+  - Tasks: [denoising.md, smoothing.md, command-line.md, streaming.md, identification.md]
+  - Models: [models.md, tuning.md, methods.md, coming-from.md, scale.md]
+  - Reference: [speed.md, mathematics.md, experiments.md, internals.md, api.md]

@@ -1,39 +1,34 @@
 """Every example in the README and the manual, page by page."""
 
-import re
 import shlex
+import shutil
 from pathlib import Path
 
 import jax
-import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+from experiments.pictures import code_of
 from gcvax.cli.main import app
-from tests.oracles import drifting, wave
 from tests.processes import shell
 
 ROOT = Path(__file__).parent.parent
-EXAMPLES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (blocks := re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-}
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)}
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.examples
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    pd.DataFrame(dict(zip("ty", wave(100), strict=True))).to_csv("data.csv", index=False)
-    pd.DataFrame(dict(zip("uy", drifting(500), strict=False))).to_csv("record.csv", index=False)
+    shutil.copytree(ROOT / "examples", "examples")
     names = {}
     try:
-        for language, code in EXAMPLES[page]:
+        for language, code in code_of(PAGES[page]):
             if language == "python":
                 exec(compile(code, page, "exec"), names)
                 continue
             for line in code.splitlines():
-                if line.startswith("gcvax"):
+                if line.startswith("gcvax") and ">" not in line:
                     assert CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False).exit_code == 0
                 else:
                     assert shell(line).returncode == 0

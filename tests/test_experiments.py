@@ -7,6 +7,7 @@ import pytest
 
 from experiments.runner import NAMES, run_config
 
+pytestmark = pytest.mark.examples
 CONFIGS = Path(__file__).parent.parent / "configs"
 
 

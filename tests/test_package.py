@@ -1,3 +1,6 @@
+import numpy as np
+import pytest
+
 import gcvax
 from tests.processes import python, shell
 
@@ -35,3 +38,10 @@ def test_the_paths_of_the_first_release_still_import():
 
     assert (Spline, Estimate, Choice) == (gcvax.Spline, gcvax.Estimate, gcvax.Choice)
     assert gcvax.estimators.spline.smoothing_spline is gcvax.smoothing_spline
+
+
+def test_a_first_guess_is_pointed_to_the_right_call():
+    with pytest.raises(TypeError, match=r"call gcvax.denoise\(t, y\)"):
+        gcvax.smooth([0, 1], [1, 2])
+    with pytest.raises(ValueError, match=r"but is -1\.0\.$"):
+        gcvax.smoothing_spline([0, 1, 2], [1, 2, 4], dof_factor=np.float64(-1))

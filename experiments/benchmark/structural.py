@@ -63,5 +63,5 @@ def diffuse() -> Iterator[Row]:
         proper, y = general(states)
         vague = gcvax.Model(proper.transition, proper.observation, proper.process_cov, diffuse=True)
         for job in (gcvax.score, gcvax.smooth):
-            cold, times = race(*(partial(job, model, y[:SAMPLES], 1.0) for model in (vague, proper)), rounds=10)
-            yield cost(f"`{job.__name__}`, {states} dense states, diffuse start", "a proper prior", *times, cold)
+            _, times = race(*(partial(job, model, y[:SAMPLES], 1.0) for model in (vague, proper)), rounds=10)
+            yield cost(f"`{job.__name__}`, {states} dense states, diffuse start", "a proper prior", *times)

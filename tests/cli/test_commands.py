@@ -129,3 +129,11 @@ def test_groups_a_rate_and_a_wrap():
 def test_settings_as_windows_saves_them(tmp_path, encoding):
     (tmp_path / "s.toml").write_bytes("# Größe\r\ndof = 7\r\n".encode(encoding))
     assert "7.00 degrees" in run("smooth", "data.csv", "--config", "s.toml")
+
+
+def test_daily_data_gets_a_hint_and_help_names_no_python_type():
+    pd.DataFrame({"day": pd.date_range("2024", periods=200), "y": Y}).to_csv("data.csv", index=False)
+    assert "give --time-unit day" in run("smooth", "data.csv") and "give" not in run(
+        "smooth", "data.csv", "--time-unit", "s"
+    )
+    assert not any("list[" in run(command, "-h") for command in ("smooth", "denoise", "stream", "identify"))

@@ -27,7 +27,7 @@ def total(scan, size, scale):
     return state["matrix"].sum() + (outputs**2 * rows[:, None]).sum()
 
 
-@pytest.mark.parametrize("size", [2, 6, 14])
+@pytest.mark.parametrize("size", [2, 6, 22])
 def test_values_and_derivatives(size, monkeypatch):
     monkeypatch.setattr(loop, "HISTORY_LIMIT", 100)
     scales = jnp.array([0.5, 1.0, 2.0])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gcvax.estimators.arrays import numbers, positive
-from gcvax.numerics.checks import checked_choice, warn_caller
+from gcvax.numerics.checks import checked_choice, shown, warn_caller
 
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0, "year": 365.25 * 86400}
 # Numbers, dates, durations or ISO 8601 text: one, or any container of them.
@@ -146,7 +146,7 @@ def _parsed(values: np.ndarray) -> tuple[bool, np.ndarray]:
         stamps = pd.to_datetime(flat, utc=True, format="ISO8601").tz_localize(None)
         return pd.Timestamp(flat[0]).tz is not None, stamps.to_numpy().reshape(values.shape)
     except (TypeError, ValueError):
-        raise ValueError(f"Times must be numbers, dates or ISO 8601 text, but begin with {first!r}.") from None
+        raise ValueError(f"Times must be numbers, dates or ISO 8601 text, but begin with {shown(first)}.") from None
 
 
 def _spoken(name: str, text: str) -> float | datetime.timedelta:

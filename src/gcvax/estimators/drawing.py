@@ -1,11 +1,26 @@
 """The look that the plots share. They import Matplotlib, and so are themselves imported on demand."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+COLOURS = BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 Z95 = 1.96
+
+
+def as_list(axes: Axes | Sequence[Axes]) -> list[Axes]:
+    return list(np.ravel(np.array(axes, object)))
+
+
+def figure_of(axes: Axes) -> Figure:
+    figure = axes.figure
+    while not isinstance(figure, Figure):
+        figure = figure.figure
+    return figure
 
 
 def plain(text: str) -> str:

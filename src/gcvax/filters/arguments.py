@@ -1,5 +1,8 @@
 """Check a call's arguments and give them one dtype. Values are checked where they are known."""
 
+from collections.abc import Callable
+from functools import wraps
+
 import jax
 import numpy as np
 from jax import Array
@@ -9,6 +12,22 @@ from gcvax.models.model import Model
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.settings import Arguments, Result
+
+
+def takes_a_model(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function whose name invites a call on times and values, which would fail for a missing argument."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if args and not isinstance(args[0], Model):
+            raise TypeError(
+                f"gcvax.{function.__name__}(model, y, gamma) takes a gcvax.Model, and not a {type(args[0]).__name__}. "
+                "For a noisy series, call gcvax.denoise(t, y) or gcvax.smoothing_spline(t, y)."
+            )
+        return function(*args, **kwargs)
+
+    return wrapper
 
 
 def checked_model(model: Model, *others: ArrayLike) -> Model:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from gcvax.filters import methods, predictions
-from gcvax.filters.arguments import checked
+from gcvax.filters.arguments import checked, takes_a_model
 from gcvax.filters.carry import Carry, mean_and_cov
 from gcvax.filters.scores import Scores
 from gcvax.models.model import Model, spelled_out
@@ -42,6 +42,7 @@ class Filtered(Scores):
         return jnp.vectorize(predictions.standardised, signature="(p),(p,p)->(p)")(self.innovation, self.innovation_cov)
 
 
+@takes_a_model
 @pure
 def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Filtered:
     """Filter a series, and score it at every sample.

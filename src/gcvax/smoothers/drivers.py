@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
 from gcvax.filters import methods
-from gcvax.filters.arguments import checked
+from gcvax.filters.arguments import checked, takes_a_model
 from gcvax.filters.carry import begin
 from gcvax.filters.measurement import observed_noise
 from gcvax.filters.sequential import Samples
@@ -71,6 +71,7 @@ class Disturbances(Tabular, eqx.Module):
     adjoint: Float[Array, "T n"]
 
 
+@takes_a_model
 @pure
 def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Smoothed:
     """Estimate the state at every sample from the whole series.

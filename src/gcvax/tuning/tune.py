@@ -77,8 +77,8 @@ def tune(
         method = "square_root"
     is_costly = y.size * model.states**2 > COSTLY and grid > 0 and space.flags().any()
     plan = Plan(grid, starts, persists=optimizer is None and max_steps > 0, is_thrifty=bool(is_costly))
-    space, y = varying_like((space, y))
-    result = _tune(build, space, y, criterion, optimizer, plan, max_steps, method, model.diffuse)
+    space, samples = varying_like((space, y))
+    result = _tune(build, space, samples, criterion, optimizer, plan, max_steps, method, model.diffuse)
     if is_concrete(result):
         raise_doubts(result.doubts)
     return result

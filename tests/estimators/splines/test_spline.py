@@ -132,7 +132,10 @@ def test_dates_pandas_and_several_series():
     assert fits.samples.tolist() == [200, frame["b $"].count()] and fits.gamma[0] == fits["a"].gamma != fits.gamma[1]
     close(fits.to_frame(derivatives=1)["a", "d1_std"], plain.std(days, 1))
     assert len(fits.plot().axes) == 6
-    plt.close()
+    figure, (upper, lower) = plt.subplots(2)
+    assert plain.plot(ax=[upper, lower]) is figure and len(figure.axes) == 2
+    close(lower.lines[0].get_ydata(), plain.derivative(lower.lines[0].get_xdata()))
+    plt.close("all")
     with pytest.raises(ValueError, match="time zone"):
         fits(np.datetime64("2024-04-01"))
 

@@ -16,6 +16,7 @@ from gcvax.numerics.cores import in_threads
 
 # Series in one call. Those that share their covariances cost little each, and the others take a filter for each γ.
 WIDEST, WIDE, NARROW = 128, 64, 8
+GAMMAS = 16  # in one call
 HEADS = (16, 64, 512)  # samples that may settle the diffuse start
 
 
@@ -34,7 +35,7 @@ class Batch:
         counts = self.seen.sum(1), np.broadcast_to(distinct, len(self.y))
         evaluate = partial(self._curves, criterion=criterion, dof_factor=dof_factor)
         return gamma_choice.Subjects(
-            self.template, evaluate, *counts, gamma_choice.rounding_of(magnitude, self.noise.min(1))
+            self.template, evaluate, *counts, gamma_choice.rounding_of(magnitude, self.noise.min(1)), GAMMAS
         )
 
     def digits_lost(self, gamma: np.ndarray | float, *, in_variance: bool = False) -> np.ndarray:
@@ -77,7 +78,7 @@ class Batch:
             program, size = partial(programs.scored_apart), NARROW
 
         def run(y: np.ndarray, noise: np.ndarray) -> np.ndarray:
-            lanes = gammas.reshape(-1, programs.LANES)
+            lanes = gammas.reshape(-1, GAMMAS)
             return np.dstack([program(self.template.timeline, y, noise, x, criterion, dof_factor) for x in lanes])
 
         score, dof = _in_blocks(run, size, self.y[members], self.noise[members]).swapaxes(0, 1)

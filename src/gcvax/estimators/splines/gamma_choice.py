@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.estimators.splines import gamma_search as search
 from gcvax.estimators.splines.gamma_search import Trace
+from gcvax.estimators.splines.programs import LANES
 from gcvax.estimators.splines.series import Curve, Series
 
 NAMES = {"gcv": "GCV", "likelihood": "The likelihood", "loo": "Leave-one-out"}
@@ -47,6 +48,7 @@ class Subjects(NamedTuple):
     samples: np.ndarray
     distinct: np.ndarray  # times
     rounding: np.ndarray  # the score that rounding alone would leave
+    nodes: int = LANES  # around a minimum
 
 
 class Choices(NamedTuple):
@@ -132,7 +134,7 @@ def minimised(subjects: Subjects, criterion: str) -> Choices:
         doubt(members[is_level], "cannot_choose", CANNOT_CHOOSE, (Remedy("add samples"), SET_GAMMA))
 
         grid = grid.of(is_finite & ~is_exact & ~is_level)
-        found = search.minima(subjects.evaluate, grid, choices.traces)
+        found = search.minima(subjects.evaluate, grid, choices.traces, search.Nodes.of(subjects.nodes))
         choices.gamma[grid.members] = found.gamma[:, 0]
         _doubt_minima(doubt, found, grid, subjects)
     return choices

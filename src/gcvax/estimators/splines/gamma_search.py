@@ -2,12 +2,13 @@
 
 Every term of a criterion changes over about two decades of γ and is analytic in log γ.
 So a grid of one decade misses no minimum, and 32 Chebyshev points between its neighbours
-give the criterion to rounding in a single pass over the data.
+give the criterion to rounding in a single pass over the data. Half as many give eight digits or more.
 
 Several series are searched at once. Those that need the same values of γ get them in one call.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -20,10 +21,22 @@ from gcvax.estimators.splines.series import Curve
 Evaluate = Callable[[np.ndarray, np.ndarray], Curve]
 Position = TypeVar("Position", float, np.ndarray)
 
-NODES, FINE, STRIDE = chebyshev.chebpts2(LANES), np.linspace(-1, 1, 4001), 20
-TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(NODES, LANES - 1))
-TO_FINE = chebyshev.chebvander(FINE, LANES - 1)
+FINE, STRIDE = np.linspace(-1, 1, 4001), 20
 MOST_EXTENSIONS, MOST_RIVALS, MOST_ZOOMS = 4, 3, 3
+
+
+class Nodes(NamedTuple):
+    """Chebyshev points from −1 to 1."""
+
+    at: np.ndarray
+    to_coefficients: np.ndarray
+    to_fine: np.ndarray
+
+    @classmethod
+    @cache
+    def of(cls, count: int) -> "Nodes":
+        at = chebyshev.chebpts2(count)
+        return cls(at, np.linalg.inv(chebyshev.chebvander(at, count - 1)), chebyshev.chebvander(FINE, count - 1))
 
 
 class Trace(NamedTuple):
@@ -76,7 +89,7 @@ def curve_of(member: int, traces: Sequence[Trace]) -> Curve:
     return merged([trace.of(row).curve for trace in traces for row in np.flatnonzero(trace.members == member)])
 
 
-def minima(evaluate: Evaluate, grid: Trace, traces: list[Trace]) -> Minima:
+def minima(evaluate: Evaluate, grid: Trace, traces: list[Trace], nodes: Nodes) -> Minima:
     """The lowest few local minima. What is evaluated on the way is added to `traces`."""
     gamma, score, dof = grid.curve
     rows, wall = np.arange(len(score))[:, None], np.full((len(score), 1), np.inf)
@@ -89,7 +102,7 @@ def minima(evaluate: Evaluate, grid: Trace, traces: list[Trace]) -> Minima:
     is_promising = may_win & (found.end == 0) & (found.score < np.inf)
     for i in np.unique(at[is_promising]):
         places = np.nonzero(is_promising & (at == i))
-        refined = _refined(evaluate, grid.members[places[0]], gamma[i - 1], gamma[i + 1], traces, MOST_ZOOMS)
+        refined = _refined(evaluate, grid.members[places[0]], gamma[[i - 1, i + 1]], traces, nodes, MOST_ZOOMS)
         found.gamma[places], found.score[places], found.dof[places] = refined
     order = np.argsort(found.score, 1, kind="stable")
     return Minima(*(column[rows, order] for column in found))
@@ -99,7 +112,8 @@ def with_dof(evaluate: Evaluate, grid: Curve, dof: float) -> float:
     """The γ that gives one series these degrees of freedom, which the grid must span."""
     i = int(np.argmax(grid.dof[0] <= dof))
     low, high = grid.gamma[max(i - 1, 0)], grid.gamma[i]
-    fine = TO_FINE @ (TO_COEFFICIENTS @ evaluate(_between(low, high, NODES), np.arange(1)).dof[0])
+    nodes = Nodes.of(LANES)
+    fine = nodes.to_fine @ (nodes.to_coefficients @ evaluate(_between(low, high, nodes.at), np.arange(1)).dof[0])
     return float(_between(low, high, float(np.interp(-dof, -fine, FINE))))
 
 
@@ -109,32 +123,33 @@ def _between(low: float, high: float, position: Position) -> Position:
 
 
 def _refined(
-    evaluate: Evaluate, members: np.ndarray, low: float, high: float, traces: list[Trace], zooms_left: int
+    evaluate: Evaluate, members: np.ndarray, bracket: np.ndarray, traces: list[Trace], nodes: Nodes, zooms_left: int
 ) -> np.ndarray:
     """γ, the score and δ at each one's minimum in this bracket, as three rows."""
-    traces.append(Trace(members, curve := evaluate(_between(low, high, NODES), members)))
+    (low, high), count = bracket, len(nodes.at)
+    traces.append(Trace(members, curve := evaluate(_between(low, high, nodes.at), members)))
     rows, best = np.arange(len(members)), curve.score.argmin(1)
     least, is_finite = curve.score[rows, best], np.isfinite(curve.score).all(1)
     heights = np.subtract(curve.score, least[:, None], np.zeros(curve.score.shape), where=is_finite[:, None])
-    coefficients = heights @ TO_COEFFICIENTS.T
+    coefficients = heights @ nodes.to_coefficients.T
     is_smooth = is_finite & (abs(coefficients[:, -2:]).max(1) <= 1e-5 * heights.max(1))
-    position, depth = _lowest(coefficients)
-    dof = np.vecdot(curve.dof @ TO_COEFFICIENTS.T, np.cos(np.arccos(position)[:, None] * np.arange(LANES)))
+    position, depth = _lowest(coefficients, nodes.to_fine)
+    dof = np.vecdot(curve.dof @ nodes.to_coefficients.T, np.cos(np.arccos(position)[:, None] * np.arange(count)))
     at_nodes = curve.gamma[best], least, curve.dof[rows, best]
     found = np.where(is_smooth, [_between(low, high, position), least + depth, dof], at_nodes)
     # A pole or a failed filter in the bracket spoils the interpolation. Then close in and try again.
     for i in np.unique(best[~is_smooth]) if zooms_left else ():
-        again, bracket = ~is_smooth & (best == i), curve.gamma[[max(i - 1, 0), min(i + 1, LANES - 1)]]
-        found[:, again] = _refined(evaluate, members[again], bracket[0], bracket[1], traces, zooms_left - 1)
+        again, bracket = ~is_smooth & (best == i), curve.gamma[[max(i - 1, 0), min(i + 1, count - 1)]]
+        found[:, again] = _refined(evaluate, members[again], bracket, traces, nodes, zooms_left - 1)
     return found
 
 
-def _lowest(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lowest(coefficients: np.ndarray, to_fine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each Chebyshev series is lowest, and its value there: by a parabola on a coarse grid, then a fine one."""
-    index = (coefficients @ TO_FINE[::STRIDE].T).argmin(1) * STRIDE
+    index = (coefficients @ to_fine[::STRIDE].T).argmin(1) * STRIDE
     for stride in (STRIDE, 1):
         index = np.rint(index).astype(int).clip(stride, len(FINE) - 1 - stride)
-        a, b, c = (np.vecdot(TO_FINE[index + k], coefficients) for k in (-stride, 0, stride))
+        a, b, c = (np.vecdot(to_fine[index + k], coefficients) for k in (-stride, 0, stride))
         shift = np.divide(a - c, 2 * (a - 2 * b + c), np.zeros(len(b)), where=a + c > 2 * b)
         index = index + stride * shift.clip(-1, 1)
     return (index * (FINE[1] - FINE[0]) - 1).clip(-1, 1), b

@@ -7,11 +7,10 @@ import numpy as np
 
 from gcvax.doubts import Doubt
 from gcvax.estimators.splines import angles, diagnosis, gamma_choice
-from gcvax.estimators.splines.batch import Batch
+from gcvax.estimators.splines.batch import GAMMAS, Batch
 from gcvax.estimators.splines.fit import Fit, Search
 from gcvax.estimators.splines.fits import Fits
 from gcvax.estimators.splines.posterior import PolynomialPosterior
-from gcvax.estimators.splines.programs import LANES
 from gcvax.estimators.splines.samples import Collection, Samples
 from gcvax.estimators.splines.series import PolynomialSeries
 from gcvax.estimators.splines.single import Smoothing, fit_spline
@@ -28,7 +27,7 @@ def fit_splines(data: Collection, smoothing: Smoothing, gammas: np.ndarray | Non
     """`gammas` fixes one for each series."""
     batches = []
     for members, rows in _groups(data, smoothing, gammas):
-        with library_threads_for(LANES):
+        with library_threads_for(GAMMAS):
             batches.append(BatchFit(data, members, rows, smoothing, gammas))
     done = {member for batch in batches for member in batch.members[batch.is_sound].tolist()}
     rest = [member for member in range(len(data.y)) if member not in done]

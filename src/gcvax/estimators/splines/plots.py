@@ -8,7 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from gcvax.estimators.drawing import BLUE, GREY, ORANGE, band, correlogram, legend, plain, styled
+from gcvax.estimators.drawing import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    as_list,
+    band,
+    correlogram,
+    figure_of,
+    legend,
+    plain,
+    styled,
+)
 from gcvax.estimators.splines.fit import Findings, Fit, Search
 from gcvax.numerics.checks import checked_count
 
@@ -49,12 +61,31 @@ def spline_figure(fits: Sequence[Fit], names: Sequence[str], derivatives: int, t
     return figure
 
 
+def drawn_into(axes: Axes | Sequence[Axes], fits: Sequence[Fit]) -> Figure:
+    """A caller's axes. Several series share them, each in a colour."""
+    panels = as_list(axes)
+    for fit, colour in zip(fits, COLOURS, strict=False):
+        t, name = fit.samples.t[fit.samples.usable()], fit.samples.name
+        _curves(
+            fit, name if len(fits) == 1 else "", panels, t[0], t[-1], "", (name if len(fits) > 1 else "fit", colour)
+        )
+    return figure_of(panels[0])
+
+
 def _title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize="medium")
 
 
-def _curves(fit: Fit, name: str, panels: Sequence[Axes], start: float, stop: float, time_label: str) -> None:
-    """The data and the fit in the first panel, and a derivative in each of the others."""
+def _curves(
+    fit: Fit,
+    name: str,
+    panels: Sequence[Axes],
+    start: float,
+    stop: float,
+    time_label: str,
+    line: tuple[str, str] = ("fit", BLUE),
+) -> None:
+    """The data and the fit in the first panel, and a derivative in each other. `line` is a label and a colour."""
     clock = fit.samples.clock
     dated, is_seasonal = clock.kind.startswith("dates"), fit.is_seasonal
     _data(fit, panels[0], start)
@@ -65,7 +96,7 @@ def _curves(fit: Fit, name: str, panels: Sequence[Axes], start: float, stop: flo
     for nu, axes in enumerate(panels):
         # A season's derivatives would hide the trend's, which are the ones that a reader is after.
         term = 0 if is_seasonal and nu else None
-        band(axes, clock.times(t), *fit.with_band(t, nu, term), "fit")
+        band(axes, clock.times(t), *fit.with_band(t, nu, term), *line)
         if is_seasonal and not nu:
             axes.plot(clock.times(t), fit.posterior.mean(t, 0, 0), color="black", linewidth=1.0, label="trend")
         what = "trend's derivative" if is_seasonal else "derivative"

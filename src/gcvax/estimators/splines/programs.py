@@ -54,8 +54,8 @@ def programs(hasty: bool) -> Programs:
     return Programs(jit(_continued, static_argnums=(4, 6)), part(0), part(1), jit(_leave_one_out))
 
 
-def first_states(timeline: Timeline, form: str) -> Carry:
-    return jax.vmap(lambda: begin(timeline.at(0), form), axis_size=LANES)()
+def first_states(timeline: Timeline, form: str, lanes: int = LANES) -> Carry:
+    return jax.vmap(lambda: begin(timeline.at(0), form), axis_size=lanes)()
 
 
 def _criterion(sums: Sums, criterion: str, dof_factor: Scalar) -> Float[Array, "2 ..."]:
@@ -68,7 +68,7 @@ def _continued(
     timeline: Timeline, states: Carry | None, y: Vector, gammas: Vector, criterion: str, dof_factor: Scalar, form: str
 ) -> tuple[Carry, Array]:
     """The states after a chunk, which is the first if there are none, and the criterion and δ."""
-    before = first_states(timeline, form) if states is None else states
+    before = first_states(timeline, form, len(gammas)) if states is None else states
     states = jax.vmap(lambda state, gamma: sequential.run(timeline, state, y[:, None], gamma)[0])(before, gammas)
     sums = states.sums
     if criterion == "gcv":  # sums that nothing reads are not computed, and the logarithm is a quarter of the work

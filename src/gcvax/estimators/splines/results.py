@@ -1,6 +1,6 @@
 """The result of `smoothing_spline`."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -18,6 +18,7 @@ from gcvax.numerics.settings import on_host
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from scipy.interpolate import PPoly
 
@@ -79,11 +80,14 @@ class Spline:
         columns = self._fit.columns(samples.clock(t), checked_count("derivatives", derivatives, 0))
         return pd.DataFrame(data | columns | flags, index=pd.Index(t if is_pandas(t) else np.asarray(t), name="t"))
 
-    def plot(self, derivatives: int = 1) -> "Figure":
-        """The data and the fit with its 95% band, derivatives, and the criterion with its minimum."""
-        from gcvax.estimators.splines.plots import spline_figure
+    def plot(self, derivatives: int = 1, *, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+        """The data and the fit with its 95% band, derivatives, and the criterion with its minimum.
 
-        return spline_figure([self._fit], [self.name], derivatives)
+        With `ax`, only the data and the fit are drawn there, and a derivative in each further axes.
+        """
+        from gcvax.estimators.splines.plots import drawn_into, spline_figure
+
+        return spline_figure([self._fit], [self.name], derivatives) if ax is None else drawn_into(ax, [self._fit])
 
     def __repr__(self) -> str:
         figures = f"gamma={self.gamma:.6g}, dof={self.dof:.5g}, gcv={self.gcv:.6g}, noise_std={self.noise_std:.4g}"
@@ -129,10 +133,11 @@ class Splines:
 
         return pd.concat([fit.to_frame(t, derivatives) for fit in self], axis=1, keys=self.names)
 
-    def plot(self, derivatives: int = 1) -> "Figure":
-        from gcvax.estimators.splines.plots import MOST_SERIES, spline_figure
+    def plot(self, derivatives: int = 1, *, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+        from gcvax.estimators.splines.plots import MOST_SERIES, drawn_into, spline_figure
 
-        return spline_figure(list(islice(self._fits, MOST_SERIES)), self.names, derivatives)
+        fits = list(islice(self._fits, MOST_SERIES))
+        return spline_figure(fits, self.names, derivatives) if ax is None else drawn_into(ax, fits)
 
     def __getitem__(self, which: Hashable) -> Spline:
         if isinstance(which, slice):

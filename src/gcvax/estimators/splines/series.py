@@ -66,7 +66,7 @@ class Series:
             np.insert(self.y, at, np.nan),
             np.insert(self.noise, at, self.noise[0]),
         )
-        return type(self)(self.process, t, y, noise, self.hasty), np.searchsorted(t, times)
+        return type(self)(self.process, t, y, noise, self.hasty and len(t) <= BODY), np.searchsorted(t, times)
 
     @cached_property
     def gamma_range(self) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from gcvax.numerics.checks import require
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from scipy.signal import dlti
 
@@ -82,11 +83,14 @@ class ARX:
         columns = {name + suffix: track[:, i] for i, name in enumerate(self.names) for suffix, track in parts}
         return pd.DataFrame(columns).rename_axis("sample")
 
-    def plot(self) -> "Figure":
-        """Each coefficient over time: filtered, and smoothed with its 95% band."""
-        from gcvax.estimators.systems.plots import arx_figure
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each coefficient over time: filtered, and smoothed with its 95% band. With `ax`, the smoothed ones there."""
+        from gcvax.estimators.systems.plots import arx_figure, curves_into
 
-        return arx_figure(self.tracks)
+        if ax is None:
+            return arx_figure(self.tracks)
+        curves = {name: (self.coefficients[:, i], self.coefficients_std[:, i]) for i, name in enumerate(self.names)}
+        return curves_into(ax, "coefficient", "sample", curves)
 
     def __repr__(self) -> str:
         last = ", ".join(f"{name}={value:.4g}" for name, value in zip(self.names, self.coefficients[-1], strict=True))

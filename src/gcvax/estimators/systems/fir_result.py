@@ -12,6 +12,7 @@ from gcvax.estimators.systems.responses import FrequencyResponse, Quality, Respo
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from scipy.signal import dlti
 
@@ -84,11 +85,14 @@ class FIR:
             columns |= {name: values} if values.ndim == 1 else {f"{name}_{i}": x for i, x in enumerate(values.T)}
         return pd.DataFrame(columns).rename_axis("lag")
 
-    def plot(self) -> "Figure":
-        """The impulse, step and frequency responses with 95% bands."""
-        from gcvax.estimators.systems.plots import fir_figure
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The impulse, step and frequency responses with 95% bands. With `ax`, the first alone, drawn there."""
+        from gcvax.estimators.systems.plots import curves_into, fir_figure
 
-        return fir_figure(self.responses)
+        if ax is None:
+            return fir_figure(self.responses)
+        curves = {f"input {i}": (one.impulse, one.impulse_std) for i, one in enumerate(self.responses)}
+        return curves_into(ax, "impulse response", "lag", curves)
 
     def __repr__(self) -> str:
         figures = f"fit={self.fit:.1f}%, dof={self.dof:.4g}, gcv={self.gcv:.6g}, noise_std={self.noise_std:.4g}"

@@ -1,12 +1,14 @@
 """Figures of identified systems."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from gcvax.estimators.drawing import BLUE, GREY, ORANGE, Z95, band, legend, styled
+from gcvax.estimators.drawing import BLUE, COLOURS, GREY, ORANGE, Z95, band, figure_of, legend, styled
 from gcvax.estimators.systems.responses import Responses, Tracks, Validation
 
 
@@ -70,3 +72,13 @@ def arx_figure(tracks: Tracks, validation: Validation | None = None) -> Figure:
         axes.remove()
     legend(panels[columns - 1])
     return figure
+
+
+def curves_into(axes: Axes, ylabel: str, xlabel: str, curves: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
+    """Each by its name, with its 95% band, in a caller's axes."""
+    for (name, (mean, std)), colour in zip(curves.items(), cycle(COLOURS)):
+        band(styled(axes, xlabel, ylabel), np.arange(len(mean)), mean, std, colour=colour)
+        axes.lines[-1].set_label(name)
+    if len(curves) > 1:
+        legend(axes)
+    return figure_of(axes)

@@ -23,7 +23,7 @@ from gcvax.estimators.splines.fits import Fits
 from gcvax.estimators.splines.samples import Samples, series_in
 from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
 from gcvax.models.process import HIGHEST_ORDER
-from gcvax.numerics.checks import checked_count, require
+from gcvax.numerics.checks import checked_count, require, shown
 from gcvax.numerics.settings import on_host
 
 FEWEST = 30  # distinct times, below which nothing can be chosen
@@ -54,7 +54,7 @@ class Denoising:
             checked_count("order", self.order, 1, HIGHEST_ORDER)
         require(
             self.correlation in (None, 0, 1, 2),
-            f"correlation must be None, True, False, 1 or 2, but is {self.correlation!r}.",
+            f"correlation must be None, True, False, 1 or 2, but is {shown(self.correlation)}.",
         )
         for name in ("outliers", "varying_noise", "varying_smoothness"):
             require(getattr(self, name) in (None, True, False), f"{name} must be None, True or False.")

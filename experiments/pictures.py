@@ -1,0 +1,64 @@
+"""python -m experiments.pictures: redraw the README's picture, its data, and the pictures of the worked examples."""
+
+import contextlib
+import re
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+import gcvax
+from experiments.common import BLUE, GREY, ORANGE, STYLE
+from experiments.denoising import filtered
+
+ROOT = Path(__file__).parents[1]
+
+
+def code_of(page: Path) -> list[tuple[str, str]]:
+    """The language and the text of each block that can be run."""
+    return re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def level(t: np.ndarray) -> np.ndarray:
+    return 20 + 2 * np.sin(0.8 * t) + 1.5 * np.tanh(3 * (t - 6))
+
+
+def sensor() -> tuple[np.ndarray, np.ndarray]:
+    """A level through a sensor that filters its noise, and now and then spikes."""
+    rng, t = np.random.default_rng(0), np.arange(1000) / 100
+    spikes = (rng.uniform(size=len(t)) < 0.01) * rng.choice([-1, 1], len(t)) * rng.uniform(1.5, 2.5, len(t))
+    return t, (level(t) + 0.25 * filtered([1], [1, -0.8])(rng, t) + spikes).round(3)
+
+
+def comparison(t: np.ndarray, y: np.ndarray) -> Figure:
+    with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
+        fits = {"a plain spline": gcvax.smoothing_spline(t, y), "gcvax denoise": gcvax.denoise(t, y)}
+    figure, panels = plt.subplots(2, 2, sharex=True, sharey="row", figsize=(10, 4), height_ratios=[1.4, 1])
+    for (title, fit), colour, (above, below) in zip(fits.items(), (ORANGE, BLUE), panels.T, strict=True):
+        above.plot(t, y, ".", color=GREY, markersize=2)
+        above.plot(t, fit(t), color=colour)
+        below.plot(t, fit.derivative(t), color=colour)
+        below.plot(t, np.gradient(level(t), t), "k--", linewidth=0.9, label="true slope")
+        above.set_title(title, fontweight="bold")
+        below.set(xlabel="time (s)", ylim=(-7, 9))
+    panels[0, 0].set_ylabel("level")
+    panels[1, 0].set_ylabel("slope")
+    panels[1, 1].legend(loc="lower right")
+    return figure
+
+
+def main() -> None:
+    plt.switch_backend("agg")
+    t, y = sensor()
+    np.savetxt(ROOT / "examples/sensor.csv", np.column_stack([t, y]), "%.2f,%.3f", header="time (s),level", comments="")
+    with contextlib.chdir(ROOT / "docs/images"):
+        with plt.rc_context(STYLE):
+            comparison(t, y).savefig("sensor.png")
+        for page in sorted(ROOT.glob("docs/example-*.md")):
+            exec("\n".join(code for _, code in code_of(page)), {})
+
+
+if __name__ == "__main__":
+    main()
