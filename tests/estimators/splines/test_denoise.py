@@ -205,3 +205,13 @@ def test_the_plain_spline_names_denoise_when_it_is_fooled_and_seldom_otherwise()
     assert kinds(WAVE + WHITE + (np.arange(600) % 50 == 7)) == {"outliers"}
     noises = 0.1 * np.random.default_rng(0).normal(size=(200, 600))
     assert sum(bool(kinds(signal + noise)) for noise, signal in zip(noises, [WAVE, PULSES] * 100, strict=True)) < 4
+
+
+@pytest.mark.parametrize("step", [0, 0.3])
+def test_spikes_on_a_steep_signal_with_little_noise(step):
+    t, rng = np.arange(500) / 100, np.random.default_rng(0)
+    truth, spikes = np.sin(6 * t) + step * (t > 2.1), [12, 52, 53, 102, 160, 162, 338]
+    y = truth + 1e-3 * rng.normal(size=500)
+    y[spikes] += 0.03
+    fit = gcvax.denoise(t, y)
+    assert fit.outliers[spikes].all() and fit.outliers.sum() <= len(spikes) + 2 and error(fit, truth, t) < 6e-4

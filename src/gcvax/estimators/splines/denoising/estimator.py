@@ -142,7 +142,7 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
             samples, denoising, Doubt.of("too_few", f"{finding} The fit is a plain spline.", [Remedy("add samples")])
         )
     noise = np.median(weights) / weights
-    screen = screened(y, noise, keep_pulses=not parts.outliers)
+    screen = screened(t, y, noise, keep_pulses=not parts.outliers)
     tame = y[~screen.wild]
     if (size := noise_guess(tame)) <= 64 * np.finfo(float).eps * abs(tame).max():
         return _plain(samples, denoising, Doubt.of("no_noise", "The values hold no noise. The fit is a plain spline."))

@@ -16,15 +16,15 @@ class Screen(NamedTuple):
     shaped: np.ndarray  # samples that stand out together, as a signal does
 
 
-def screened(y: np.ndarray, noise: np.ndarray, *, keep_pulses: bool) -> Screen:
-    """By a running median, which a step or a slope does not disturb."""
+def screened(t: np.ndarray, y: np.ndarray, noise: np.ndarray, *, keep_pulses: bool) -> Screen:
+    """By a running median, which a step does not disturb."""
     from scipy.ndimage import percentile_filter
 
     stuck = _stuck_far_out(y)
-    rest = y[~stuck]
+    rest = _levelled(t[~stuck], y[~stuck])
     excess = np.array([rest - _running_median(rest, width) for width in (WINDOW, WIDE_WINDOW)]) / np.sqrt(noise[~stuck])
     local = percentile_filter(abs(excess[0]), 70, SCALE_WINDOW, mode="mirror")
-    least = max(0.3 * noise_guess(rest), rounding_step(rest) / 2) or np.inf
+    least = max(0.3 * noise_guess(y[~stuck]), rounding_step(y[~stuck]) / 2) or np.inf
     near, wide = scores = np.zeros((2, len(y)))
     scores[:, ~stuck] = excess / np.maximum(local, least)
     wild = abs(near) > WILD
@@ -33,6 +33,28 @@ def screened(y: np.ndarray, noise: np.ndarray, *, keep_pulses: bool) -> Screen:
     is_broad = has_a_shape(wide, wild, keep_pulses=keep_pulses) & ~juts_out
     shaped = has_a_shape(near, wild, keep_pulses=keep_pulses) | is_broad
     return Screen(stuck | (wild & ~shaped), stuck, shaped)
+
+
+def _levelled(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The values less their steep climbs, on which a running median would miss a spike or take it for a pulse."""
+    from scipy.ndimage import binary_dilation, gaussian_filter1d, median_filter, uniform_filter1d
+
+    rises = np.diff(y)
+    steps = np.diff(t) if (np.diff(t) > 0).all() else np.ones(len(t) - 1)
+    shares = steps / gaussian_filter1d(steps, 2)
+
+    def smoothed(rises: np.ndarray) -> np.ndarray:
+        return gaussian_filter1d(rises, 2) * shares
+
+    expected = typical = _running_median(rises / steps, WINDOW) * steps
+    for _ in range(3):
+        misses = rises - expected
+        scatter = median_filter(abs(misses), SCALE_WINDOW, mode="mirror")
+        but_for_jumps = np.where(binary_dilation(abs(misses) > WILD * scatter), expected, rises)
+        blurred = smoothed(but_for_jumps)
+        expected = blurred + smoothed(but_for_jumps - blurred)  # the second pass restores the bends
+    is_steep = uniform_filter1d(1.0 * (abs(typical) > 4 * scatter), WIDE_WINDOW) > 1 / 3
+    return y - np.append(0, np.cumsum(is_steep * expected))
 
 
 def _running_median(y: np.ndarray, width: int) -> np.ndarray:

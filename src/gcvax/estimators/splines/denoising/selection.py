@@ -10,7 +10,7 @@ from gcvax.estimators.correlation import autocorrelation
 from gcvax.estimators.progress import Stage
 from gcvax.estimators.splines.denoising import outliers, tuning
 from gcvax.estimators.splines.denoising.reading import Reading, Record, Trial
-from gcvax.estimators.splines.denoising.screening import Screen
+from gcvax.estimators.splines.denoising.screening import WILD, Screen
 
 # The order and the kind of noise of a long series are chosen on evenly spread blocks of it.
 LONG, BLOCKS, BLOCK = 12_000, 8, 512
@@ -59,7 +59,7 @@ class _Selection:
     def chosen(self) -> tuple[Trial, Trial | None]:
         """The best reading, and its rival if it has one."""
         self.report("white noise")
-        plain = self.cleaned(self._plain())
+        plain = self._keeping_masked_spikes_aside(self.cleaned(self._plain()))
         white = [self._varied(plain)] if 0 in self.parts.noise_orders else []
         self.report("correlated noise")
         correlated = [trial for trial in self._correlated(plain) if not (white and _oscillates(trial))]
@@ -100,6 +100,16 @@ class _Selection:
             trial = trial.changed(trust=1.0 * ~aside)
             trial = trial if self.is_long else tuning.retuned(trial)
         return trial
+
+    def _keeping_masked_spikes_aside(self, plain: Trial) -> Trial:
+        """An even trend misses a tall step by so much that spikes pass for noise. So an uneven one judges them."""
+        taken_back = (self.trust == 0) & (plain.reading.trust > 0)
+        doubting = plain.changed(trust=plain.reading.trust * self.trust)
+        if not (taken_back.any() and True in self.parts.rough_varies and (seeded := _seeded(doubting))):
+            return plain
+        uneven = tuning.retuned(tuning.swept(seeded))
+        masked = taken_back & (abs(outliers.standard_scores(uneven)) > 2 * WILD)
+        return tuning.retuned(plain.changed(trust=plain.reading.trust * ~masked)) if masked.any() else plain
 
     def _plain(self) -> Trial:
         zeros = np.zeros(len(self.record.t))
