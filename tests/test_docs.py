@@ -17,6 +17,7 @@ PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("doc
 
 
 @pytest.mark.examples
+@pytest.mark.filterwarnings("ignore:Outliers pull the fit")  # the motion example shows that failure
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -27,6 +27,12 @@ def test_wild_samples_count_as_missing_however_the_stream_is_cut_or_saved(tmp_pa
     close(live.update(T[-1], y[-1]).mean, whole.mean[-1])
 
 
+def test_a_modest_spike_among_the_first_samples_does_not_count_as_noise():
+    live = gcvax.OnlineSpline(robust=True)
+    found = live.update(T, TRUTH + NOISE + 30 * NOISE.std() * (T == 11))
+    assert np.flatnonzero(found.wild).tolist() == [11] and live.noise_std < 1.1 * NOISE.std()
+
+
 @pytest.mark.parametrize(
     "change", [30.0 + 0 * T, 2.0 + 0 * T, 2 * (T - 299), 30 * NOISE], ids=["step", "small", "ramp", "noise"]
 )

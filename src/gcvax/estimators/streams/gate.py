@@ -52,5 +52,5 @@ def stand_out(y: np.ndarray) -> np.ndarray:
     if not changes.any():
         return np.zeros(len(y), bool)
     usual = np.quantile(changes, 0.4) or np.median(changes[changes > 0]) * (np.mean(changes > 0) > 0.4)
-    far = abs(y - np.median(known)) > 30 * usual
+    far = abs(y - np.median(known)) > 20 * usual
     return far & (far.sum() <= len(known) / 4)
