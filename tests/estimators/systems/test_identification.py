@@ -61,8 +61,8 @@ def test_a_useless_response_is_doubted_with_its_cause():
     y = signal.lfilter(G, 1, U[0]) + 0.1 * NOISE
     with pytest.warns(gcvax.DoubtfulFitWarning, match="varies about 99.9.*offset=True"):
         gcvax.identify_fir(U[0], y + 100, 20, at_rest=True)
-    with pytest.warns(gcvax.DoubtfulFitWarning, match="explains little"):
-        gcvax.identify_fir(U[1], y, 20, at_rest=True)
+    with pytest.warns(gcvax.DoubtfulFitWarning):
+        assert "explains little" in gcvax.identify_fir(U[1], y, 20, at_rest=True).doubts[0]
     slow = signal.lfilter(*signal.butter(8, 0.1), U[0])
     with pytest.warns(gcvax.DoubtfulFitWarning, match="too few frequencies"):
         gcvax.identify_fir(slow, np.diff(slow, 3, prepend=[0] * 3) + 1e-3 * NOISE, 20, at_rest=True)
