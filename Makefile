@@ -5,16 +5,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versi
 # Without bytecode, every process that the tests start spends seconds on its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-newest examples pictures lint docs experiments bench
+.PHONY: demo test test-slow test-oldest test-newest pictures lint docs experiments bench
 
 demo: .venv/.core
 	$(BIN)/gcvax demo
 
 test: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not examples"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
 
-examples: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 -m examples
+test-slow: .venv/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 pictures: .venv/.experiments
 	$(BIN)/python -m experiments.pictures

@@ -16,7 +16,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)}
 
 
-@pytest.mark.examples
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Outliers pull the fit")  # the motion example shows that failure
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_run(page, tmp_path, monkeypatch):

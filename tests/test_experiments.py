@@ -7,7 +7,7 @@ import pytest
 
 from experiments.runner import NAMES, run_config
 
-pytestmark = pytest.mark.examples
+pytestmark = pytest.mark.slow
 CONFIGS = Path(__file__).parent.parent / "configs"
 
 

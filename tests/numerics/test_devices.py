@@ -17,7 +17,7 @@ from gcvax.numerics.settings import chosen_device, on_host
 from tests.processes import python
 
 
-@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_mesh_gives_the_results_of_one_device(processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -33,6 +33,7 @@ def test_a_mesh_gives_the_results_of_one_device(processes):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_inside_a_callers_mesh():
     assert python(Path(__file__).with_name("in_a_callers_mesh.py").read_text()) == "equal\n"
 

@@ -48,6 +48,7 @@ def test_the_optimum_has_the_derivative_of_its_differences():
 
 
 @pytest.mark.filterwarnings("ignore:The starts end at different scores")
+@pytest.mark.slow
 def test_the_cycle_of_gdp_is_found_from_a_collapsed_variance():
     y = 100 * np.log(sm.datasets.macrodata.load_pandas().data.realgdp.to_numpy())
 

@@ -41,6 +41,7 @@ def test_it_warns_of_the_common_scale_and_keeps_a_start_it_cannot_leave(y):
     assert result.params["gamma"] == 1 and not result.converged
 
 
+@pytest.mark.slow
 def test_ten_parameters():
     def build(params):
         model = gcvax.Model(

@@ -13,9 +13,7 @@ def is_frame(table: object) -> bool:
     return hasattr(table, "columns") and hasattr(table, "dtypes")
 
 
-def taken_apart(
-    table: Any,
-) -> tuple[Any, Any]:
+def taken_apart(table: Any) -> tuple[Any, Any]:
     """The times and values of a table whose times are its one column of dates, or else its index."""
     dated = _time_columns(table) if is_frame(table) else []
     if is_pandas(table) and hasattr(table, "index") and (not dated or holds_times(table.index)):

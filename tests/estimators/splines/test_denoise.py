@@ -152,6 +152,7 @@ def test_a_long_series_is_chosen_on_blocks_and_needs_no_stored_history(monkeypat
     assert fit.parts["correlation"] and fit.parts["varying_smoothness"] and error(fit, truth, t) < 0.025
 
 
+@pytest.mark.slow
 def test_a_season_on_dates_in_several_series():
     days = pd.date_range("2024-01-01", periods=600, freq="h")
     season = np.sin(50 * np.pi * np.arange(600) / 600) + 0.5 * np.cos(100 * np.pi * np.arange(600) / 600)
