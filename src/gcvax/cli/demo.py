@@ -21,12 +21,5 @@ def demo(results: DemoResults, settings: Settings) -> None:
     """Smooth the weekly CO2 record of Mauna Loa, 1958 to 2001, and plot it."""
     smoothing = Smoothing(polynomial(2))
     with resources.as_file(resources.files("gcvax.cli") / "co2.csv") as path:
-        fit_file(
-            path,
-            Selection(time_unit="year"),
-            Reading(),
-            fitter(smoothing),
-            1,
-            results,
-            settings,
-        )
+        selection = Selection(time_unit="year")
+        fit_file(path, selection, Reading(), fitter(smoothing), derivatives=1, results=results, settings=settings)

@@ -75,9 +75,10 @@ class Selection:
         list[str] | None,
         Option(metavar="COLUMN", help="Fit a curve for each site, well or other label in this column."),
     ] = None
-    wrap: Annotated[float | None, Option(metavar="PERIOD", help="The values are angles that wrap, such as at 360.")] = (
-        None
-    )
+    wrap: Annotated[
+        float | None,
+        Option(metavar="PERIOD", help="The values are angles that wrap, such as at 360."),
+    ] = None
 
     def read(self, file: Path, reading: Reading) -> Selected:
         table = self._table(file, reading)
