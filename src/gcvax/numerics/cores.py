@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
 
@@ -22,9 +23,12 @@ SMALLEST_BLOCK, LARGEST_BLOCK = 32, 128
 # Below this many filter steps, handing work to a thread costs more than it saves.
 WORTH_A_THREAD = 50_000
 
+_depth = ContextVar("depth", default=0)  # of calls of `in_threads` within one another
+
 
 @cache
-def _pool() -> ThreadPoolExecutor:
+def _pool(depth: int) -> ThreadPoolExecutor:
+    """Each depth has its own, since threads that wait for work in their own pool would deadlock it."""
     return ThreadPoolExecutor(CORES, thread_name_prefix="gcvax")
 
 
@@ -32,14 +36,15 @@ def in_threads(function: Callable, items: Sequence) -> list:
     """`[function(item) for item in items]`, side by side, under the caller's precision and device."""
     if len(items) == 1:
         return [function(items[0])]
-    x64, device = jax.config.read("jax_enable_x64"), chosen_device()
+    x64, device, depth = jax.config.read("jax_enable_x64"), chosen_device(), _depth.get()
 
     @own_settings
     def call(item: PyTree) -> PyTree:
+        _depth.set(depth + 1)
         with enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 
-    return list(_pool().map(call, items))
+    return list(_pool(depth).map(call, items))
 
 
 def library_threads_for(size: int) -> AbstractContextManager:

@@ -50,6 +50,16 @@ def test_shared_times():
     assert pickle.loads(pickle.dumps(fits))[40](0.5) == fits[40](0.5)
 
 
+def test_batches_side_by_side_give_what_one_does(monkeypatch):
+    y = varied(254)  # three batches of two blocks each, in threads within threads
+    halves = gcvax.smoothing_spline(T, y[:, :127]), gcvax.smoothing_spline(T, y[:, 127:])
+    monkeypatch.setattr("gcvax.estimators.splines.many.MOST_SERIES", 90)
+    parts = gcvax.smoothing_spline(T, y)
+    assert len(parts._fits._batches) == 3
+    close(parts(AT), np.hstack([fits(AT) for fits in halves]))
+    close(parts[200].std(AT), halves[1][73].std(AT))
+
+
 def test_gaps_and_weights_of_their_own():
     rng, y = np.random.default_rng(1), varied(20)
     y[rng.uniform(size=y.shape) < 0.2] = np.nan

@@ -1,7 +1,9 @@
 """The splines of all of a caller's series: in batches where they can be, and else one by one."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,20 +17,23 @@ from gcvax.estimators.splines.samples import Collection, Samples
 from gcvax.estimators.splines.series import PolynomialSeries
 from gcvax.estimators.splines.single import Smoothing, fit_spline
 from gcvax.models.process import Polynomial
-from gcvax.numerics.cores import library_threads_for
+from gcvax.numerics.cores import in_threads, library_threads_for
 from gcvax.numerics.settings import on_host
 
 FEWEST_SERIES = 16  # short ones that are worth a batch
+MOST_SERIES = 1024  # in a batch. The filters of one then run while NumPy works on another
 SHORTEST, LONGEST = 8, 20_000  # samples. A longer series is no slower alone, and a batch of them takes much memory
+
+
+class Group(NamedTuple):
+    members: np.ndarray
+    rows: np.ndarray  # the samples that any of them has, in order of time
 
 
 @on_host
 def fit_splines(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None = None) -> Fits:
     """`gammas` fixes one for each series."""
-    batches = []
-    for members, rows in _groups(data, smoothing, gammas):
-        with library_threads_for(GAMMAS):
-            batches.append(BatchFit(data, members, rows, smoothing, gammas))
+    batches = _fit_batches(data, smoothing, gammas)
     done = {member for batch in batches for member in batch.members[batch.is_sound].tolist()}
     rest = [member for member in range(len(data.y)) if member not in done]
     hasty = smoothing.is_hasty(len(rest) * max(len(data.t), 512))
@@ -40,8 +45,16 @@ def fit_splines(data: Collection, smoothing: Smoothing, gammas: np.ndarray | Non
     return Fits(data, {member: alone(member) for member in rest}, batches)
 
 
-def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -> Iterator[tuple[np.ndarray, ...]]:
-    """The members of each batch, and its samples in order of time. Those with the same gaps and weights come first."""
+def _fit_batches(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -> list["BatchFit"]:
+    groups = list(_groups(data, smoothing, gammas))
+    if not groups:
+        return []
+    with library_threads_for(GAMMAS):
+        return in_threads(lambda group: BatchFit(data, group, smoothing, gammas), groups)
+
+
+def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -> Iterator[Group]:
+    """The series that are worth a batch. Those with the same gaps and weights come first."""
     is_plain = isinstance(smoothing.process, Polynomial) and smoothing.criterion != "loo"
     fewest = np.clip(len(data.t) // 32, FEWEST_SERIES, 4 * FEWEST_SERIES)
     if len(data.y) < fewest or len(data.t) > LONGEST or not is_plain:
@@ -56,15 +69,16 @@ def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -
     groups = [is_common, is_left & ~is_common] if is_common.sum() >= fewest else [np.zeros_like(is_left), is_left]
     for members in map(np.flatnonzero, groups[: 1 if smoothing.dof is not None else 2]):
         if len(members) >= fewest:
-            yield members, order[np.count_nonzero(weights[members], 0)[order] > 0]
+            rows = order[np.count_nonzero(weights[members], 0)[order] > 0]
+            for part in np.array_split(members, math.ceil(len(members) / MOST_SERIES)):
+                yield Group(part, rows)
 
 
 class BatchFit:
     """The fits of a batch, as arrays with a row for each member. Those that are not sound must be fitted alone."""
 
-    def __init__(
-        self, data: Collection, members: np.ndarray, rows: np.ndarray, smoothing: Smoothing, gammas: np.ndarray | None
-    ) -> None:
+    def __init__(self, data: Collection, group: Group, smoothing: Smoothing, gammas: np.ndarray | None) -> None:
+        members, rows = group
         y, weights = data.y[np.ix_(members, rows)], data.weights[np.ix_(members, rows)]
         is_seen = ~np.isnan(y) & (weights > 0)
         y, noise = np.where(is_seen, y, np.nan), 1 / np.where(is_seen, weights, np.nanmax(weights, 1, keepdims=True))
