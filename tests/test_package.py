@@ -1,3 +1,6 @@
+from pathlib import Path
+from pkgutil import resolve_name
+
 import numpy as np
 import pytest
 
@@ -38,6 +41,12 @@ def test_the_paths_of_the_first_release_still_import():
 
     assert (Spline, Estimate, Choice) == (gcvax.Spline, gcvax.Estimate, gcvax.Choice)
     assert gcvax.estimators.spline.smoothing_spline is gcvax.smoothing_spline
+
+
+def test_the_first_release_has_lost_no_member():
+    for line in Path(__file__).with_name("first_release.txt").read_text().splitlines():
+        path, *members = line.split()
+        assert set(members) <= set(dir(resolve_name(path))), path
 
 
 def test_a_first_guess_is_pointed_to_the_right_call():

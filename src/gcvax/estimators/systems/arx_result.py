@@ -39,6 +39,8 @@ class ARX:
         doubts: Reasons not to trust the result.
     """
 
+    doubts: tuple[Doubt, ...] = ()
+
     def __init__(
         self,
         structure: Structure,
@@ -53,7 +55,6 @@ class ARX:
         self.dof, self.gcv, self.noise_std, self.fit = quality
         self.one_step_fit, self.simulation_fit = self.fit, simulation_fit
         self.na, self.nb, self.delay = structure.na, structure.nb, structure.delay
-        self.doubts: tuple[Doubt, ...] = ()
 
     def predict(self, u: ArrayLike, y: ArrayLike | None = None) -> np.ndarray:
         """The output under the last coefficients.
