@@ -32,6 +32,7 @@ GROUPS = {
 
 
 def scaling() -> Figure:
+    jax.clear_caches()  # the rows have compiled some of these sizes
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6))
     lengths, sizes = [10**k for k in range(3, 8)], [1, 2, 4, 8, 12, 16, 32, 64]
     times = [race(partial(gcvax.smoothing_spline, *wave(n)[:2]), rounds=2)[1][0] for n in lengths]
