@@ -16,6 +16,7 @@ plugins:
             members_order: source
             filters: ["!^_"]
             docstring_options: { warn_unknown_params: false }
+extra_css: [style.css]
 nav:
   - index.md
   - Worked examples: [example-co2.md, example-motion.md, example-tuning.md]

@@ -35,7 +35,7 @@ def scaling() -> Figure:
     jax.clear_caches()  # the rows have compiled some of these sizes
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6))
     lengths, sizes = [10**k for k in range(3, 8)], [1, 2, 4, 8, 12, 16, 32, 64]
-    times = [race(partial(gcvax.smoothing_spline, *wave(n)[:2]), rounds=2)[1][0] for n in lengths]
+    times = [race(partial(gcvax.smoothing_spline, *wave(n)[:2]), rounds=4)[1][0] for n in lengths]
     left.loglog(lengths, times, "o-", label="smoothing_spline, tuning included")
     left.loglog(lengths, times[-1] * np.array(lengths) / lengths[-1], "k--", linewidth=1, label="proportional")
     left.set(xlabel="points", ylabel="seconds")
