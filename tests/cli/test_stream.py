@@ -55,6 +55,11 @@ def test_kill_and_resume(tmp_path, ending):
     close(np.array([row["fit"] for row in by_count.values()], float), expected.mean[:, 0])
 
 
+def test_dates_draw_a_hint_of_the_unit_of_slopes():
+    rows = "day,y\n2024-03-01,1\n2024-03-02,3\n"
+    assert "per s; --time-unit" in subprocess.run(COMMAND, input=rows, capture_output=True, text=True).stderr
+
+
 def test_bad_rows_are_reported_and_passed():
     rows = [*ROWS[:10], "0.9,oops\n", "0,1\n", "0.9,1,2\n", *ROWS[10:20]]
     done = subprocess.run([*COMMAND[:4], "--lag", "2"], input="".join(rows), capture_output=True, text=True, check=True)

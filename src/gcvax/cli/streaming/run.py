@@ -71,7 +71,7 @@ class Run:
         intake, unfinished = self.intake, self.feed.unfinished
         columns = table.read(table.cells_of(lines, first))
         if first == 1:
-            note(table.described())
+            note(table.described() + _unit_hint(columns, intake.live.settings["time_unit"]))
         if self.counted_cut and self._is_finished_among(lines, columns):
             intake.take_back()  # and count the line with its finished value
             self.counted_cut = ""
@@ -94,6 +94,12 @@ class Run:
         times = live.clock_for(known)(known) if known.size else np.zeros(0)
         is_replay = bool((times < live.time).any() or (self.intake.replay and self.intake.replay.passed))
         return any(line.startswith(cut) for line in lines) or (is_replay and live.time in times)
+
+
+def _unit_hint(columns: Columns, unit: str) -> str:
+    """A stream cannot wait to see its steps, so all dates in the default unit get it."""
+    is_dated = columns.times.dtype.kind in "mM"
+    return " Slopes are per s; --time-unit changes that." if is_dated and unit == "s" else ""
 
 
 def _is_plainly_cut(line: str, table: Table) -> bool:
