@@ -103,7 +103,7 @@ def _fit_columns(data: Selected, found: Sequence[Fitted], derivatives: int) -> l
 
 
 def _longer_unit(data: Selected, fit: Fit) -> str:
-    if data.unit != "s" or data.columns.times.dtype.kind not in "mM":
+    if data.unit != "s" or not data.columns.is_dated:
         return ""
     step = np.median(np.diff(np.unique(fit.samples.t[:1000])))
     unit = next((unit for unit, least in LONGER_UNITS.items() if step >= least), None)

@@ -93,7 +93,7 @@ class Selection:
         note(table.described("" if self.rate is None else f", at {self.rate:g} per second", values=len(names)))
         warn_of_the_order(table, columns)
         time_name = " ".join(map(table.name, table.time)) or "row"
-        unit = self.time_unit if columns.times.dtype.kind in "mM" else time_name
+        unit = self.time_unit if columns.is_dated else time_name
         if self.rate is not None:
             columns, time_name, unit = self._at_rate(table, columns, members), "time (s)", self.time_unit
         series = [

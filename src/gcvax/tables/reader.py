@@ -31,6 +31,11 @@ class Columns(NamedTuple):
     values: np.ndarray
     problems: Problems
 
+    @property
+    def is_dated(self) -> bool:
+        """Whether the times are dates or durations, and not plain numbers."""
+        return self.times.dtype.kind in "mM"
+
     def part(self, rows: slice) -> "Columns":
         """Of rows without problems."""
         labels, groups = ([column[rows] for column in texts] for texts in (self.labels, self.groups))

@@ -98,8 +98,7 @@ class Run:
 
 def _unit_hint(columns: Columns, unit: str) -> str:
     """A stream cannot wait to see its steps, so all dates in the default unit get it."""
-    is_dated = columns.times.dtype.kind in "mM"
-    return " Slopes are per s; --time-unit changes that." if is_dated and unit == "s" else ""
+    return " Slopes are per s; --time-unit changes that." if columns.is_dated and unit == "s" else ""
 
 
 def _is_plainly_cut(line: str, table: Table) -> bool:

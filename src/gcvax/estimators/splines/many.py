@@ -27,7 +27,7 @@ SHORTEST, LONGEST = 8, 20_000  # samples. A longer series is no slower alone, an
 
 class Group(NamedTuple):
     members: np.ndarray
-    rows: np.ndarray  # the samples that any of them has, in order of time
+    rows: np.ndarray  # samples in order of time, among them all that its members have
 
 
 @on_host
@@ -48,7 +48,7 @@ def fit_splines(data: Collection, smoothing: Smoothing, gammas: np.ndarray | Non
 def _fit_batches(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -> list["BatchFit"]:
     groups = list(_groups(data, smoothing, gammas))
     if not groups:
-        return []
+        return []  # limiting the threads would import SciPy, and delay a first call
     with library_threads_for(GAMMAS):
         return in_threads(lambda group: BatchFit(data, group, smoothing, gammas), groups)
 
@@ -82,7 +82,7 @@ class BatchFit:
         y, weights = data.y[np.ix_(members, rows)], data.weights[np.ix_(members, rows)]
         is_seen = ~np.isnan(y) & (weights > 0)
         y, noise = np.where(is_seen, y, np.nan), 1 / np.where(is_seen, weights, np.nanmax(weights, 1, keepdims=True))
-        self.members, self.rows, self.criterion = members, rows, smoothing.criterion
+        self.members, self.criterion = members, smoothing.criterion
         self.level = np.mean(y, 1, where=is_seen)  # taken off to save the leading digits
         self.batch = Batch(smoothing.process, data.t[rows], y - self.level[:, None], noise)
         self.choices, template = None, self.batch.template
