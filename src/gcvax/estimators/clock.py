@@ -62,8 +62,18 @@ class Clock:
     def times(self, elapsed: np.ndarray) -> np.ndarray:
         """The inverse, to a microsecond, for the axis of a plot. Dates with a time zone come back in UTC."""
         if self.kind.startswith("dates"):
-            return self._start() + np.round(elapsed * SECONDS_IN[self.unit] * 1e6).astype("m8[us]")
+            return self._start() + self._microseconds(elapsed)
         return elapsed + (self.origin if self.kind == "numbers" else self.origin / 1e6 / SECONDS_IN[self.unit])
+
+    def given(self, elapsed: np.ndarray) -> Times:
+        """The inverse, as the kind of times that this clock takes."""
+        if self.kind == "durations":
+            return self._start() + self._microseconds(elapsed)
+        if self.kind.endswith("zone"):
+            import pandas as pd
+
+            return pd.DatetimeIndex(self.times(elapsed), tz="UTC")
+        return self.times(elapsed)
 
     def span(self, name: str, value: Span) -> float:
         """A length of time in this clock's unit."""
@@ -76,6 +86,9 @@ class Clock:
                 f"{name} is a duration, but the times are plain numbers. Give it as a number in their unit."
             )
         return positive(name, np.timedelta64(value).astype("m8[us]").astype(float) / 1e6 / SECONDS_IN[self.unit])
+
+    def _microseconds(self, elapsed: np.ndarray) -> np.ndarray:
+        return np.round(elapsed * SECONDS_IN[self.unit] * 1e6).astype("m8[us]")
 
     def _start(self) -> np.ndarray:
         return np.array(self.origin, "m8[us]" if self.kind == "durations" else "M8[us]")

@@ -1,67 +1,48 @@
-"""A trend, correlated noise and seasons as one model, whose parts are switched by numbers and not by its shape.
+"""A trend and damped rotations as one model, whose parts are switched by numbers and not by its shape.
 
-The state is the trend and its derivatives, two states of noise, and two for each harmonic.
+The state is the trend and its derivatives, then the real and the imaginary part of each rotation.
+Any stationary process with distinct poles is a sum of such rotations, so one form serves filtered
+noise, waves and drifting seasons, exactly and at any times.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from gcvax.models.discretisation import Steps, integrator
+from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Scalar, block_diagonal
 
-NOISE_STATES = 2
 
-
-class Sample(NamedTuple):
-    """The noise of one sample, and the step from it to the next."""
+class Step(NamedTuple):
+    """The step to a sample, and that sample's white noise."""
 
     white: Scalar
-    step: Scalar
+    length: Scalar
     roughness: Scalar  # the variance per unit time of the noise that drives the trend
-    noise_transition: Float[Array, "2 2"]
-    noise_cov: Float[Array, "2 2"]
-    cosines: Float[Array, " h"]  # of the angle that each harmonic turns through
+    jump: Scalar  # the variance of a jump in the trend's level
+    cosines: Float[Array, " h"]  # of the angle that each rotation turns through, times its decay
     sines: Float[Array, " h"]
-    drift: Float[Array, " h"]  # the variance that each state of a harmonic gains
+    levels: Float[Array, " h"]  # what multiplies the variance of the noise that drives each rotation
 
 
-def composite(order: Float[Array, " m"], sample: Sample) -> Model:
+def composite(order: Float[Array, " m"], settled_cov: Float[Array, "2*h 2*h"], step: Step) -> Model:
     """`order` holds a 1 at the trend's order, from 1 to m. The states above that order stay zero."""
-    slots, harmonics = len(order), len(sample.drift)
-    trend_transition, _ = integrator(slots, sample.step)
-    each_order = [jnp.pad(integrator(m, sample.step)[1], (0, slots - m)) for m in range(1, slots + 1)]
-    trend_cov = ((sample.roughness * order)[:, None, None] * jnp.stack(each_order)).sum(0)
-    A = block_diagonal(trend_transition, sample.noise_transition)
-    Q = block_diagonal(trend_cov, sample.noise_cov)
-    if harmonics:
-        unit, turn = np.eye(2 * harmonics), np.kron(np.eye(harmonics), [[0, 1], [-1, 0]])
-        A = block_diagonal(A, _twice(sample.cosines) * unit + _twice(sample.sines) * turn)
-        Q = block_diagonal(Q, _twice(sample.drift) * unit)
-    observation = np.concatenate([np.eye(slots)[0], np.tile([1.0, 0], 1 + harmonics)])
-    return Model(A, observation, Q, diffuse=np.arange(len(A)) < slots, noise_cov=sample.white)  # type: ignore[arg-type]
-
-
-def noise_transition(lag: Steps, damping: Scalar, second_order: Array) -> Float[Array, "*steps 2 2"]:
-    """For noise whose states have unit covariance, over a lag in units of its time scale.
-
-    Of first order, it is that of `Process.autocorrelated`. Of second order, it is that of
-    `Process.oscillator` with ω = 1 and a damping below 1.
-    """
-
-    def oscillating() -> tuple[Steps, Steps, Steps]:
-        frequency = jnp.sqrt(1 - damping**2)
-        return jnp.exp(-damping * lag), jnp.cos(frequency * lag), jnp.sin(frequency * lag) / frequency
-
-    decay, cosine, sine = lax.cond(
-        second_order, oscillating, lambda: (jnp.exp(-lag), jnp.ones_like(lag), jnp.zeros_like(lag))
-    )
-    rows = [cosine + damping * sine, sine], [-sine, cosine - damping * sine]
-    return jnp.stack([jnp.stack([decay * entry for entry in row], -1) for row in rows], -2)
+    slots, pairs = len(order), len(step.levels)
+    A, _ = integrator(slots, step.length)
+    each_order = [jnp.pad(integrator(m, step.length)[1], (0, slots - m)) for m in range(1, slots + 1)]
+    level_alone = np.diag(np.eye(slots)[0])
+    Q = ((step.roughness * order)[:, None, None] * jnp.stack(each_order)).sum(0) + step.jump * level_alone
+    if pairs:
+        unit, turn = np.eye(2 * pairs), np.kron(np.eye(pairs), [[0, -1], [1, 0]])
+        rotation = _twice(step.cosines) * unit + _twice(step.sines) * turn
+        renewed = settled_cov - rotation @ settled_cov @ rotation.T
+        A, Q = block_diagonal(A, rotation), block_diagonal(Q, _twice(step.levels) * renewed)
+    observation = np.concatenate([np.eye(slots)[0], np.tile([1.0, 0], pairs)])
+    return Model(A, observation, Q, diffuse=np.arange(len(A)) < slots, noise_cov=step.white)  # type: ignore[arg-type]
 
 
 def _twice(values: Float[Array, " h"]) -> Float[Array, "2*h 1"]:

@@ -57,7 +57,7 @@ class Details(NamedTuple):
     deleted: Float[Array, "T p"]  # the error of each measurement as predicted from all the others
 
 
-def _undo(adjoint: Adjoint, update: Update) -> tuple[Adjoint, tuple[Vector, Scalar]]:
+def undo(adjoint: Adjoint, update: Update) -> tuple[Adjoint, tuple[Vector, Scalar]]:
     """The adjoint before a measurement, and the smoothing error u with its variance D."""
     (r, N), (C, K, e, F) = adjoint, update
     u, D = e * (1 / F) - K @ r, 1 / F + N @ K @ K
@@ -81,7 +81,7 @@ def step_back(later: Adjoint, model: Model, predicted: Covariance, y: Vector, ga
     """From the adjoint of the next sample to that of this one."""
     filtered, updates = updated(model, predicted, y, gamma)
     after = later.through(model.transition)
-    before, (u, D) = in_turn(_undo, after, updates, reverse=True)
+    before, (u, D) = in_turn(undo, after, updates, reverse=True)
     return before, Stepped(filtered, after, u, D)
 
 
@@ -167,7 +167,7 @@ def run_parallel(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) ->
         model = timeline(row)
         _, updates = updated(model, belief, y, gamma)
         L, _ = in_turn(lambda L, u: (L - jnp.outer(u.gain, u.row @ L), None), identity(zero.N), updates)
-        return L if model.transition is None else model.transition @ L, in_turn(_undo, zero, updates, reverse=True)[0]
+        return L if model.transition is None else model.transition @ L, in_turn(undo, zero, updates, reverse=True)[0]
 
     def compose(later: tuple[Matrix, Adjoint], earlier: tuple[Matrix, Adjoint]) -> tuple[Matrix, Adjoint]:
         return later[0] @ earlier[0], jax.tree.map(jnp.add, later[1].through(earlier[0]), earlier[1])

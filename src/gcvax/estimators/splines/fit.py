@@ -61,6 +61,7 @@ class Findings(NamedTuple):
     parts: dict[str, Any]
     lines: tuple[str, ...]
     outliers: np.ndarray  # in the caller's order
+    jumps: np.ndarray  # their times, as the clock gives them
     autocorrelation: np.ndarray  # of the residuals, from lag 1
     expected_autocorrelation: np.ndarray
 

@@ -7,17 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gcvax.doubts import Doubt, Remedy, raise_doubts
-from gcvax.estimators.clock import Span, Times
+from gcvax.estimators.clock import Clock, Span, Times
 from gcvax.estimators.correlation import autocorrelation
 from gcvax.estimators.progress import Stage, progress
 from gcvax.estimators.splines import angles
-from gcvax.estimators.splines.denoising.findings import doubts_of, findings_of
-from gcvax.estimators.splines.denoising.posterior import CompositePosterior, Units
-from gcvax.estimators.splines.denoising.reading import Record
+from gcvax.estimators.splines.denoising.findings import Account
+from gcvax.estimators.splines.denoising.habits import habits_in
+from gcvax.estimators.splines.denoising.parts.lines import Season
+from gcvax.estimators.splines.denoising.pilot import searched
+from gcvax.estimators.splines.denoising.posterior import AveragePosterior
+from gcvax.estimators.splines.denoising.record import Record, Units, recorded
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
-from gcvax.estimators.splines.denoising.screening import noise_guess, rounding_step, screened
-from gcvax.estimators.splines.denoising.seasons import MOST_HARMONICS, seasons_of
-from gcvax.estimators.splines.denoising.selection import Parts, selected
+from gcvax.estimators.splines.denoising.search import CLOSE, Allowed
 from gcvax.estimators.splines.fit import Findings, Fit
 from gcvax.estimators.splines.fits import Fits
 from gcvax.estimators.splines.samples import Samples, series_in
@@ -26,9 +27,9 @@ from gcvax.models.process import HIGHEST_ORDER
 from gcvax.numerics.checks import checked_count, require, shown
 from gcvax.numerics.settings import on_host
 
-FEWEST = 30  # distinct times, below which nothing can be chosen
+FEWEST = 8  # distinct times, below which nothing can be chosen
 LONG_WORK = 20_000  # samples, from which progress is shown
-MOST_PERIODS = 3
+MOST_PERIODS, MOST_HARMONICS = 3, 500
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Denoising:
     outliers: bool | None = None
     varying_noise: bool | None = None
     varying_smoothness: bool | None = None
+    jumps: bool | Times = None
 
     def __post_init__(self) -> None:
         checked_count("derivatives", self.derivatives, 0, HIGHEST_ORDER - 1)
@@ -53,23 +55,61 @@ class Denoising:
         if self.order is not None:
             checked_count("order", self.order, 1, HIGHEST_ORDER)
         require(
-            self.correlation in (None, 0, 1, 2),
-            f"correlation must be None, True, False, 1 or 2, but is {shown(self.correlation)}.",
+            self.correlation in (None, 0, 1, 2, 4),
+            f"correlation must be None, True, False, 1 or 2, or 4 for a steep filter, but is {shown(self.correlation)}.",
         )
         for name in ("outliers", "varying_noise", "varying_smoothness"):
             require(getattr(self, name) in (None, True, False), f"{name} must be None, True or False.")
 
-    def parts(self) -> Parts:
-        def either(forced: bool | None) -> list[bool]:
-            return [False, True] if forced is None else [bool(forced)]
+    @property
+    def orders(self) -> Sequence[int]:
+        """A random walk is tried only if it is asked for: it would take any noise for signal."""
+        lowest = max(self.derivatives + 1, 2)
+        return [self.order] if self.order else range(lowest, min(lowest + 1, HIGHEST_ORDER) + 1)
 
-        highest = min(max(self.derivatives + 2, 3), HIGHEST_ORDER)
-        orders = [self.order] if self.order else list(range(self.derivatives + 1, highest + 1))
-        noise_orders = (
-            [0, 1, 2] if self.correlation is None else [1, 2] if self.correlation is True else [int(self.correlation)]
+    def allowed(self, record: Record, units: Units, clock: Clock) -> Allowed:
+        def forced(choice: bool | None) -> bool | None:
+            return None if choice is None else bool(choice)
+
+        poles = [2, 1, 4] if self.correlation is True else [0, 2, 1, 4] if self.correlation is None else [int(self.correlation)]
+        return Allowed(
+            orders=self.orders,
+            poles=poles,
+            wave_poles=[count for count in (4, 2) if count > self.derivatives],
+            varying_smoothness=forced(self.varying_smoothness),
+            varying_noise=forced(self.varying_noise),
+            outliers=forced(self.outliers),
+            jumps=self._jump_times(record, units, clock),
+            seasons=self._seasons(record, units, clock),
         )
-        outliers = None if self.outliers is None else bool(self.outliers)
-        return Parts(orders, noise_orders, either(self.varying_smoothness), either(self.varying_noise), outliers)
+
+    def _jump_times(self, record: Record, units: Units, clock: Clock) -> np.ndarray | None:
+        if self.jumps is None or isinstance(self.jumps, bool | np.bool_):
+            return None if self.jumps is None or self.jumps else np.zeros(0)
+        times = np.ravel(clock(self.jumps)) if np.size(self.jumps) else np.zeros(0)
+        first, last = np.sort(units.times(record.t[[0, -1]]))
+        if (outside := (times <= first) | (times > last)).any():
+            raise ValueError(
+                f"The jump at {clock.times(times[outside])[0]} does not lie between two samples. "
+                f"Give times after {clock.times(first)} and up to {clock.times(last)}."
+            )
+        # A sample at the very time of a jump has jumped already.
+        return units.elapsed(times - 1e-6 * abs(units.step)).clip(1e-9, record.t[-1])
+
+    def _seasons(self, record: Record, units: Units, clock: Clock) -> list[Season]:
+        periods, step = [clock.span("period", period) for period in self.periods], abs(units.step)
+        require(len(set(periods)) == len(periods), "period holds a value twice. Give each once.")
+        for period in periods:
+            if not 1.99 <= period / step <= record.t[-1] / 1.5:
+                raise ValueError(
+                    f"A period of {period:g} cannot be seen: it must be from 2 steps ({2 * step:.4g}) to two thirds of the "
+                    f'record ({record.t[-1] * step / 1.5:.4g}). Check its unit; with dates, give a duration such as "1 day".'
+                )
+        shorter = [tuple(other / step for other in periods if other < period) for period in periods]
+        return [
+            Season(term=k + 1, period=period / step, shorter_periods=shorter[k], harmonics=self.harmonics)
+            for k, period in enumerate(periods)
+        ]
 
 
 def denoise(
@@ -84,6 +124,7 @@ def denoise(
     outliers: bool | None = None,
     varying_noise: bool | None = None,
     varying_smoothness: bool | None = None,
+    jumps: bool | Times = None,
     harmonics: int | None = None,
     time_unit: str = "s",
     axis: int = 0,
@@ -101,11 +142,12 @@ def denoise(
             dates also a duration such as "1 year" or a `timedelta`.
         weights: As for `smoothing_spline`. They apply to the uncorrelated part of the noise.
         order: The order of the spline, from 1 to 4.
-        correlation: Whether the noise is correlated; 1 or 2 also fixes the order of that.
+        correlation: Whether the noise is correlated; 1, 2 or 4 also fixes the number of its filter's poles.
         outliers: Whether to set samples aside. True takes even short pulses for outliers.
-        varying_noise: Whether the level of the noise changes with time.
+        varying_noise: Whether the level of the noise changes, with time or with the level of the signal.
         varying_smoothness: Whether the signal is smoother in some places than in others.
-        harmonics: How many each season has, up to 10.
+        jumps: Whether to look for sudden changes of level. Or the times of those that there may be, and no others.
+        harmonics: How many each season has.
         time_unit: The unit of dates in derivatives and periods: "ms", "s", "min", "h", "day" or "year".
         axis: As for `smoothing_spline`.
         wrap: Likewise.
@@ -120,7 +162,7 @@ def denoise(
         [] if period is None else list(period) if isinstance(period, list | tuple | np.ndarray) else [period]
     )
     denoising = Denoising(
-        derivatives, periods, harmonics, order, correlation, outliers, varying_noise, varying_smoothness
+        derivatives, periods, harmonics, order, correlation, outliers, varying_noise, varying_smoothness, jumps
     )
     data = series_in(t, y, weights, time_unit, axis, wrap)
     with progress(shown=len(data.y) * max(len(data.t), 1000) >= LONG_WORK) as stage:
@@ -132,72 +174,53 @@ def denoise(
 
 @on_host
 def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
-    rows, parts = samples.usable(), denoising.parts()
-    t, y, weights = samples.t[rows], samples.y[rows], samples.weights[rows]
-    periods = [samples.clock.span("period", period) for period in denoising.periods]
-    steps = np.diff(t)[np.diff(t) > 0]
-    if len(steps) + 1 < FEWEST:
-        finding = f"Fewer than {FEWEST} distinct times are too few to choose a model of the noise."
-        return _plain(
-            samples, denoising, Doubt.of("too_few", f"{finding} The fit is a plain spline.", [Remedy("add samples")])
+    usable = np.arange(len(samples.t))[samples.usable()]
+    habits = habits_in(samples.t[usable], samples.y[usable], denoising.outliers is None or bool(denoising.outliers))
+    rows, codes = usable[habits.measured], usable[habits.codes]
+    t, y = samples.t[rows], samples.y[rows]
+    if np.count_nonzero(np.diff(t)) + 1 < FEWEST:
+        finding = f"Fewer than {FEWEST} distinct times are too few to choose a model of the noise. The fit is a plain spline."
+        return _plain(samples, codes, denoising, Doubt.of("too_few", finding, [Remedy("add samples")]))
+    if _is_a_parabola(t, y):
+        return _plain(samples, codes, denoising, Doubt.of("no_noise", "The values hold no noise. The fit is a plain spline."))
+
+    with np.errstate(all="ignore"):  # a reading that fails scores −∞
+        record, units, order = recorded(t, y, samples.weights[rows], slots=max(*denoising.orders, 3))
+        allowed = denoising.allowed(record, units, samples.clock)
+        trials = searched(record, allowed, lambda part: stage(f"Denoising {samples.name}: {part}"))
+        require(
+            np.isfinite(trials[0].score),
+            f"No model of {samples.name} has a finite likelihood. Check its times and weights, or use a plain spline.",
         )
-    noise = np.median(weights) / weights
-    screen = screened(t, y, noise, keep_pulses=not parts.outliers)
-    tame = y[~screen.wild]
-    if (size := noise_guess(tame)) <= 64 * np.finfo(float).eps * abs(tame).max():
-        return _plain(samples, denoising, Doubt.of("no_noise", "The values hold no noise. The fit is a plain spline."))
-
-    units = Units(t[0], float(np.median(steps)), float(np.median(tame)), size, float(np.median(weights)))
-    t_scaled, y_scaled = units.elapsed(t), (y - units.level) / size
-    periods = _checked_periods(periods, units.step, t_scaled[-1])
-    seasons = seasons_of(t_scaled[~screen.wild], y_scaled[~screen.wild], periods, denoising.harmonics)
-    y_scaled -= seasons.mean(t_scaled, 0, slice(None))
-    record = Record(
-        t_scaled, y_scaled, noise, max(*parts.orders, 3), denoising.derivatives, seasons, rounding_step(tame) / size
-    )
-    if record.rounding and denoising.varying_noise is None:  # equal neighbours are no sign of less noise
-        parts = parts._replace(level_varies=[False])
-    with np.errstate(all="ignore"):  # a reading that fails has no merit
-        chosen = selected(record, screen, parts, lambda part: stage(f"Denoising {samples.name}: {part}"))
-    require(
-        np.isfinite(chosen.trial.merit),
-        f"No model of {samples.name} has a finite likelihood. Rescale it, or use a plain spline.",
-    )
-    posterior = CompositePosterior(chosen.trial, t, units, chosen.tail_degrees)
-    return Fit(
-        samples,
-        posterior,
-        None,
-        (*angles.doubts(y[None]).get(0, ()), *doubts_of(chosen)),
-        findings_of(chosen, samples, units, posterior.figures, periods),
-    )
+        weights = _weights(np.array([trial.score for trial in trials]))
+        account = Account(trials[0], units, samples, rows[order], habits, usable)
+        figures = account.figures()
+        doubts = (*angles.doubts(y[None]).get(0, ()), *account.doubts(trials, weights))
+        return Fit(samples, AveragePosterior(trials, weights, units, figures), None, doubts, account.findings(figures))
 
 
-def _checked_periods(periods: list[float], step: float, span: float) -> list[float]:
-    """In steps."""
-    require(len(set(periods)) == len(periods), "period holds a value twice. Give each once.")
-    for period in periods:
-        if not 1.99 <= period / step <= span / 1.5:
-            raise ValueError(
-                f"A period of {period:g} cannot be seen: it must be from 2 steps ({2 * step:.4g}) to two thirds of the "
-                f'record ({span * step / 1.5:.4g}). Check its unit; with dates, give a duration such as "1 day".'
-            )
-    return [period / step for period in periods]
+def _weights(scores: np.ndarray) -> np.ndarray:
+    """The posterior chance of each reading. It falls to zero where readings are dropped, so that no cliff remains."""
+    odds = np.exp(scores - scores.max()) - np.exp(-CLOSE)
+    return odds / odds.sum()
 
 
-def _plain(samples: Samples, denoising: Denoising, doubt: Doubt) -> Fit:
-    order = denoising.order or max(2, denoising.derivatives + 1)
-    fit = fit_spline(samples, Smoothing(polynomial(order)))
-    rows = samples.usable()
+def _is_a_parabola(t: np.ndarray, y: np.ndarray) -> bool:
+    """Or a line or a constant, to rounding."""
+    y = y / (abs(y).max() or 1)
+    basis = np.vander((t - t[0]) / (t[-1] - t[0]), 3)
+    return bool(abs(y - basis @ np.linalg.lstsq(basis, y)[0]).max() < 1e-13)
+
+
+def _plain(samples: Samples, codes: np.ndarray, denoising: Denoising, doubt: Doubt) -> Fit:
+    order, is_code = denoising.orders[0], np.isin(np.arange(len(samples.t)), codes)
+    measured = samples._replace(y=np.where(is_code, np.nan, samples.y))
+    fit, rows = fit_spline(measured, Smoothing(polynomial(order))), measured.usable()
     found = autocorrelation(samples.y[rows] - fit.posterior.mean(samples.t[rows], 0), range(1, 6))
     parts = dict.fromkeys(["varying_noise", "varying_smoothness", "heavy_tails"], False)
     dof = fit.posterior.figures.dof
     line = f"Curve: a plain spline of order {order} with {dof:.1f} degrees of freedom, chosen by GCV."
     findings = Findings(
-        {"order": order, "correlation": 0, **parts, "harmonics": []},
-        (line,),
-        np.zeros(len(samples.t), bool),
-        found,
-        0 * found,
+        {"order": order, "correlation": 0, **parts, "harmonics": []}, (line,), is_code, np.zeros(0), found, 0 * found
     )
-    return replace(fit, search=None, doubts=(doubt,), findings=findings)
+    return replace(fit, samples=samples, search=None, doubts=(doubt,), findings=findings)

@@ -1,124 +1,191 @@
 """What `denoise` found, in the caller's units and in plain words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gcvax.doubts import Argument, Doubt, Remedy
-from gcvax.estimators.clock import Clock
 from gcvax.estimators.correlation import autocorrelation
-from gcvax.estimators.splines.denoising.posterior import Units
-from gcvax.estimators.splines.denoising.reading import Reading, Trial
-from gcvax.estimators.splines.denoising.selection import Selected
+from gcvax.estimators.splines.denoising.habits import Habits
+from gcvax.estimators.splines.denoising.parts.family import Family, Tweedie
+from gcvax.estimators.splines.denoising.parts.lines import Lines, Season, Tones
+from gcvax.estimators.splines.denoising.parts.noise import TAIL_DEGREES, Level, Noise, Tails
+from gcvax.estimators.splines.denoising.parts.shocks import Jumps, Outliers
+from gcvax.estimators.splines.denoising.parts.trend import Trend
+from gcvax.estimators.splines.denoising.parts.waves import Drift, Wave
+from gcvax.estimators.splines.denoising.record import Units
+from gcvax.estimators.splines.denoising.trial import Trial
 from gcvax.estimators.splines.fit import Figures, Findings
 from gcvax.estimators.splines.samples import Samples
-from gcvax.models.composite import noise_transition
 
 MOST_LAGS, MOST_LISTED = 30, 6
+RIVAL_WEIGHT = 0.1  # that readings of the other kind must have, to be worth a look
 
 
-def findings_of(chosen: Selected, samples: Samples, units: Units, figures: Figures, periods: list[float]) -> Findings:
-    trial = chosen.trial
-    record, reading = trial.record, trial.reading
-    kept, outliers = reading.trust > 0, np.zeros(len(samples.t), bool)
-    outliers[samples.usable()] = ~kept
-    lags = np.arange(1, min(MOST_LAGS, len(kept) // 4) + 1)
-    residuals = trial.residuals / np.sqrt(record.noise * np.exp(reading.level))
-    harmonics = np.bincount(record.seasons.owners, minlength=len(periods)).tolist()
-    parts = {
-        "order": reading.order,
-        "correlation": reading.noise_order,
-        "varying_noise": reading.level_varies,
-        "varying_smoothness": reading.rough_varies,
-        "heavy_tails": bool(chosen.tail_degrees < np.inf),
-        "harmonics": harmonics,
-    }
-    words = _Words(trial, samples.clock, units)
-    lines = (
-        words.trend(),
-        *words.seasons(periods),
-        words.noise(figures.noise_std, chosen.tail_degrees),
-        words.outliers(outliers),
-    )
-    return Findings(
-        parts, lines, outliers, autocorrelation(residuals * kept, lags), _expected_correlation(reading, lags)
-    )
+class Account:
+    """Of the best reading. `rows` are the caller's rows of the record's samples, and `usable` those of `habits`."""
 
+    def __init__(
+        self, trial: Trial, units: Units, samples: Samples, rows: np.ndarray, habits: Habits, usable: np.ndarray
+    ) -> None:
+        self.trial, self.reading, self.units = trial, trial.reading, units
+        self.samples, self.rows, self.habits, self.usable = samples, rows, habits, usable
+        outliers, family = self.reading.get(Outliers), self.reading.get(Family)
+        self.pulses = outliers.pulses(trial).rows if outliers else np.zeros(0, int)
+        self.is_quiet = np.broadcast_to(trial.draft.wild == 0, rows.shape)
+        self.is_kept = self.is_quiet | np.isin(np.arange(len(rows)), self.pulses)
+        self.signal = family.zero + family.unit * family.mean(trial.signal) if family else trial.signal
+        stretch = family.unit * family.slope(family.mean(family.predictor)) if family else 1
+        self.variances = trial.expected_scale * trial.draft.level * stretch**2 * np.ones(len(rows))
 
-def doubts_of(chosen: Selected) -> tuple[Doubt, ...]:
-    trial, rival = chosen.trial, chosen.rival
-    is_correlated = trial.reading.noise_order > 0
-    other = Remedy("look at the other with {}", Argument("correlation", not is_correlated))
-    if rival is not None:
-        readings = "correlated noise about a smoother curve", "signal"
-        finding = "Two readings of the data score alike: the finer wiggles are taken for {taken}, and could be {other}."
-        taken, alternative = readings if is_correlated else readings[::-1]
-        return (Doubt.of("rival_reading", finding, [other], taken=taken, other=alternative),)
-    found, kept = trial.evidence, trial.reading.trust > 0
-    signal = found.trend + found.season + trial.record.seasons.mean(trial.record.t, 0, slice(None))
-    if is_correlated and np.var((found.fitted - found.trend - found.season)[kept]) > np.var(signal):
-        finding = "Most of the variation is taken for correlated noise. It could be a fast signal instead."
-        return (Doubt.of("mostly_noise", finding, [other]),)
-    if trial.trend_dof > 0.9 * kept.sum():
-        finding = "The curve passes through nearly every sample: the values hold next to no noise."
-        return (Doubt.of("interpolates", finding),)
-    return ()
+    def figures(self) -> Figures:
+        """γ is that of the plain spline with the typical bandwidth, and GCV that of the residuals about the signal."""
+        trial, units, trend, count = self.trial, self.units, self.reading[Trend], int(self.is_kept.sum())
+        dof = trial.dof + len(self.pulses) + sum(len(lines.coefficients) for lines in self.reading.all(Lines))
+        bandwidth = np.median(trend.bandwidths(trial.draft.typical_level))
+        gamma = bandwidth ** (2 * trend.order) * np.float64(abs(units.step)) ** (2 * trend.order - 1) * units.weight
+        squares = ((trial.record.exact - self.signal) ** 2 / trial.record.noise)[self.is_quiet].sum()
+        gcv = np.float64(units.size) ** 2 * units.weight * count * squares / max(count - dof, 1e-9) ** 2
+        tails = self.reading.get(Tails)
+        variance = (self.variances / (tails.weights if tails else 1))[self.is_quiet].mean()
+        variance -= 0 if self.reading.get(Family) else min(trial.record.dither, variance / 2)
+        return Figures(float(gamma), dof, float(gcv), float(units.size * np.sqrt(units.weight * variance)), count)
 
+    def findings(self, figures: Figures) -> Findings:
+        trial, reading = self.trial, self.reading
+        outliers = np.zeros(len(self.samples.t), bool)
+        outliers[self.rows[~self.is_kept]] = outliers[self.usable[self.habits.codes]] = True
+        after = reading[Jumps].rows
+        jumps = np.sort(self.samples.t[self.rows[after - 1]] + self.samples.t[self.rows[after]]) / 2
+        parts = {
+            "order": reading[Trend].order,
+            "correlation": reading[Noise].poles,
+            "varying_noise": bool(reading.get(Level) or reading.get(Family)),
+            "varying_smoothness": reading[Trend].varies,
+            "heavy_tails": bool(reading.get(Tails)),
+            "harmonics": [len(season.frequencies) for season in reading.all(Season)],
+        }
+        lines = [self._trend(), *self._repeats(), *self._jumps(jumps), self._noise(figures.noise_std)]
+        lines += [self._outliers(outliers), *self._repeated_rows()]
+        lags = np.arange(1, min(MOST_LAGS, len(self.rows) // 4) + 1)
+        residuals = (trial.record.exact - self.signal) / np.sqrt(trial.record.noise * self.variances) * self.is_quiet
+        found, expected = autocorrelation(residuals, lags), reading[Noise].correlation(lags)
+        return Findings(parts, tuple(lines), outliers, jumps, found, expected)
 
-def _expected_correlation(reading: Reading, lags: np.ndarray) -> np.ndarray:
-    scaled = np.asarray(lags * np.exp(-reading.log_time_scale))
-    transitions = noise_transition(scaled, np.float64(reading.damping), np.bool_(reading.noise_order == 2))  # type: ignore[arg-type]
-    return (1 - reading.white_share) * np.asarray(transitions)[:, 0, 0]
+    def doubts(self, trials: Sequence[Trial], weights: np.ndarray) -> list[Doubt]:
+        doubts = []
+        if (stuck := self.usable[self.habits.stuck]).size:
+            finding = "The sensor seems stuck from {time}: {count} samples that repeat its last value are left out."
+            remedy = Remedy("check it", None)
+            doubts.append(Doubt.of("stuck", finding, [remedy], time=self._time(self.samples.t[stuck[0]]), count=len(stuck)))
+        is_correlated = self.reading[Noise].poles > 0
+        other = Remedy("look at the other with {}", Argument("correlation", not is_correlated))
+        if weights @ [self._is_rival(trial) for trial in trials] > RIVAL_WEIGHT:
+            readings = "correlated noise about a smoother curve", "signal"
+            finding = "Two readings of the data score alike: the finer wiggles are taken for {taken}, and could be {other}."
+            taken, alternative = readings if is_correlated else readings[::-1]
+            doubts.append(Doubt.of("rival_reading", finding, [other], taken=taken, other=alternative))
+        elif is_correlated and self.variances.mean() * (1 - self.reading[Noise].white_share) > np.var(self.signal):
+            finding = "Most of the variation is taken for correlated noise. It could be a fast signal instead."
+            doubts.append(Doubt.of("mostly_noise", finding, [other]))
+        elif self.trial.dof > 0.9 * self.is_kept.sum():
+            finding = "The curve passes through nearly every sample: the values hold next to no noise."
+            doubts.append(Doubt.of("interpolates", finding, [Remedy("if they do, try {}", Argument("correlation", True))]))
+        return doubts
 
+    def _is_rival(self, other: Trial) -> bool:
+        """Whether it takes for noise what the best takes for signal, or the reverse, by more than the band allows."""
+        best = self.trial
+        if bool(other.reading[Noise].poles) == bool(best.reading[Noise].poles):
+            return False
+        return bool(np.mean((other.signal - best.signal) ** 2) > best.scale * best.smoothed.variance.mean())
 
-class _Words:
-    def __init__(self, trial: Trial, clock: Clock, units: Units) -> None:
-        self.trial, self.reading, self.clock, self.units = trial, trial.reading, clock, units
-
-    def trend(self) -> str:
-        size = f"Curve: order {self.reading.order} with {self.trial.trend_dof:.1f} degrees of freedom"
-        if not self.reading.rough_varies:
+    def _trend(self) -> str:
+        trial, trend = self.trial, self.reading[Trend]
+        dof = trend.order + trial.smoothed.trend_dof.sum()
+        size = f"Curve: order {trend.order} with {dof:.1f} degrees of freedom"
+        if not trend.varies:
             return f"{size}, equally smooth throughout."
-        widths = (3 * self.reading.bandwidths()).clip(max=self.trial.record.t[-1])  # one degree of freedom to each
+        widths = (3 * trend.bandwidths(trial.draft.typical_level)).clip(max=trial.record.t[-1])  # one degree to each
         return (
-            f"{size}. It follows changes as short as {self._span(widths.min())} near {self._time(widths.argmin())}, "
+            f"{size}. It follows changes as short as {self._span(widths.min())} near {self._near(widths.argmin())}, "
             f"and averages over {self._span(widths.max())} where it is smoothest."
         )
 
-    def seasons(self, periods: list[float]) -> list[str]:
-        seasons, lines = self.trial.record.seasons, []
-        for owner, period in enumerate(periods):
-            own = seasons.owners == owner
-            swing = np.ptp(seasons.mean(np.linspace(0, period, 200), 0, own)) * self.units.size
-            harmonics = "1 harmonic" if own.sum() == 1 else f"{own.sum()} harmonics"
-            lines.append(f"Season of period {self._span(period)}: {harmonics}, {swing:.3g} from trough to peak.")
+    def _repeats(self) -> list[str]:
+        lines, family = [], self.reading.get(Family)
+        for season in self.reading.all(Season):
+            swing, count = np.ptp(season(np.linspace(0, season.period, 1000))), len(season.frequencies)
+            size = f"a factor of {np.exp(swing):.3g}" if family else f"{swing * self.units.size:.3g}"
+            drift = ", drifting" if self.reading.get(Drift) else ""
+            harmonics = "1 harmonic" if count == 1 else f"{count} harmonics"
+            lines.append(f"Season of period {self._span(season.period)}: {harmonics}, {size} from trough to peak{drift}.")
+        if (tones := self.reading.get(Tones)) and tones.frequencies.size:
+            periods = 2 * np.pi / tones.frequencies[np.argsort(-tones.amplitudes)]
+            lines.append(f"Tones: {len(periods)}, of period {_listed(list(map(self._span, periods)))}.")
+        if wave := self.reading.get(Wave):
+            dof, period = self.trial.smoothed.wave_dof.sum(), self._span(2 * np.pi * wave.filter.memory)
+            lines.append(f"Waves about the curve: {dof:.1f} degrees of freedom, with periods down to about {period}.")
+        if self.pulses.size:
+            firsts = np.sort(self.samples.t[self.rows[self.pulses[np.diff(self.pulses, prepend=-2) > 1]]])
+            lines.append(f"Pulses kept as signal: {len(firsts)}, at {self._times(firsts)}.")
         return lines
 
-    def noise(self, std: float, tail_degrees: float) -> str:
-        reading, words = self.reading, f"Noise: standard deviation {std:.3g}"
-        if reading.level_varies:
-            local = std * np.sqrt(np.exp(reading.level) / np.exp(reading.level).mean())
-            words += f", from {local.min():.3g} near {self._time(local.argmin())}"
-            words += f" to {local.max():.3g} near {self._time(local.argmax())}"
-        if reading.noise_order:
-            (neighbours,) = _expected_correlation(reading, np.ones(1))
-            kind, memory = ("first", "second")[reading.noise_order - 1], self._span(np.exp(reading.log_time_scale))
+    def _jumps(self, times: np.ndarray) -> list[str]:
+        return [f"Jumps: {len(times)}, at {self._times(times)}."] if times.size else []
+
+    def _noise(self, std: float) -> str:
+        noise, family = self.reading[Noise], self.reading.get(Family)
+        words = f"Noise: standard deviation {std:.3g}"
+        if isinstance(family, Tweedie):
+            words += f", with a variance that goes as the level to the power {family.power:g}"
+        elif family:
+            words += ", of outcomes with two values"
+        if self.reading.get(Level):
+            local = std * np.sqrt(self.variances / self.variances.mean())
+            words += f", from {local.min():.3g} near {self._near(local.argmin())}"
+            words += f" to {local.max():.3g} near {self._near(local.argmax())}"
+        if noise.filter:
+            (neighbours,), memory = noise.correlation(np.ones(1)), self._span(noise.filter.memory)
+            kind = {1: "first", 2: "second", 4: "fourth"}[noise.poles]
             return f"{words}; neighbours correlate at {neighbours:.2f} ({kind} order, time scale {memory})."
-        tails = f", with heavy tails like Student's t({tail_degrees:g})" if tail_degrees < np.inf else ""
+        tails = f", with heavy tails like Student's t({TAIL_DEGREES})" if self.reading.get(Tails) else ""
         return f"{words}; uncorrelated{tails}."
 
-    def outliers(self, flags: np.ndarray) -> str:
-        rows = np.flatnonzero(self.reading.trust == 0)
-        if not rows.size:
+    def _outliers(self, flags: np.ndarray) -> str:
+        if not flags.any():
             return "Outliers: none."
-        listed = ", ".join(map(self._time, rows[:MOST_LISTED]))
-        more = f" and {rows.size - MOST_LISTED} more" if rows.size > MOST_LISTED else ""
-        return f"Outliers: {rows.size} of {len(flags)} samples set aside, at {listed}{more}."
+        times = self._times(np.sort(self.samples.t[flags]))
+        return f"Outliers: {flags.sum()} of {len(flags)} samples set aside, at {times}."
+
+    def _repeated_rows(self) -> list[str]:
+        habits, lines = self.habits, []
+        if habits.codes.any():
+            codes = [f"{code:g}" for code in np.unique(self.samples.y[self.usable[habits.codes]])]
+            lines.append(f"Taken for a code for missing: {_listed(codes)}, in {habits.codes.sum()} of those.")
+        if habits.copies.any():
+            lines.append(f"Rows written again: {habits.copies.sum()}, left out.")
+        if habits.held.any():
+            lines.append(f"Rows that hold the reading before them: {habits.held.sum()}, left out.")
+        return lines
 
     def _span(self, steps: float) -> str:
-        return f"{steps * self.units.step:.3g}" + ("" if self.clock.kind == "numbers" else f" {self.clock.unit}")
+        clock = self.samples.clock
+        return f"{steps * abs(self.units.step):.3g}" + ("" if clock.kind == "numbers" else f" {clock.unit}")
 
-    def _time(self, row: int | np.integer) -> str:
-        elapsed = self.units.origin + self.trial.record.t[row] * self.units.step
-        time = self.clock.times(np.asarray(elapsed))
+    def _near(self, row: int | np.integer) -> str:
+        return self._time(self.samples.t[self.rows[row]])
+
+    def _times(self, elapsed: np.ndarray) -> str:
+        return _listed([self._time(one) for one in elapsed[:MOST_LISTED]], len(elapsed))
+
+    def _time(self, elapsed: float) -> str:
+        time = self.samples.clock.times(np.asarray(elapsed))
         if time.dtype.kind == "M":
             return str(np.datetime_as_string((time + np.timedelta64(500, "us")).astype("M8[ms]"), "auto"))
-        return np.format_float_positional(float(time), max(0, 1 - int(np.log10(self.units.step))), trim="-")
+        return np.format_float_positional(float(time), max(0, 1 - int(np.log10(abs(self.units.step)))), trim="-")
+
+
+def _listed(items: list[str], count: int | None = None) -> str:
+    more = (count or len(items)) - MOST_LISTED
+    return ", ".join(items[:MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gcvax.estimators.clock import Times
 from gcvax.estimators.splines.fit import Fit
 from gcvax.estimators.splines.fits import Fits
 from gcvax.estimators.splines.results import Spline, Splines
@@ -15,6 +16,7 @@ class Denoised(Spline):
 
     Attributes:
         outliers: Whether each sample was set aside, in the caller's order.
+        jumps: The time of each jump, halfway between its two samples. Dates with a time zone come back in UTC.
         parts: What was chosen: order, correlation, varying_noise, varying_smoothness, heavy_tails and harmonics.
         explanation: The same in a few plain lines, with figures.
     """
@@ -23,6 +25,7 @@ class Denoised(Spline):
         super().__init__(fit)
         assert fit.findings is not None
         self.outliers, self.parts = fit.findings.outliers, fit.findings.parts
+        self.jumps = fit.samples.clock.given(fit.findings.jumps)
         self.explanation = "\n".join(fit.findings.lines)
 
     def __repr__(self) -> str:
@@ -35,6 +38,11 @@ class DenoisedSplines(Splines):
     def __init__(self, fits: Fits) -> None:
         super().__init__(fits, Denoised)
         self.outliers = fits.data.arranged(np.stack([fit.flags()["outlier"] for fit in fits]), fits.data.t.shape)
+
+    @property
+    def jumps(self) -> list[Times]:
+        """Those of each series."""
+        return [self._fits.data.clock.given(fit.findings.jumps) for fit in self._fits if fit.findings]
 
     def __repr__(self) -> str:
         return "\n\n".join(map(repr, self))

@@ -8,15 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-NEWTON_STEPS = 3
+NEWTON_STEPS, LONGEST_STEP = 3, 2
 
 
 class Penalty(NamedTuple):
     stiffness: float
-    room: np.ndarray  # between each sample and the next
-
-    def cost(self, profile: np.ndarray) -> float:
-        return self.stiffness * float((np.hypot(self.room, np.diff(profile)) - self.room).sum())
+    room: np.ndarray | float  # between each sample and the next
 
     def improved(self, profile: np.ndarray, asked: np.ndarray, dof: np.ndarray) -> np.ndarray:
         """A step of Fellner and Schall's: as if each variance had `dof` observations whose squares sum to `asked`."""
@@ -27,17 +24,19 @@ class Penalty(NamedTuple):
             changes, still_asked = np.diff(profile + shift), asked * np.exp(-shift)
             springs = self._springs(changes)
             slope = (still_asked - dof) / 2 + np.diff(springs * changes, prepend=0, append=0)
-            shift += solveh_banded(_banded((still_asked + dof) / 4, springs), slope, check_finite=False)
+            step = solveh_banded(_banded((still_asked + dof) / 4, springs), slope, check_finite=False)
+            shift += step.clip(-LONGEST_STEP, LONGEST_STEP)
         return profile + shift
 
-    def price(self, profile: np.ndarray, dof: np.ndarray) -> float:
-        """What the freedom to vary takes off the log-likelihood, by Laplace's approximation."""
+    def prices(self, profile: np.ndarray, dof: np.ndarray) -> np.ndarray:
+        """Of the change into each sample, and of the freedom to make it, by Laplace's approximation."""
         from scipy.linalg import cholesky_banded
 
-        springs = self._springs(np.diff(profile))
+        changes = np.diff(profile)
+        springs = self._springs(changes)
         pivots = cholesky_banded(_banded(dof / 2, springs), check_finite=False)[-1] ** 2
-        occam = np.log(pivots[:-1] / springs).sum() + np.log(pivots[-1] / (dof.sum() / 2))
-        return self.cost(profile) + max(occam, 0) / 2
+        freedom = np.log(pivots / np.append(springs, max(dof.sum() / 2, pivots[-1]))) / 2
+        return freedom + np.append(0, self.stiffness * (np.sqrt(self.room**2 + changes**2) - self.room))
 
     def _springs(self, changes: np.ndarray) -> np.ndarray:
         return self.stiffness / np.sqrt(self.room**2 + changes**2)

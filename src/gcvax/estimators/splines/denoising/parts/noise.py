@@ -1,0 +1,124 @@
+"""The noise: its colour, a level that varies, and heavy tails."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from gcvax.estimators.splines.denoising.parts.filters import Filter
+from gcvax.estimators.splines.denoising.parts.priors import dials_price, hinge, log_student
+from gcvax.estimators.splines.denoising.parts.profiles import Penalty
+from gcvax.estimators.splines.denoising.record import Record
+from gcvax.estimators.splines.denoising.trial import NOISE, Dial, Draft, Part, Trial
+
+SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
+LONGEST_MEMORY = {1: 6.0, 2: 3.0, 4: 2.5}  # steps, by poles, that cost nothing
+FEWEST_MEMORIES = 30  # that a record holds, at no cost
+LEAST_DAMPING = {2: 0.6, 4: 0.3}  # likewise
+FREE_FLOOR, FLOOR_WIDTH = -8.0, 2.2  # in the log odds of the white share of filtered noise
+LEVEL_PRICE, LEVEL_STIFFNESS, LEVEL_ROOM = 3.0, 20.0, 80.0
+TAILS_PRICE, TAIL_DEGREES = 2.0, 4
+
+
+@dataclass(frozen=True)
+class Noise(Part):
+    """White, or filtered with a white floor. A sensor's filter is short, does not ring, and leaves little floor."""
+
+    filter: Filter | None = None
+    floor: float = -3.0  # the log odds of the white share of the variance
+
+    @classmethod
+    def behind(cls, poles: int) -> Self:
+        return cls(Filter(poles, np.log(1.2)) if poles else None)
+
+    @property
+    def poles(self) -> int:
+        return self.filter.poles if self.filter else 0
+
+    @property
+    def variant(self) -> Hashable:
+        return self.poles
+
+    @property
+    def white_share(self) -> float:
+        return 1 / (1 + math.exp(-self.floor)) if self.filter else 1.0
+
+    def correlation(self, lags: np.ndarray) -> np.ndarray:
+        return (1 - self.white_share) * self.filter.correlation(lags) if self.filter else np.zeros(len(lags))
+
+    def contribute(self, draft: Draft) -> None:
+        if self.filter:
+            draft.white_share = draft.white_share * self.white_share
+            draft.rotations.append(self.filter.rotations(1 - self.white_share, NOISE))
+
+    def log_prior(self, trial: Trial) -> float:
+        of_size = float(log_student(np.log(trial.noise_std / trial.draft.spread), *SIZE))
+        if not self.filter:
+            return of_size
+        samples = len(trial.errors)
+        longest = min(LONGEST_MEMORY[self.poles], samples / FEWEST_MEMORIES)
+        free_floor = max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
+        price = dials_price(min(self.poles, 2) + 1, samples) + hinge(self.floor - free_floor, FLOOR_WIDTH)
+        price += hinge(self.filter.log_memory - np.log(longest), 0.5)
+        if self.poles > 1:
+            price += hinge(np.log(LEAST_DAMPING[self.poles]) - self.filter.log_damping, 0.15)
+        return of_size - price
+
+    def dials(self, record: Record) -> list[Dial]:
+        return [Dial(self.floor, -14, 6), *self.filter.dials(record)] if self.filter else []
+
+    def turned(self, values: Sequence[float]) -> Self:
+        return replace(self, floor=values[0], filter=self.filter.turned(values[1:])) if self.filter else self
+
+
+@dataclass(frozen=True)
+class Level(Part):
+    """Noise that grows and fades along the record."""
+
+    profile: np.ndarray  # the log of its variance
+
+    def contribute(self, draft: Draft) -> None:
+        draft.level = draft.level * np.exp(self.profile)
+
+    def log_prior(self, trial: Trial) -> float:
+        return -LEVEL_PRICE
+
+    def prices(self, trial: Trial) -> np.ndarray:
+        return self._penalty().prices(self.profile, self._dof(trial))
+
+    def improved(self, trial: Trial) -> Self:
+        asked = (trial.draft.white * trial.smoothed.u**2 + trial.smoothed.noise_asked).clip(0) / trial.scale
+        return replace(self, profile=self._penalty().improved(self.profile, asked, self._dof(trial)))
+
+    def _penalty(self) -> Penalty:
+        """A longer record may change more in all, and less from one sample to the next."""
+        return Penalty(LEVEL_STIFFNESS, LEVEL_ROOM * len(self.profile) ** (-4 / 3))
+
+    @staticmethod
+    def _dof(trial: Trial) -> np.ndarray:
+        return (trial.draft.white * trial.smoothed.D + trial.smoothed.noise_dof).clip(0)
+
+
+@dataclass(frozen=True)
+class Tails(Part):
+    """Student's noise, as normal noise with a weight on each sample. The score is then a variational bound."""
+
+    weights: np.ndarray
+
+    def contribute(self, draft: Draft) -> None:
+        draft.white_share = draft.white_share / self.weights
+
+    def log_prior(self, trial: Trial) -> float:
+        return -TAILS_PRICE
+
+    def prices(self, trial: Trial) -> np.ndarray:
+        half, more = TAIL_DEGREES / 2, (TAIL_DEGREES + 1) / 2
+        constant = math.lgamma(more) - math.lgamma(half) + half * math.log(half) - more * math.log(more) + more
+        return half * (self.weights - np.log(self.weights)) - constant
+
+    def improved(self, trial: Trial) -> Self:
+        white, smoothed = trial.draft.white, trial.smoothed
+        expected_square = (white * (smoothed.u**2 / trial.scale - smoothed.D) + 1) / self.weights
+        return replace(self, weights=(TAIL_DEGREES + 1) / (TAIL_DEGREES + expected_square.clip(0)))

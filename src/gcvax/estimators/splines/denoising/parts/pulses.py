@@ -1,0 +1,63 @@
+"""Which samples that stand apart are signal: runs that rise and fall smoothly, and runs that come on a beat.
+
+Each is a second prior for the same samples. It is taken where it is likelier than that of outliers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+PULSE_PRICE = 3.5
+BEAT_PRICE = 4.0
+ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
+JITTER = 0.05  # of the beat
+MOST_BEATS = 60  # that are tried
+
+
+class Pulses(NamedTuple):
+    rows: np.ndarray
+    gain: float  # in the log prior
+
+
+def pulses_among(t: np.ndarray, rows: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray) -> Pulses:
+    """`log_densities` are those of the sizes as outliers."""
+    if len(rows) < 3:
+        return Pulses(rows[:0], 0.0)
+    begins = np.append(True, np.diff(rows) > 1)
+    run = begins.cumsum() - 1
+    gains = _smoothness_gains(run, begins, sizes, log_densities)
+    is_pulse, gain = gains > 0, gains.clip(0).sum()
+    centres, signs = np.bincount(run, t[rows]) / np.bincount(run), np.sign(np.bincount(run, sizes))
+    for sign in (1, -1):
+        on_beat, beat_gain = _train(centres[signs == sign], t[-1])
+        is_pulse[signs == sign] |= on_beat
+        gain += beat_gain
+    return Pulses(rows[is_pulse[run]], float(gain))
+
+
+def _smoothness_gains(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
+    """For each run, as a Brownian bridge from the curve and back, with the variance that suits it best."""
+    lengths, ends = np.bincount(run), np.append(begins[1:], True)
+    rises = np.where(begins, sizes, np.diff(sizes, prepend=0))
+    squares = np.bincount(run, rises**2 + ends * sizes**2)
+    as_bridge = (np.log(lengths + 1) - lengths * (np.log(2 * np.pi * squares / lengths) + 1)) / 2
+    return np.where(lengths >= 3, as_bridge - np.bincount(run, log_densities) - PULSE_PRICE, 0)
+
+
+def _train(times: np.ndarray, span: float) -> tuple[np.ndarray, float]:
+    """Which of the times keep a beat, and what that gains over times at random."""
+    none = np.zeros(len(times), bool), 0.0
+    if len(times) < 4:
+        return none
+    intervals = np.sort(np.append(np.diff(times), times[2:] - times[:-2]))
+    beats = intervals[:: -(-len(intervals) // MOST_BEATS), None]
+    slack = np.maximum(JITTER * beats, 0.5)
+
+    def has_one_at(wanted: np.ndarray) -> np.ndarray:
+        return np.searchsorted(times, wanted + slack, "right") > np.searchsorted(times, wanted - slack)
+
+    is_followed, by_chance = has_one_at(times + beats), -np.expm1(-2 * slack * len(times) / span)
+    log_ratios = np.log(np.where(is_followed, ON_THE_BEAT / by_chance, (1 - ON_THE_BEAT) / (1 - by_chance)))
+    gains = (log_ratios * (times + beats <= span)).sum(1) - np.log(len(beats)) - BEAT_PRICE
+    best = gains.argmax()
+    return ((is_followed | has_one_at(times - beats))[best], float(gains[best])) if gains[best] > 0 else none

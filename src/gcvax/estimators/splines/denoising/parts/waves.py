@@ -1,0 +1,95 @@
+"""Signal that keeps swinging about the trend: a wave of no fixed period, and the drift of a season."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from gcvax.estimators.splines.denoising.parts.filters import Filter
+from gcvax.estimators.splines.denoising.parts.noise import Noise
+from gcvax.estimators.splines.denoising.parts.priors import dials_price, hinge
+from gcvax.estimators.splines.denoising.parts.profiles import Penalty
+from gcvax.estimators.splines.denoising.record import Record
+from gcvax.estimators.splines.denoising.trial import Dial, Draft, Part, Rotations, Trial
+
+WAVE_PRICE = 1.0
+BESIDE_COLOUR_PRICE = 3.0  # two filters can mimic one steeper filter, which is the likelier
+SHORTEST_MEMORY = 2.5  # steps, that cost nothing in a wave that does not ring
+RINGING = 0.3  # the damping below which a wave may be faster in proportion
+SLOWER_THAN_NOISE = 1.8
+ENVELOPE_PRICE, ENVELOPE_STIFFNESS = 2.0, 1.0
+LOG_VARIANCES = (-12, 20)
+
+
+@dataclass(frozen=True)
+class Wave(Part):
+    """The same process as filtered noise. Only the priors tell them apart: what is slow, or rings, is signal."""
+
+    filter: Filter
+    log_variance: float
+    envelope: np.ndarray | None = None  # the log of what multiplies the variance that drives it
+
+    @property
+    def variant(self) -> Hashable:
+        return self.filter.poles, self.envelope is None
+
+    def contribute(self, draft: Draft) -> None:
+        draft.rotations.append(self.filter.rotations(np.exp(self.log_variance), 0))
+        if self.envelope is not None:
+            draft.wave_level = np.exp(self.envelope)
+
+    def log_prior(self, trial: Trial) -> float:
+        price = WAVE_PRICE + dials_price(3, len(trial.errors)) + ENVELOPE_PRICE * (self.envelope is not None)
+        shortest = SHORTEST_MEMORY
+        if colour := trial.reading[Noise].filter:
+            price += BESIDE_COLOUR_PRICE
+            shortest = max(shortest, SLOWER_THAN_NOISE * colour.memory)
+        ringing = max(np.log(RINGING) - self.filter.log_damping, 0)
+        return -price - hinge(np.log(shortest) - self.filter.log_memory - ringing, 0.25)
+
+    def prices(self, trial: Trial) -> np.ndarray | float:
+        dof = trial.smoothed.wave_dof.clip(0)
+        return 0.0 if self.envelope is None else self._penalty(dof).prices(self.envelope, dof)
+
+    def dials(self, record: Record) -> list[Dial]:
+        return [Dial(self.log_variance, *LOG_VARIANCES), *self.filter.dials(record)]
+
+    def turned(self, values: Sequence[float]) -> Self:
+        return replace(self, log_variance=values[0], filter=self.filter.turned(values[1:]))
+
+    def improved(self, trial: Trial) -> Self:
+        if self.envelope is None:
+            return self
+        asked, dof = trial.smoothed.wave_asked.clip(0) / trial.scale, trial.smoothed.wave_dof.clip(0)
+        return replace(self, envelope=self._penalty(dof).improved(self.envelope, asked, dof).clip(-20, 10))
+
+    @staticmethod
+    def _penalty(dof: np.ndarray) -> Penalty:
+        return Penalty(ENVELOPE_STIFFNESS, dof[1:] + 0.5 / len(dof))
+
+
+@dataclass(frozen=True)
+class Drift(Part):
+    """The largest harmonics of the seasons wander about their means, each in proportion to its size."""
+
+    frequencies: np.ndarray
+    terms: np.ndarray
+    shares: np.ndarray
+    log_variance: float
+    log_memory: float
+
+    def contribute(self, draft: Draft) -> None:
+        cov = np.diag(np.repeat(self.shares, 2) * np.exp(self.log_variance))
+        draft.rotations.append(Rotations(1j * self.frequencies - np.exp(-self.log_memory), cov, self.terms))
+
+    def log_prior(self, trial: Trial) -> float:
+        return -dials_price(2, len(trial.errors))
+
+    def dials(self, record: Record) -> list[Dial]:
+        longest_period = 2 * np.pi / self.frequencies.min()
+        memory = Dial(self.log_memory, np.log(longest_period), np.log(10 * record.t[-1]))
+        return [Dial(self.log_variance, *LOG_VARIANCES), memory]
+
+    def turned(self, values: Sequence[float]) -> Self:
+        return replace(self, log_variance=values[0], log_memory=values[1])

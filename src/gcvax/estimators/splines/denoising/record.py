@@ -1,0 +1,95 @@
+"""A series in the form that the search works on: free of its units, its direction in time and its rounding."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+FINEST = 1e-9  # the least noise that is believed, relative to the spread of the values
+SEGMENT = 64  # samples, in the spectrum that shows a steep filter
+
+
+class Units(NamedTuple):
+    """A record's times are (t − origin) / step, its values (y − level) / size, and its weights w / weight."""
+
+    origin: float
+    step: float  # negative if the record runs backwards
+    level: float
+    size: float
+    weight: float
+
+    def elapsed(self, t: np.ndarray) -> np.ndarray:
+        return (t - self.origin) / self.step
+
+    def times(self, elapsed: np.ndarray) -> np.ndarray:
+        return self.origin + self.step * elapsed
+
+
+class Record(NamedTuple):
+    """Times are in typical steps, and values have a spread of about 1."""
+
+    t: np.ndarray
+    steps: np.ndarray  # into each sample
+    y: np.ndarray  # dithered, so that no reading can score by explaining exact ties or an empty band
+    exact: np.ndarray
+    noise: np.ndarray  # the variance that the weights give each sample
+    zero: float  # where the caller's zero lies
+    resolution: float
+    dither: float  # its variance
+    slots: int  # the highest order that a trend may have
+
+    def block(self, rows: slice) -> "Record":
+        t = self.t[rows] - self.t[rows][0]
+        values = {name: getattr(self, name)[rows] for name in ("y", "exact", "noise")}
+        return self._replace(t=t, steps=np.diff(t, prepend=0), **values)
+
+
+def recorded(t: np.ndarray, y: np.ndarray, weights: np.ndarray, slots: int) -> tuple[Record, Units, slice]:
+    """The record of samples in order of time, its units, and the order in which it holds them."""
+    largest = abs(y).max()
+    y = y / largest  # squares would overflow
+    level, size = np.median(y), running_median(y).std()
+    size = max(size, np.median(abs(y - level))) or y.std()
+    # The search is not symmetric in time, so each series is given a direction of its own: its sharpest changes rise.
+    direction = 1 if (np.diff(y / size) ** 3).sum() >= 0 else -1
+    order, gaps = slice(None, None, direction), np.diff(t)
+    step, weight = direction * float(np.median(gaps[gaps > 0])), float(np.median(weights))
+    units = Units(float(t[order][0]), step, level * largest, size * largest, weight)
+
+    elapsed, exact = units.elapsed(t[order]), (y[order] - level) / size
+    resolution, is_rounded = resolution_of(exact)
+    floor = max(_band_floor(exact), FINEST**2)
+    rng = np.random.default_rng(0)
+    dither = is_rounded * resolution * rng.uniform(-0.5, 0.5, len(t)) + np.sqrt(floor) * rng.normal(size=len(t))
+    steps, noise = np.diff(elapsed, prepend=0), weight / weights[order]
+    variance = floor + is_rounded * resolution**2 / 12
+    return Record(elapsed, steps, exact + dither, exact, noise, -level / size, resolution, variance, slots), units, order
+
+
+def running_median(y: np.ndarray, width: int = 5) -> np.ndarray:
+    from scipy.ndimage import median_filter
+
+    return median_filter(y, width, mode="mirror")
+
+
+def resolution_of(y: np.ndarray) -> tuple[float, bool]:
+    """The step between the values that can occur, and whether it is coarse enough to make ties common."""
+    values, counts = np.unique(y, return_counts=True)
+    gaps, commonest = np.diff(values), counts.argmax()
+    if len(values) > 0.75 * len(y):
+        return float(gaps.min()), False
+    return float(gaps[max(commonest - 1, 0) : commonest + 1].min()), True
+
+
+def _band_floor(y: np.ndarray) -> float:
+    """The white noise that hides the stop band of a steep filter.
+
+    Nothing is learnt there about the signal, yet its exact shape would outweigh all else in the likelihood.
+    """
+    if len(y) < 2 * SEGMENT:
+        return 0
+    segments = np.diff(y[: (len(y) - 1) // SEGMENT * SEGMENT + 1]).reshape(-1, SEGMENT)
+    window = np.blackman(SEGMENT)
+    power = np.median(abs(np.fft.rfft(segments * window)[:, 1:]) ** 2, 0) / (window @ window) / np.log(2)
+    power /= 4 * np.sin(np.pi * np.arange(1, len(power) + 1) / SEGMENT) ** 2  # undoes the differences
+    _, low, _, _, upper, _, _, top = power.reshape(8, -1).mean(1)
+    return float(min(5e-3 * low, 30 * upper)) if top < upper / 10 else 0
