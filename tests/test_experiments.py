@@ -82,6 +82,11 @@ def test_denoising(run):
     assert found["denoise"]["slope"] < found["plain"]["slope"] / 10
 
 
+def test_survey(run):
+    found = run("survey", "runs=1", 'only="^(drift|sawtooth|hum), (white|spikes), 800"')["all"]
+    assert found["problems"] == 6 and found["typical"] < 1 and not found["over_3"]
+
+
 def test_conditioning(run):
     rows = run("conditioning", "orders=[2]")["table_2"]["rows"]
     assert len(rows) == 8 and all(0 < row[f"{m}_ours"] < 2e-3 for row in rows for m in ("square_root", "information"))

@@ -122,8 +122,9 @@ def _summary(found: Fitted) -> dict:
     if series.group is not None:
         summary["group"] = series.group
     if fit.findings is not None:
-        outliers = int(fit.findings.outliers.sum())
-        summary |= {**fit.findings.parts, "outliers": outliers, "explanation": fit.findings.lines}
+        outliers, times = int(fit.findings.outliers.sum()), fit.samples.clock.times(fit.findings.jumps)
+        jumps = (times.astype(str) if times.dtype.kind == "M" else times).tolist()
+        summary |= {**fit.findings.parts, "outliers": outliers, "jumps": jumps, "explanation": fit.findings.lines}
     return summary
 
 

@@ -9,7 +9,7 @@ from gcvax.cli.curves import fit_file
 from gcvax.cli.options import File, Reading, Settings
 from gcvax.cli.output import Results
 from gcvax.cli.selection import Selection
-from gcvax.estimators.splines.denoising.estimator import Denoising, fit_denoised
+from gcvax.estimators.splines.denoising.estimator import MOST_HARMONICS, Denoising, fit_denoised
 
 _part = partial(Option, rich_help_panel="Found from the data unless you say", show_default=False)
 
@@ -24,11 +24,13 @@ def denoise(
     ] = None,
     order: Annotated[int | None, _part(min=1, max=4, help="The order of the spline.")] = None,
     correlation: Annotated[bool | None, _part(help="Whether the noise is correlated.")] = None,
-    correlation_order: Annotated[int | None, _part(min=1, max=2, help="It is, and of this order.")] = None,
+    correlation_order: Annotated[int | None, _part(min=1, max=4, help="It is, and of this order: 1, 2 or 4.")] = None,
     outliers: Annotated[bool | None, _part(help="Whether to set samples aside.")] = None,
     varying_noise: Annotated[bool | None, _part(help="Whether the level of the noise changes.")] = None,
     varying_smoothness: Annotated[bool | None, _part(help="Whether the signal is smoother in some places.")] = None,
-    harmonics: Annotated[int | None, _part(min=1, max=10, help="How many each season has.")] = None,
+    jumps: Annotated[bool | None, _part(help="Whether to look for sudden changes of level.")] = None,
+    jump_at: Annotated[list[str] | None, _part(metavar="TIME", help="A jump is here, and only at such times.")] = None,
+    harmonics: Annotated[int | None, _part(min=1, max=MOST_HARMONICS, help="How many each season has.")] = None,
     results: Results,
     reading: Reading,
     settings: Settings,
@@ -36,6 +38,8 @@ def denoise(
     """Find the signal under correlated noise, outliers and sudden changes, with nothing to set."""
     if correlation_order and correlation is False:
         raise ValueError("--correlation-order and --no-correlation contradict each other. Give only one.")
+    if jump_at and jumps is False:
+        raise ValueError("--jump-at and --no-jumps contradict each other. Give only one.")
     denoising = Denoising(
         derivatives,
         period or [],
@@ -45,6 +49,7 @@ def denoise(
         outliers,
         varying_noise,
         varying_smoothness,
+        jump_at or jumps,
     )
     fit_file(
         file,

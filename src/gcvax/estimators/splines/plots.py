@@ -107,6 +107,7 @@ def _curves(
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     if fit.findings is not None:
         _outliers(fit, panels[0], fit.findings.outliers & (fit.samples.t >= start))
+        _jumps(panels[0], clock.times(fit.findings.jumps[fit.findings.jumps >= start]))
     zone = " (UTC)" if clock.kind.endswith("zone") else ""
     panels[-1].set_xlabel(plain(time_label or ("time" if dated else "t")) + zone)
 
@@ -130,6 +131,12 @@ def _outliers(fit: Fit, axes: Axes, flags: np.ndarray) -> None:
         y = fit.samples.y[flags].clip(low - margin, high + margin)
         times = fit.samples.clock.times(fit.samples.t[flags])
         axes.plot(times, y, "x", color=ORANGE, markersize=4, label="set aside", rasterized=True)
+
+
+def _jumps(axes: Axes, times: np.ndarray) -> None:
+    if times.size:
+        style: dict = {"color": ORANGE, "linewidth": 0.8, "linestyle": ":", "zorder": 1}
+        axes.vlines(times, 0, 1, transform=axes.get_xaxis_transform(), label="jump", **style)
 
 
 def _residuals(findings: Findings, samples: int, axes: Axes) -> None:

@@ -88,10 +88,18 @@ class Account:
         elif is_correlated and self.variances.mean() * (1 - self.reading[Noise].white_share) > np.var(self.signal):
             finding = "Most of the variation is taken for correlated noise. It could be a fast signal instead."
             doubts.append(Doubt.of("mostly_noise", finding, [other]))
+        elif is_correlated and self._holds_free_swings():
+            finding = "Beside the swings of the signal, finer ones are taken for correlated noise. They could be signal too."
+            doubts.append(Doubt.of("rival_reading", finding, [other]))
         elif self.trial.dof > 0.9 * self.is_kept.sum():
             finding = "The curve passes through nearly every sample: the values hold next to no noise."
             doubts.append(Doubt.of("interpolates", finding, [Remedy("if they do, try {}", Argument("correlation", True))]))
         return doubts
+
+    def _holds_free_swings(self) -> bool:
+        """A signal that swings at periods of its own seldom stops at those that were found."""
+        tones = self.reading.get(Tones)
+        return bool(self.reading.get(Wave) or (tones and tones.frequencies.size))
 
     def _is_rival(self, other: Trial) -> bool:
         """Whether it takes for noise what the best takes for signal, or the reverse, by more than the band allows."""

@@ -28,10 +28,12 @@ class Predictor:
     """Times and values are the record's. Term 0 is all but the seasons, and None is the whole."""
 
     def __init__(self, trial: Trial, scale: float) -> None:
-        outliers = trial.reading.get(Outliers)
-        self._pulse_rows = outliers.pulses(trial).rows if outliers else np.zeros(0, int)
+        reading, self._pulse_rows = trial.reading, np.zeros(0, int)
+        if outliers := reading.get(Outliers):
+            skirted, self._pulse_rows = outliers.with_skirts(trial)
+            reading = reading.having(skirted)
         # The dither has served to choose the reading. The curve is of the values as they are.
-        exact = Trial(trial.record._replace(y=trial.record.exact), trial.reading)
+        exact = Trial(trial.record._replace(y=trial.record.exact), reading)
         self._knots, self._steps, self._scale = trial.record.t, trial.record.steps, scale
         self._draft, self._fixed, self._rows = exact.draft, exact.fixed, exact.rows
         self._lines = trial.reading.all(Lines)
@@ -126,12 +128,12 @@ class Predictor:
 
     @cached_property
     def _pulses(self) -> "PPoly":
-        from scipy.interpolate import PchipInterpolator
+        from scipy.interpolate import Akima1DInterpolator
 
         sizes = np.zeros(len(self._knots))
         sizes[self._pulse_rows] = self._pulse_sizes
         times, members = np.unique(self._knots, return_inverse=True)
-        return PchipInterpolator(times, np.bincount(members, sizes) / np.bincount(members), extrapolate=False)
+        return Akima1DInterpolator(times, np.bincount(members, sizes) / np.bincount(members), method="makima")
 
     def _pulse_variance(self, t: np.ndarray) -> np.ndarray:
         """A pulse is known only as well as its own samples tell it."""

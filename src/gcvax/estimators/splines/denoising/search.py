@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gcvax.estimators.correlation import autocorrelation
-from gcvax.estimators.splines.denoising.climbing import at_best_bandwidth, settled, spliced
+from gcvax.estimators.splines.denoising.climbing import at_best_bandwidth, dialled, settled, spliced
 from gcvax.estimators.splines.denoising.parts.family import Bernoulli, Family, Tweedie
 from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.lines import Lines, Season, Tones, peaks
@@ -58,14 +58,12 @@ class Search:
 
     def run(self) -> None:
         plain = self.explore(self.start())
-        if peaks(plain, np.zeros(0)).size or peaks(self.best, np.zeros(0)).size:
-            self.report("tones")
-            if (tones := self.tones(plain)).frequencies.size:
-                self.explore(self.start(tones))
+        if (tones := self.tones(plain)) is not None:
+            self.explore(tones.reading)
         for family in self.families():
             self.report("noise that follows the level")
             self.explore(self.start(family).without(Outliers))
-            if self.allowed.outliers is not False and self.best.reading.get(Outliers):
+            if (outliers := self.best.reading.get(Outliers)) and outliers.rows.size:
                 self.explore(self.start(family))
         self.refine()
 
@@ -102,13 +100,18 @@ class Search:
                 reading = reading.having(lines.improved(Trial(self.record, reading)))
         return reading
 
-    def tones(self, plain: Trial) -> Tones:
-        source = plain if peaks(plain, np.zeros(0)).size else self.best
+    def tones(self, plain: Trial) -> Trial | None:
+        """The simplest reading with tones, if any stay in it."""
+        source = next((trial for trial in (plain, self.best) if peaks(trial, np.zeros(0)).size), None)
+        if source is None:
+            return None
+        self.report("tones")
         trial = source.having(Tones().improved(source))
         for _ in range(2):
             trial = at_best_bandwidth(trial)
             trial = trial.having(trial.reading[Tones].improved(trial))
-        return trial.reading[Tones]
+        trial = self.attempt(at_best_bandwidth(trial.of(self.start(trial.reading[Tones]))), plain)
+        return trial if trial.reading[Tones].frequencies.size and trial.score > plain.score else None
 
     def families(self) -> list[Family]:
         """Those that the values admit and the residuals suggest."""
@@ -133,19 +136,34 @@ class Search:
 
     def explore(self, start: Reading) -> Trial:
         """Try the ways to share out the wiggles between trend, wave and noise. Returns the simplest."""
-        self.report("the curve")
-        first = at_best_bandwidth(Trial(self.record, start))
-        even = self.attempt(first, first)
-        if even.reading.all(Season):
-            self.report("the seasons")
-            even = _better(even, self.attempt(at_best_bandwidth(even.having(_drift(even))), even))
+        even = self.even(start)
         leader = _better(even, self.varied(even, start))
-        if _may_be_coloured(leader) or leader.reading[Noise].poles:
+        if self.allowed.varying_noise is None:
+            self.report("the level of the noise")
+            leveled = self.attempt(leader.having(Level(np.zeros(self.samples))), leader)
+            if leveled.score > leader.score + CLOSE and not _is_correlated(leveled):
+                even, leader = self.attempt(even.having(leveled.reading[Level]), even), leveled
+        if _is_correlated(leader) or leader.dof > self.samples / 25 or leader.reading[Noise].poles:
             self.report("correlated noise")
             coloured = self.coloured(even, leader, start)
             self.report("waves")
             self.waves(even, coloured)
         return even
+
+    def even(self, start: Reading) -> Trial:
+        self.report("the curve")
+        first = at_best_bandwidth(Trial(self.record, start))
+        even = self.attempt(first, first)
+        if not even.reading.all(Season):
+            return even
+        self.report("the seasons")
+        return _better(even, self.attempt(at_best_bandwidth(even.having(_drift(even))), even))
+
+    def other_orders(self, trial: Trial) -> None:
+        self.report("the order")
+        trend, level = trial.reading[Trend], trial.draft.typical_level
+        for order in set(self.allowed.orders) - {trend.order}:
+            self.attempt(trial.having(replace(trend, order=order).at_bandwidth(trend.bandwidths(level), level)))
 
     def varied(self, even: Trial, start: Reading) -> Trial:
         """From the even trend, and from a rough one that has set nothing aside but the start's outliers."""
@@ -154,9 +172,12 @@ class Search:
         trend = replace(even.reading[Trend], varies=True)
         from_even = self.attempt(even.having(trend), even)
         width = max(ROUGH, 2 * noise.memory if (noise := even.reading[Noise].filter) else 0)
-        rough = trend.at_bandwidth(width, even.draft.typical_level)
+        rough = replace(trend, is_sudden=True).at_bandwidth(width, even.draft.typical_level)
         from_rough = self.attempt(even.having(rough, *start.all(Shocks)), even)
-        leader, other = sorted([from_even, from_rough], key=lambda trial: -trial.score)
+        return self.best_of_both(from_even, from_rough)
+
+    def best_of_both(self, first: Trial, second: Trial) -> Trial:
+        leader, other = sorted([first, second], key=lambda trial: -trial.score)
         if other.is_sound and (mixed := spliced(leader, other)):
             return _better(leader, self.attempt(mixed, leader))
         return leader
@@ -167,14 +188,15 @@ class Search:
         for poles in filter(None, self.allowed.poles):
             first = at_best_bandwidth(even.having(Noise.behind(poles)), 2)
             trials.append(self.attempt(first, _best(trials) if trials else first))
-        if not trials:
+        if not trials or not (coloured := _best(trials)).is_sound:
             return None
-        coloured = _best(trials)
+        if coloured.score < even.score and not _is_correlated(leader) and not even.reading[Noise].poles:
+            return None
         best = self.varied(coloured, start)
         if leader is not even:
             best = _better(best, self.attempt(leader.having(coloured.reading[Noise])))
         for other in trials:
-            if other is not coloured and best.score > coloured.score:
+            if other is not coloured and coloured.score < best.score > leader.score:
                 self.attempt(best.having(other.reading[Noise]))
         return coloured
 
@@ -185,10 +207,10 @@ class Search:
             trials.append(self.attempt(first, _best([even, *trials])))
         if coloured and 0 in self.allowed.poles and coloured.reading[Noise].poles in wave_poles:
             trials.append(self.attempt(_noise_as_wave(coloured), _best([even, *trials])))
-        if trials and coloured and not (alone := _best(trials)).reading[Noise].poles:
+        if trials and not (alone := _best(trials)).reading[Noise].poles:
             if alone.reading[Wave].filter.poles in self.allowed.poles:
                 self.attempt(_wave_as_noise(alone))
-            if alone.score > coloured.score - CLOSE:
+            if alone.score > (coloured or even).score - CLOSE and (_is_correlated(alone) or alone.dof > self.samples / 4):
                 trials += [self.attempt(_with_noise_under(alone, poles), alone) for poles in (1, 4) if poles in self.allowed.poles]
         if coloured and coloured.dof > FEWEST_SWINGS:
             trials.append(self.attempt(_with_wave(coloured, wave_poles[0]), _best([coloured, *trials])))
@@ -200,16 +222,23 @@ class Search:
     def refine(self) -> None:
         """Changes of one part, each made to the best reading so far."""
         allowed = self.allowed
-        self.report("the level of the noise")
+        self.report("outliers and jumps")
+        if outliers := self.best.reading.get(Outliers):
+            suspected = self.best.having(outliers.with_suspects(self.best))
+            suspected = suspected if suspected.reading[Trend].varies else at_best_bandwidth(suspected)
+            self.best_of_both(self.best, self.attempt(dialled(dialled(suspected, self.frozen), self.frozen)))
+        best = self.best
+        if allowed.varying_smoothness is not False and any(part.rows.size for part in best.reading.all(Shocks)):
+            self.best_of_both(best.having(replace(best.reading[Trend], varies=True)), self.attempt(_with_shocks_as_bends(best)))
+        if (best := self.best).reading[Trend].varies:
+            self.attempt(_roughened(best))
         if allowed.varying_noise is None:
-            self.attempt(self.best.having(Level(np.zeros(self.samples))))
+            best, level = self.best, Level(np.zeros(self.samples))
+            self.attempt(best.of(best.reading.without(Level)) if best.reading.get(Level) else best.having(level))
         if allowed.outliers is not False and not self.best.reading[Noise].poles and not self.best.reading.get(Family):
             self.attempt(self.best.having(Tails(np.ones(self.samples))))
-        self.report("the order")
         for trial in self.close[:2]:
-            trend, level = trial.reading[Trend], trial.draft.typical_level
-            for order in set(allowed.orders) - {trend.order}:
-                self.attempt(trial.having(replace(trend, order=order).at_bandwidth(trend.bandwidths(level), level)))
+            self.other_orders(trial)
         if allowed.varying_smoothness is None:
             trend = self.best.reading[Trend]
             other = self.best.having(replace(trend, varies=not trend.varies))
@@ -224,10 +253,30 @@ def _best(trials: Sequence[Trial]) -> Trial:
     return max(trials, key=lambda trial: trial.score)
 
 
-def _may_be_coloured(trial: Trial) -> bool:
-    """Either the innovations are still correlated, or the curve is rough enough to have taken the noise in."""
-    samples = len(trial.errors)
-    return trial.dof > samples / 25 or abs(autocorrelation(trial.whitened, [1, 2])).max() * np.sqrt(samples) > 2.3
+def _is_correlated(trial: Trial) -> bool:
+    return bool(abs(autocorrelation(trial.whitened, [1, 2])).max() * np.sqrt(len(trial.errors)) > 2.3)
+
+
+def _roughened(trial: Trial) -> Trial:
+    """Each rough stretch spreads, since a trend that has gone stiff cannot see what it misses."""
+    from scipy.ndimage import maximum_filter1d
+
+    trend = trial.reading[Trend]
+    if not trend.is_sudden:
+        return trial.having(replace(trend, is_sudden=True))
+    return trial.having(replace(trend, is_sudden=False, profile=maximum_filter1d(trend.profile, min(len(trend.profile) // 8, 40) | 1)))
+
+
+def _with_shocks_as_bends(trial: Trial) -> Trial:
+    """The trend may bend sharply wherever there was an outlier or a jump."""
+    from scipy.ndimage import maximum_filter1d
+
+    shocks = [part for part in trial.reading.all(Shocks) if not part.are_given]
+    is_near = maximum_filter1d(np.any([part.variances > 0 for part in shocks], 0), 5)
+    trend, level = trial.reading[Trend], trial.draft.typical_level
+    bandwidths = np.minimum(trend.bandwidths(level), np.where(is_near, ROUGH / 3, np.inf))
+    rough = replace(trend, varies=True, is_sudden=True).at_bandwidth(bandwidths, level)
+    return trial.having(rough, *(replace(part, variances=0 * part.variances) for part in shocks))
 
 
 def _with_wave(trial: Trial, poles: int) -> Trial:

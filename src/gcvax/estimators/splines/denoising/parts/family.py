@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from gcvax.estimators.splines.denoising.parts.noise import Noise
 from gcvax.estimators.splines.denoising.record import Record
 from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
@@ -58,15 +59,18 @@ class Family(Part):
         draft.least_scale = self.least_dispersion(draft.record) * typical
 
     def log_prior(self, trial: Trial) -> float:
-        return -FAMILY_PRICE
+        """Normal noise cannot make zeros."""
+        return -np.inf if trial.reading[Noise].filter and not self.amounts.all() else -FAMILY_PRICE
 
     def prices(self, trial: Trial) -> np.ndarray:
         values, variances, _ = self._working
-        noise, fitted = trial.scale * trial.draft.level * trial.record.noise, self._bounded(trial.signal)
+        stretch = np.log(self.unit * self.slope(self.mean(self.predictor)))
+        if trial.reading[Noise].filter:  # no family says how its samples correlate, so they are taken to be normal
+            return stretch
+        noise, fitted = trial.scale * trial.draft.white, self._bounded(trial.signal)
         as_working = -(np.log(2 * np.pi * noise) + (values - trial.signal) ** 2 / noise) / 2
-        as_family = self.log_density(self.mean(fitted), noise / variances, trial.record)
-        stretch = np.log(self.slope(self.mean(self.predictor)))  # all that an outlier needs
-        return np.where(trial.draft.wild > 0, stretch, as_working - as_family) + np.log(self.unit)
+        as_family = self.log_density(self.mean(fitted), noise / variances, trial.record) - np.log(self.unit)
+        return np.where(trial.draft.wild > 0, stretch, as_working - as_family)
 
     def improved(self, trial: Trial) -> Self:
         change = (trial.signal - self.predictor).clip(-LONGEST_STEP, LONGEST_STEP)

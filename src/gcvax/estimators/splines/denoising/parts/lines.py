@@ -14,7 +14,8 @@ from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
 MOST_TONES = 24
 MOST_NEW_TONES = 6  # at a time
-TONE_PRICE, HARMONIC_PRICE = 1.0, 0.5
+TONE_PRICE, HARMONIC_PRICE = 3.0, 0.5
+UNSEEN = 1.6  # what widens the errors of tones, for those of their frequencies and for tones too weak to find
 FEWEST_CYCLES = 4  # of a tone in the record
 MOST_NUMBERS = 10**8  # in the whitened columns
 
@@ -116,6 +117,9 @@ class Tones(Lines):
             kept = np.arange(len(moments)) // 2 != weakest
             frequencies, gram, moments = frequencies[kept[::2]], gram[kept][:, kept], moments[kept]
         return type(self)()
+
+    def errors(self) -> Iterator[Self]:
+        return (replace(error, coefficients=UNSEEN * error.coefficients) for error in super().errors())
 
     def _retuned(self, trial: Trial) -> np.ndarray:
         """A step of Gauss and Newton's in each frequency, about the middle of the record."""

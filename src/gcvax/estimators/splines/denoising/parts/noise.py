@@ -14,10 +14,12 @@ from gcvax.estimators.splines.denoising.record import Record
 from gcvax.estimators.splines.denoising.trial import NOISE, Dial, Draft, Part, Trial
 
 SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
+COLOUR_PRICE = 1.0
 LONGEST_MEMORY = {1: 6.0, 2: 3.0, 4: 2.5}  # steps, by poles, that cost nothing
 FEWEST_MEMORIES = 30  # that a record holds, at no cost
+SLOW_AND_LARGE = 0.6  # the free limit of the memory over the longest, times the size over the spread
 LEAST_DAMPING = {2: 0.6, 4: 0.3}  # likewise
-FREE_FLOOR, FLOOR_WIDTH = -8.0, 2.2  # in the log odds of the white share of filtered noise
+FREE_FLOOR, FLOOR_WIDTH = -8.0, 2.5  # in the log odds of the white share of filtered noise
 LEVEL_PRICE, LEVEL_STIFFNESS, LEVEL_ROOM = 3.0, 20.0, 80.0
 TAILS_PRICE, TAIL_DEGREES = 2.0, 4
 
@@ -54,14 +56,16 @@ class Noise(Part):
             draft.rotations.append(self.filter.rotations(1 - self.white_share, NOISE))
 
     def log_prior(self, trial: Trial) -> float:
-        of_size = float(log_student(np.log(trial.noise_std / trial.draft.spread), *SIZE))
+        log_size = np.log(trial.noise_std / trial.draft.spread)
+        of_size = float(log_student(log_size, *SIZE))
         if not self.filter:
             return of_size
         samples = len(trial.errors)
         longest = min(LONGEST_MEMORY[self.poles], samples / FEWEST_MEMORIES)
         free_floor = max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
-        price = dials_price(min(self.poles, 2) + 1, samples) + hinge(self.floor - free_floor, FLOOR_WIDTH)
-        price += hinge(self.filter.log_memory - np.log(longest), 0.5)
+        price = COLOUR_PRICE + dials_price(min(self.poles, 2) + 1, samples) + hinge(self.floor - free_floor, FLOOR_WIDTH)
+        slowness = self.filter.log_memory - np.log(longest)
+        price += hinge(slowness, 0.5) + hinge(slowness + log_size - np.log(SLOW_AND_LARGE), 0.3)
         if self.poles > 1:
             price += hinge(np.log(LEAST_DAMPING[self.poles]) - self.filter.log_damping, 0.15)
         return of_size - price

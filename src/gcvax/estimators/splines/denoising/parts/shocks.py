@@ -14,7 +14,9 @@ from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 OUTLIER_SIZE = (2.3, 0.8)  # the centre and width of the log of its size over that of the noise
 JUMP_SIZE = (0.0, 1.0)  # likewise, over the spread of the values
 OUTLIER_RARITY, JUMP_RARITY = 10, 30  # their rates have the prior Beta(1, this)
-BURST_ODDS = 1 / 3  # that the sample after an outlier is one too
+BURST_ODDS = 0.1  # that the sample after an outlier is one too
+SKIRT = 0.25  # the size of a pulse beside its last sample that stands apart, over that sample's
+LASTING = 6  # samples from one jump to the next, at least. A shorter excursion is a burst or a pulse
 LARGEST_JUMP = 1e12  # variance. More would cost the filter its digits
 # A normal density with its variance at its best, times this and the prior of the log size, is the density of a shock.
 LOG_SPREAD = math.log(math.sqrt(2 * math.pi * math.e) / 2)
@@ -31,6 +33,7 @@ class Evidence(NamedTuple):
 @dataclass(frozen=True)
 class Shocks(Part):
     variances: np.ndarray
+    are_given: bool = False
 
     @property
     def rows(self) -> np.ndarray:
@@ -114,6 +117,16 @@ class Outliers(Shocks):
         z2 = (residuals / noise) ** 2
         return replace(self, variances=np.where(z2 > 16, z2 * draft.level, 0))
 
+    def with_suspects(self, trial: Trial) -> Self:
+        """Another start: the worst few are set aside too, since a curve that bends to them makes them look mild."""
+        from scipy.ndimage import maximum_filter1d
+
+        u, D = trial.smoothed.u, trial.smoothed.D
+        z2 = np.where(self.variances > 0, 0, u**2 / D)
+        z2[z2 < maximum_filter1d(z2, 5)] = 0
+        worst = np.argsort(-z2)[: 1 + len(z2) // 30]
+        return replace(self, variances=np.where(np.isin(np.arange(len(z2)), worst), 100 * z2 / D / trial.scale, self.variances))
+
     def contribute(self, draft: Draft) -> None:
         draft.wild = self.variances
 
@@ -126,7 +139,15 @@ class Outliers(Shocks):
         rows = self.rows if self.has_pulses else self.rows[:0]
         sizes = self.variances[rows] * trial.smoothed.u[rows] / trial.noise_std
         log_densities = log_student(np.log(abs(sizes)), *OUTLIER_SIZE) - np.log(2 * abs(sizes))
-        return pulses_among(trial.record.t, rows, sizes, log_densities)
+        jumps = np.append(trial.draft.jump * trial.smoothed.r, 0) / trial.noise_std
+        return pulses_among(trial.record.t, rows, sizes, log_densities, np.array([-jumps[rows], jumps[rows + 1]]))
+
+    def with_skirts(self, trial: Trial) -> tuple[Self, np.ndarray]:
+        """A pulse does not end where it sinks into the noise, so its neighbours may hold some of it. With their rows."""
+        of_pulses, rows = np.zeros(len(self.variances) + 2), self.pulses(trial).rows
+        of_pulses[rows + 1] = self.variances[rows]
+        skirts = SKIRT**2 * np.maximum(of_pulses[:-2], of_pulses[2:]) * (self.variances == 0)
+        return replace(self, variances=self.variances + skirts), np.union1d(rows, np.flatnonzero(skirts))
 
     def _adjoint(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
         return trial.smoothed.u, trial.smoothed.D
@@ -152,8 +173,6 @@ class Outliers(Shocks):
 @dataclass(frozen=True)
 class Jumps(Shocks):
     """Sudden changes in the level of the trend, in the step into a sample. They leave its derivatives alone."""
-
-    are_given: bool = False
 
     def contribute(self, draft: Draft) -> None:
         draft.jump = self.variances.clip(max=LARGEST_JUMP)
@@ -181,9 +200,13 @@ class Jumps(Shocks):
         return variances
 
     def _evidence(self, trial: Trial) -> Evidence:
+        from scipy.ndimage import convolve1d
+
         found = super()._evidence(trial)
         is_rounding = abs(found.size) < 1.5 * trial.record.resolution
-        found.log_odds[is_rounding | (trial.record.steps == 0)] = -np.inf
+        has_jump = 1.0 * (self.variances > 0)
+        is_crowded = convolve1d(has_jump, np.ones(2 * LASTING - 1), mode="constant") > has_jump
+        found.log_odds[is_rounding | is_crowded | (trial.record.steps == 0)] = -np.inf
         return found
 
     def _adjoint(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
@@ -200,7 +223,7 @@ class Jumps(Shocks):
         return np.log(_count_odds(others, len(self.variances), JUMP_RARITY))
 
     def _reach(self, trial: Trial) -> int:
-        return int(np.clip(len(self.variances) / max(trial.dof, 1), 3, 1000))
+        return int(np.clip(len(self.variances) / max(trial.dof, 1), LASTING, 1000))
 
 
 def given_jumps(record: Record, times: np.ndarray) -> Jumps:

@@ -12,7 +12,7 @@ from gcvax.estimators.splines.denoising.trial import Dial, Draft, Part, Trial
 
 ORDER_PRICE = 1.0
 VARYING_PRICE = 2.0
-STIFFNESS = 3.0  # the price of changing the bandwidth by a factor of e
+SUDDEN, GRADUAL = 1.6, 15.0  # the two prices of changing the bandwidth by a factor of e
 POLYNOMIAL_ODDS = 0.03  # of a curve whose bends are lost in the noise, against one whose bends show
 VISIBLE = 1.0
 NARROWEST = 0.1  # bandwidth, in steps
@@ -23,10 +23,11 @@ class Trend(Part):
     order: int
     profile: np.ndarray  # the log variance rate of the noise that drives it, in the step into each sample
     varies: bool = False
+    is_sudden: bool = False
 
     @property
     def variant(self) -> Hashable:
-        return self.order, self.varies
+        return self.order, self.varies, self.varies and self.is_sudden
 
     def bandwidths(self, level: float) -> np.ndarray:
         """Over how many steps it averages white noise of this variance."""
@@ -67,7 +68,7 @@ class Trend(Part):
 
     def _penalty(self, dof: np.ndarray) -> Penalty:
         """The roughness has room to change where the curve spends degrees of freedom."""
-        return Penalty(STIFFNESS / (2 * self.order), dof[1:] + 0.5 / len(dof))
+        return Penalty((SUDDEN if self.is_sudden else GRADUAL) / (2 * self.order), dof[1:] + 0.5 / len(dof))
 
     def _log_visible(self, trial: Trial) -> float:
         """From the power of the slowest bend, over that of the noise."""

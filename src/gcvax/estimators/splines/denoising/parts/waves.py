@@ -13,9 +13,11 @@ from gcvax.estimators.splines.denoising.parts.profiles import Penalty
 from gcvax.estimators.splines.denoising.record import Record
 from gcvax.estimators.splines.denoising.trial import Dial, Draft, Part, Rotations, Trial
 
-WAVE_PRICE = 1.0
+WAVE_PRICE = 2.0
 BESIDE_COLOUR_PRICE = 3.0  # two filters can mimic one steeper filter, which is the likelier
+LARGEST_COLOUR = 0.35  # beside a wave and at no cost, over the spread of the values
 SHORTEST_MEMORY = 2.5  # steps, that cost nothing in a wave that does not ring
+QUICK_AND_SMALL = 4.0  # the free limit of the shortest memory over its own, times the spread over its size
 RINGING = 0.3  # the damping below which a wave may be faster in proportion
 SLOWER_THAN_NOISE = 1.8
 ENVELOPE_PRICE, ENVELOPE_STIFFNESS = 2.0, 1.0
@@ -43,10 +45,13 @@ class Wave(Part):
         price = WAVE_PRICE + dials_price(3, len(trial.errors)) + ENVELOPE_PRICE * (self.envelope is not None)
         shortest = SHORTEST_MEMORY
         if colour := trial.reading[Noise].filter:
-            price += BESIDE_COLOUR_PRICE
+            size = np.sqrt(trial.scale * np.mean(trial.draft.level)) / trial.draft.spread
+            price += BESIDE_COLOUR_PRICE + hinge(np.log(size / LARGEST_COLOUR), 0.2)
             shortest = max(shortest, SLOWER_THAN_NOISE * colour.memory)
         ringing = max(np.log(RINGING) - self.filter.log_damping, 0)
-        return -price - hinge(np.log(shortest) - self.filter.log_memory - ringing, 0.25)
+        quickness = np.log(shortest) - self.filter.log_memory - ringing
+        log_size = self.log_variance / 2 + np.log(trial.scale) / 2 - np.log(trial.draft.spread)
+        return -price - hinge(quickness, 0.25) - hinge(quickness - log_size - np.log(QUICK_AND_SMALL), 0.4)
 
     def prices(self, trial: Trial) -> np.ndarray | float:
         dof = trial.smoothed.wave_dof.clip(0)
