@@ -30,6 +30,7 @@ def settled(trial: Trial, sweeps: int, goal: float = -np.inf, frozen: tuple[type
         is_hopeless = sweep >= 1 and best.score + PATIENCE * abs(gain) < goal
         if idle_sweeps == 2 or is_hopeless:
             break
+    best.notes.clear()
     return best
 
 

@@ -25,7 +25,7 @@ from gcvax.smoothers.disturbance import Adjoint, undo
 from gcvax.smoothers.passes import Update, updated
 
 CHUNK, SHORT_CHUNK = 1024, 128
-MOST_REMEMBERED = 2**25  # numbers of the filter's history. Beyond that, the backward pass filters each chunk again
+MOST_REMEMBERED = 2**22  # numbers of the filter's history. Beyond that, the backward pass filters each chunk again
 
 # A NumPy array on the host, and traced inside a compiled pass.
 Either = Any
@@ -111,11 +111,11 @@ class Pass:
     """One run of the filter, and the backward pass that can follow it."""
 
     def __init__(self, fixed: Fixed, rows: Rows) -> None:
-        self._fixed, self._length = fixed, len(rows.y)
-        self._chunks, state = _in_chunks(rows), _first(len(fixed.reader), len(fixed.order), fixed.order.argmax() + 1)
+        self._fixed, self._rows, self._length = fixed, rows, len(rows.y)
+        state = _first(len(fixed.reader), len(fixed.order), fixed.order.argmax() + 1)
         remembers = 4 * self._length * len(state.cov) <= MOST_REMEMBERED
         self._befores, self._histories, tables = [], [], []
-        for chunk in self._chunks:
+        for chunk in _in_chunks(rows):
             self._befores.append(state)
             state, table, history = _forward(fixed, state, chunk)
             self._histories.append(history if remembers else None)
@@ -133,7 +133,7 @@ class Pass:
     def _backwards(self) -> Iterator[tuple[Matrix, Matrix]]:
         first = self._befores[0]
         adjoint: Either = Adjoint(0 * first.mean, 0 * first.cov)
-        for chunk, before, history in zip(self._chunks[::-1], self._befores[::-1], self._histories[::-1], strict=True):
+        for chunk, before, history in reversed(list(zip(_in_chunks(self._rows), self._befores, self._histories, strict=True))):
             history = history or _forward(self._fixed, before, chunk)[2]
             adjoint, table, adjoints = _backward(self._fixed, self.start_mean, self.start_factor, adjoint, chunk, history)
             yield table, adjoints

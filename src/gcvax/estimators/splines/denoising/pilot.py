@@ -8,13 +8,14 @@ import numpy as np
 from gcvax.estimators.splines.denoising.climbing import at_best_bandwidth
 from gcvax.estimators.splines.denoising.parts.family import Family
 from gcvax.estimators.splines.denoising.parts.noise import Level, Noise, Tails
+from gcvax.estimators.splines.denoising.parts.shocks import Shocks
 from gcvax.estimators.splines.denoising.parts.waves import Wave
 from gcvax.estimators.splines.denoising.record import Record
 from gcvax.estimators.splines.denoising.search import Allowed, Search
 from gcvax.estimators.splines.denoising.trial import Part, Reading, Trial
 
 LONG, BLOCK = 6144, 2048  # samples
-SWEEPS = 10
+SWEEPS = 8
 
 
 def searched(record: Record, allowed: Allowed, report: Callable[[str], None]) -> list[Trial]:
@@ -47,6 +48,9 @@ class LongSearch(Search):
             if wave.envelope is not None:
                 self.attempt(leader.having(replace(leader.reading[Wave], envelope=np.zeros(self.samples))))
         return even
+
+    def may_hide_bends(self, even: Trial, varied: Trial) -> bool:
+        return varied.score > even.score or any(part.rows.size for part in varied.reading.all(Shocks))
 
     def refine(self) -> None:
         self.report("the level of the noise")

@@ -152,8 +152,8 @@ class Search:
 
     def even(self, start: Reading) -> Trial:
         self.report("the curve")
-        first = at_best_bandwidth(Trial(self.record, start))
-        even = self.attempt(first, first)
+        even = at_best_bandwidth(Trial(self.record, start))
+        even = self.attempt(even, even)
         if not even.reading.all(Season):
             return even
         self.report("the seasons")
@@ -171,10 +171,16 @@ class Search:
             return even
         trend = replace(even.reading[Trend], varies=True)
         from_even = self.attempt(even.having(trend), even)
+        if not self.may_hide_bends(even, from_even):
+            return from_even
         width = max(ROUGH, 2 * noise.memory if (noise := even.reading[Noise].filter) else 0)
         rough = replace(trend, is_sudden=True).at_bandwidth(width, even.draft.typical_level)
         from_rough = self.attempt(even.having(rough, *start.all(Shocks)), even)
         return self.best_of_both(from_even, from_rough)
+
+    def may_hide_bends(self, even: Trial, varied: Trial) -> bool:
+        """Whether a rough start is worth its time."""
+        return True
 
     def best_of_both(self, first: Trial, second: Trial) -> Trial:
         leader, other = sorted([first, second], key=lambda trial: -trial.score)
@@ -212,7 +218,7 @@ class Search:
                 self.attempt(_wave_as_noise(alone))
             if alone.score > (coloured or even).score - CLOSE and (_is_correlated(alone) or alone.dof > self.samples / 4):
                 trials += [self.attempt(_with_noise_under(alone, poles), alone) for poles in (1, 4) if poles in self.allowed.poles]
-        if coloured and coloured.dof > FEWEST_SWINGS:
+        if coloured and coloured.dof > max(FEWEST_SWINGS, self.samples / 40):
             trials.append(self.attempt(_with_wave(coloured, wave_poles[0]), _best([coloured, *trials])))
         if trials and self.allowed.varying_smoothness is not False:
             leader = _best(trials)
