@@ -44,6 +44,18 @@ def test_smooth_gives_what_the_library_gives(name):
     assert table.columns[1] == "'=cost $x^$"
 
 
+def test_denoise_names_jumps_that_it_finds_or_is_told():
+    k = np.arange(200)
+    y = np.sin(k / 40) + (k >= 120) + 0.05 * np.random.default_rng(0).normal(size=200)
+    pd.Series(y, pd.date_range("2024-01-01", periods=200)).to_csv("step.csv", index_label="day", header=["y"])
+
+    def jumps(*flags):
+        return json.loads(run("denoise", "step.csv", "--json", *flags))["series"][0]["jumps"]
+
+    assert [time[:16] for time in jumps()] == ["2024-04-29T12:00"] and jumps("--no-jumps") == []
+    assert len(jumps("--jump-at", "2024-02-01", "--jump-at", "2024-04-30")) == 2
+
+
 def test_denoise_says_and_marks_what_it_set_aside():
     pd.DataFrame({"t": T, "y": np.where(np.arange(200) == 50, 40, Y)}).to_csv("data.csv", index=False)
     assert "1 of 200 samples set aside" in run("denoise", "data.csv", "--output", "out.csv", "--save-config", "s.toml")

@@ -20,7 +20,7 @@ def settled(trial: Trial, sweeps: int, goal: float = -np.inf, frozen: tuple[type
     for sweep in range(sweeps):
         if not trial.is_sound:
             break
-        trial = trial.having(*(part.improved(trial) for part in trial.reading if not part.is_costly or sweep % 3 == 0))
+        trial = trial.having(*(part.improved(trial) for part in trial.reading if not part.is_costly or sweep % 4 == 1))
         if sweep >= next_turn:
             trial, before = dialled(trial, frozen), trial
             next_turn = sweep + (1 if trial.forward_score > before.forward_score + 5 * small else 4)

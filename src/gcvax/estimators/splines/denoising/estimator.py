@@ -75,7 +75,8 @@ class Denoising:
         return Allowed(
             orders=self.orders,
             poles=poles,
-            wave_poles=[count for count in (4, 2) if count > self.derivatives],
+            # A wave could take the place of a season, and has as many derivatives as poles, less one.
+            wave_poles=[count for count in (4, 2) if count > self.derivatives and not self.periods],
             varying_smoothness=forced(self.varying_smoothness),
             varying_noise=forced(self.varying_noise),
             outliers=forced(self.outliers),
@@ -195,7 +196,7 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
         weights = _weights(np.array([trial.score for trial in trials]))
         account = Account(trials[0], units, samples, rows[order], habits, usable)
         figures = account.figures()
-        doubts = (*angles.doubts(y[None]).get(0, ()), *account.doubts(trials, weights))
+        doubts = (*angles.doubts(y[None]).get(0, ()), *account.doubts(trials, weights, denoising.correlation is None))
         return Fit(samples, AveragePosterior(trials, weights, units, figures), None, doubts, account.findings(figures))
 
 

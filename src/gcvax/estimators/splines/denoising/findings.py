@@ -19,6 +19,7 @@ from gcvax.estimators.splines.fit import Figures, Findings
 from gcvax.estimators.splines.samples import Samples
 
 MOST_LAGS, MOST_LISTED = 30, 6
+NOTABLE_CORRELATION = 0.2
 RIVAL_WEIGHT = 0.1  # that readings of the other kind must have, to be worth a look
 
 
@@ -72,7 +73,7 @@ class Account:
         found, expected = autocorrelation(residuals, lags), reading[Noise].correlation(lags)
         return Findings(parts, tuple(lines), outliers, jumps, found, expected)
 
-    def doubts(self, trials: Sequence[Trial], weights: np.ndarray) -> list[Doubt]:
+    def doubts(self, trials: Sequence[Trial], weights: np.ndarray, is_colour_open: bool) -> list[Doubt]:
         doubts = []
         if (stuck := self.usable[self.habits.stuck]).size:
             finding = "The sensor seems stuck from {time}: {count} samples that repeat its last value are left out."
@@ -88,7 +89,7 @@ class Account:
         elif is_correlated and self.variances.mean() * (1 - self.reading[Noise].white_share) > np.var(self.signal):
             finding = "Most of the variation is taken for correlated noise. It could be a fast signal instead."
             doubts.append(Doubt.of("mostly_noise", finding, [other]))
-        elif is_correlated and self._holds_free_swings():
+        elif is_colour_open and _neighbours(self.trial) > NOTABLE_CORRELATION and self._holds_free_swings():
             finding = "Beside the swings of the signal, finer ones are taken for correlated noise. They could be signal too."
             doubts.append(Doubt.of("rival_reading", finding, [other]))
         elif self.trial.dof > 0.9 * self.is_kept.sum():
@@ -104,7 +105,7 @@ class Account:
     def _is_rival(self, other: Trial) -> bool:
         """Whether it takes for noise what the best takes for signal, or the reverse, by more than the band allows."""
         best = self.trial
-        if bool(other.reading[Noise].poles) == bool(best.reading[Noise].poles):
+        if abs(_neighbours(other) - _neighbours(best)) < NOTABLE_CORRELATION:
             return False
         return bool(np.mean((other.signal - best.signal) ** 2) > best.scale * best.smoothed.variance.mean())
 
@@ -154,7 +155,7 @@ class Account:
             words += f", from {local.min():.3g} near {self._near(local.argmin())}"
             words += f" to {local.max():.3g} near {self._near(local.argmax())}"
         if noise.filter:
-            (neighbours,), memory = noise.correlation(np.ones(1)), self._span(noise.filter.memory)
+            neighbours, memory = _neighbours(self.trial), self._span(noise.filter.memory)
             kind = {1: "first", 2: "second", 4: "fourth"}[noise.poles]
             return f"{words}; neighbours correlate at {neighbours:.2f} ({kind} order, time scale {memory})."
         tails = f", with heavy tails like Student's t({TAIL_DEGREES})" if self.reading.get(Tails) else ""
@@ -192,6 +193,11 @@ class Account:
         if time.dtype.kind == "M":
             return str(np.datetime_as_string((time + np.timedelta64(500, "us")).astype("M8[ms]"), "auto"))
         return np.format_float_positional(float(time), max(0, 1 - int(np.log10(abs(self.units.step)))), trim="-")
+
+
+def _neighbours(trial: Trial) -> float:
+    """The correlation of the noise from one sample to the next."""
+    return float(trial.reading[Noise].correlation(np.ones(1))[0])
 
 
 def _listed(items: list[str], count: int | None = None) -> str:

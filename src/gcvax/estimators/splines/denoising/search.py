@@ -22,7 +22,7 @@ CLOSE = 5.0  # nats behind the best, within which a reading counts
 SWEEPS = 25
 ROUGH = 1.2  # the bandwidth of a start that misses nothing
 FEWEST_SWINGS = 15  # degrees of freedom in a trend, from which a wave may take its place
-MOST_DRIFTING = 4  # harmonics
+MOST_DRIFTING = 2  # harmonics. Each adds two states
 
 
 class Allowed(NamedTuple):
@@ -218,7 +218,7 @@ class Search:
                 self.attempt(_wave_as_noise(alone))
             if alone.score > (coloured or even).score - CLOSE and (_is_correlated(alone) or alone.dof > self.samples / 4):
                 trials += [self.attempt(_with_noise_under(alone, poles), alone) for poles in (1, 4) if poles in self.allowed.poles]
-        if coloured and coloured.dof > max(FEWEST_SWINGS, self.samples / 40):
+        if coloured and wave_poles and coloured.dof > max(FEWEST_SWINGS, self.samples / 40):
             trials.append(self.attempt(_with_wave(coloured, wave_poles[0]), _best([coloured, *trials])))
         if trials and self.allowed.varying_smoothness is not False:
             leader = _best(trials)
@@ -241,6 +241,8 @@ class Search:
         if allowed.varying_noise is None:
             best, level = self.best, Level(np.zeros(self.samples))
             self.attempt(best.of(best.reading.without(Level)) if best.reading.get(Level) else best.having(level))
+        if self.best.reading[Noise].poles and 0 in allowed.poles:
+            self.attempt(self.best.having(Noise()))
         if allowed.outliers is not False and not self.best.reading[Noise].poles and not self.best.reading.get(Family):
             self.attempt(self.best.having(Tails(np.ones(self.samples))))
         for trial in self.close[:2]:

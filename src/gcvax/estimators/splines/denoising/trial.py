@@ -142,7 +142,7 @@ class Draft:
         """All rotations, with idle ones that bring a short record's model to one of a few sizes."""
         count = sum(len(group.poles) for group in self.rotations)
         if count and len(self.y) <= 16 * CHUNK:
-            count = max(2, 1 << (count - 1).bit_length())
+            count += count % 2
         poles, cov, terms = -np.ones(count, complex), np.zeros((2 * count, 2 * count)), np.full(count, NOISE)
         first = 0
         for group in self.rotations:

@@ -14,7 +14,7 @@ from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
 MOST_TONES = 24
 MOST_NEW_TONES = 6  # at a time
-TONE_PRICE, HARMONIC_PRICE = 3.0, 0.5
+TONE_PRICE, HARMONIC_PRICE = 3.0, 1.5
 UNSEEN = 1.6  # what widens the errors of tones, for those of their frequencies and for tones too weak to find
 FEWEST_CYCLES = 4  # of a tone in the record
 MOST_NUMBERS = 10**8  # in the whitened columns

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from gcvax.estimators.splines.denoising.parts.filters import Filter
+from gcvax.estimators.splines.denoising.parts.lines import Season
 from gcvax.estimators.splines.denoising.parts.priors import dials_price, hinge, log_student
 from gcvax.estimators.splines.denoising.parts.profiles import Penalty
 from gcvax.estimators.splines.denoising.record import Record
@@ -61,8 +62,10 @@ class Noise(Part):
         if not self.filter:
             return of_size
         samples = len(trial.errors)
-        longest = min(LONGEST_MEMORY[self.poles], samples / FEWEST_MEMORIES)
-        free_floor = max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
+        longest, free_floor = LONGEST_MEMORY[self.poles], max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
+        if seasons := trial.reading.all(Season):  # beside a season and its trend, weather is noise
+            longest, free_floor = max(longest, max(season.period for season in seasons) / 4), 0
+        longest = min(longest, samples / FEWEST_MEMORIES)
         price = COLOUR_PRICE + dials_price(min(self.poles, 2) + 1, samples) + hinge(self.floor - free_floor, FLOOR_WIDTH)
         slowness = self.filter.log_memory - np.log(longest)
         price += hinge(slowness, 0.5) + hinge(slowness + log_size - np.log(SLOW_AND_LARGE), 0.3)

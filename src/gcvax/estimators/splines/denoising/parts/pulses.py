@@ -1,4 +1,4 @@
-"""Which samples that stand apart are signal: smooth runs, runs that come on a beat, and samples caught in a jump.
+"""Which samples that stand apart are signal: smooth runs, runs that come on a beat, and runs at a jump.
 
 Each is a second prior for the same samples. It is taken where it is likelier than that of outliers.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 PULSE_PRICE = 3.5
-CAUGHT_GAIN = 3.0
+TRANSIENT_GAIN = 3.0  # a jump often overshoots, or is caught halfway, and an outlier seldom falls just there
 BEAT_PRICE = 4.0
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
@@ -21,9 +21,9 @@ class Pulses(NamedTuple):
 
 
 def pulses_among(
-    t: np.ndarray, rows: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray, other_levels: np.ndarray
+    t: np.ndarray, rows: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray, at_jump: np.ndarray
 ) -> Pulses:
-    """`log_densities` are those of the sizes as outliers, and `other_levels` lie across a jump before or after each."""
+    """`log_densities` are those of the sizes as outliers, and `at_jump` flags the samples on either side of a jump."""
     if not rows.size:
         return Pulses(rows, 0.0)
     begins = np.append(True, np.diff(rows) > 1)
@@ -35,8 +35,8 @@ def pulses_among(
         on_beat, beat_gain = _train(centres[signs == sign], t[-1])
         is_pulse[signs == sign] |= on_beat
         gain += beat_gain
-    is_caught = ((sizes * other_levels > 0) & (abs(sizes) < abs(other_levels))).any(0) & ~is_pulse[run]
-    return Pulses(rows[is_pulse[run] | is_caught], float(gain + CAUGHT_GAIN * is_caught.sum()))
+    is_transient = (np.bincount(run, at_jump) > 0) & ~is_pulse
+    return Pulses(rows[(is_pulse | is_transient)[run]], float(gain + TRANSIENT_GAIN * is_transient.sum()))
 
 
 def _smoothness_gains(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray) -> np.ndarray:

@@ -139,8 +139,8 @@ class Outliers(Shocks):
         rows = self.rows if self.has_pulses else self.rows[:0]
         sizes = self.variances[rows] * trial.smoothed.u[rows] / trial.noise_std
         log_densities = log_student(np.log(abs(sizes)), *OUTLIER_SIZE) - np.log(2 * abs(sizes))
-        jumps = np.append(trial.draft.jump * trial.smoothed.r, 0) / trial.noise_std
-        return pulses_among(trial.record.t, rows, sizes, log_densities, np.array([-jumps[rows], jumps[rows + 1]]))
+        has_jump = np.append(trial.draft.jump + 0 * self.variances, 0) > 0
+        return pulses_among(trial.record.t, rows, sizes, log_densities, has_jump[rows] | has_jump[rows + 1])
 
     def with_skirts(self, trial: Trial) -> tuple[Self, np.ndarray]:
         """A pulse does not end where it sinks into the noise, so its neighbours may hold some of it. With their rows."""
