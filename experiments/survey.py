@@ -1,4 +1,4 @@
-"""`denoise`, told nothing, on many unlike problems, against the best that tuning by hand reaches with the truth in view."""
+"""`denoise`, told nothing, on many unlike problems, against the best tuning by hand with the truth in view."""
 
 import re
 import warnings
@@ -31,14 +31,19 @@ def run(config: Config) -> Result:
     lost = outcomes[outcomes["ratio"] > LOST].sort_values("ratio", ascending=False)
     summary = {
         "all": _figures(outcomes),
-        **{key: {name: _figures(group) for name, group in outcomes.groupby(key)} for key in ("signal", "noise", "length")},
+        **{
+            key: {name: _figures(group) for name, group in outcomes.groupby(key)}
+            for key in ("signal", "noise", "length")
+        },
         "lost": lost[["name", "ratio", "doubted"]].to_dict("records"),
     }
     return summary, {"survey": _figure(outcomes)}
 
 
 def _name(problem: Problem) -> str:
-    return f"{problem.signal}, {problem.noise}, {len(problem.y)} samples, signal {problem.signal_to_noise:g} times noise"
+    return (
+        f"{problem.signal}, {problem.noise}, {len(problem.y)} samples, signal {problem.signal_to_noise:g} times noise"
+    )
 
 
 def _outcome(problem: Problem) -> dict:

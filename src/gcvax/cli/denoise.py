@@ -9,7 +9,8 @@ from gcvax.cli.curves import fit_file
 from gcvax.cli.options import File, Reading, Settings
 from gcvax.cli.output import Results
 from gcvax.cli.selection import Selection
-from gcvax.estimators.splines.denoising.estimator import MOST_HARMONICS, Denoising, fit_denoised
+from gcvax.estimators.splines.denoising.estimator import fit_denoised
+from gcvax.estimators.splines.denoising.options import MOST_HARMONICS, Denoising
 
 _part = partial(Option, rich_help_panel="Found from the data unless you say", show_default=False)
 

@@ -126,7 +126,13 @@ def test_a_season_on_dates_in_several_series():
 
 @pytest.mark.parametrize(
     ("t", "y", "kind"),
-    [(T[::90], (WAVE + WHITE)[::90], "too_few"), (T, 2 * T, "no_noise"), (T[:100], AR[:100], "mostly_noise")],
+    [
+        (T[::90], (WAVE + WHITE)[::90], "too_few"),
+        (T, 2 * T, "no_noise"),
+        (T[:100], AR[:100], "mostly_noise"),
+        (T, WAVE + lfilter([0.3], [1, -0.95], WHITE), "slow_noise"),
+        (T, WAVE + np.sin(400 * T) + AR, "fine_signal"),
+    ],
 )
 def test_doubts(t, y, kind):
     with pytest.warns(gcvax.DoubtfulFitWarning):
@@ -136,7 +142,7 @@ def test_doubts(t, y, kind):
 
 def test_two_readings_that_score_alike_are_a_doubt():
     with pytest.warns(gcvax.DoubtfulFitWarning, match="Two readings.*correlation="):
-        gcvax.denoise(T, WAVE + lfilter([1], [1, -0.15], WHITE))
+        gcvax.denoise(T, WAVE + lfilter(np.ones(4), [1], 6 * WHITE))
 
 
 @pytest.mark.parametrize(
@@ -146,7 +152,7 @@ def test_two_readings_that_score_alike_are_a_doubt():
         ({"period": "soon"}, "a duration such as"),
         ({"period": 5.0}, "two thirds of the record"),
         ({"harmonics": 2}, "Give its period"),
-        ({"correlation": 3}, "1 or 2"),
+        ({"correlation": 3}, "1, 2 or 4"),
         ({"jumps": [0.5, 2]}, "jump at 2.0 does not lie between two samples"),
         ({"derivatives": 4}, "from 0 to 3"),
     ],

@@ -56,7 +56,9 @@ def dense(record, reading, times):
     ends = np.union1d(t, times)
     nodes, weights = np.polynomial.legendre.leggauss(3)
     at = (ends[:-1, None] + np.diff(ends)[:, None] * (nodes + 1) / 2).ravel()
-    mass = (np.diff(ends)[:, None] * weights / 2).ravel() * np.exp(trend.profile[np.searchsorted(t, at).clip(max=len(t) - 1)])
+    mass = (np.diff(ends)[:, None] * weights / 2).ravel() * np.exp(
+        trend.profile[np.searchsorted(t, at).clip(max=len(t) - 1)]
+    )
     response = np.maximum(times[:, None] - at, 0) ** (trend.order - 1) / (trend.order - 1)
     has_jumped = times[:, None] > t - record.steps / 2
     of_signal = response * mass @ response.T + has_jumped * reading[Jumps].variances @ has_jumped.T
@@ -129,7 +131,9 @@ def test_a_season_and_draws_of_the_whole():
 def test_the_bound_of_heavy_tails_is_students_density_at_the_best_weights():
     errors = np.array([0, 0.7, 5])
     weights = (TAIL_DEGREES + 1) / (TAIL_DEGREES + errors**2)
-    close(stats.norm.logpdf(errors, 0, weights**-0.5) - Tails(weights).prices(None), stats.t.logpdf(errors, TAIL_DEGREES))
+    close(
+        stats.norm.logpdf(errors, 0, weights**-0.5) - Tails(weights).prices(None), stats.t.logpdf(errors, TAIL_DEGREES)
+    )
 
 
 def test_the_quasi_likelihood_of_counts_is_poissons_within_stirlings_error():

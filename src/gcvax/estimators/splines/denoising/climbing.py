@@ -51,7 +51,9 @@ def dialled(trial: Trial, frozen: tuple[type[Part], ...] = ()) -> Trial:
         return max(2 * here - ahead.log_prior(trial) - behind.log_prior(trial), 0) / (change @ change)
 
     units = np.eye(len(values))
-    slopes, sensitivities = zip(*(_sensitivity(trial, trial.having(*turned(values + NUDGE * u))) for u in units), strict=True)
+    slopes, sensitivities = zip(
+        *(_sensitivity(trial, trial.having(*turned(values + NUDGE * u))) for u in units), strict=True
+    )
     slope, jacobian = np.array(slopes), np.array(sensitivities)
     information = jacobian @ jacobian.T + np.diag([prior_curvature(0.2 * unit) + 0.1 for unit in units])
     if not np.isfinite(information).all() or not np.isfinite(slope).all():
@@ -92,7 +94,9 @@ def spliced(first: Trial, second: Trial) -> Trial | None:
     if where.all() or not where.any():
         return None
     others = {part.place: part for part in second.reading}
-    return first.having(*(part.spliced(others[part.place], where, second.scale / first.scale) for part in first.reading))
+    return first.having(
+        *(part.spliced(others[part.place], where, second.scale / first.scale) for part in first.reading)
+    )
 
 
 def _better_stretches(gains: np.ndarray) -> np.ndarray:

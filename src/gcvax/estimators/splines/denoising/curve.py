@@ -1,13 +1,12 @@
 """The signal of one reading: its predictor, through the link of its family if it has one."""
 
-from math import comb
+import math
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gcvax.estimators.splines.denoising.parts.family import Family
 from gcvax.estimators.splines.denoising.parts.lines import Season
-from gcvax.estimators.splines.denoising.parts.noise import TAIL_DEGREES, Tails
 from gcvax.estimators.splines.denoising.predictor import Predictor
 from gcvax.estimators.splines.denoising.trial import Trial
 
@@ -16,9 +15,8 @@ class Curve:
     """In the record's units."""
 
     def __init__(self, trial: Trial) -> None:
-        # Weights that follow from Student's noise overstate what a sample tells, by this much.
-        overstated = 1 + 2 / (TAIL_DEGREES + 1) if trial.reading.get(Tails) else 1
-        self._predictor = Predictor(trial, trial.expected_scale * overstated)
+        widening = math.prod(part.overconfidence for part in trial.reading)
+        self._predictor = Predictor(trial, trial.expected_scale * widening)
         self.order, self.seasons = self._predictor.order, len(trial.reading.all(Season))
 
     def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
@@ -32,11 +30,11 @@ class Curve:
 
 
 class LinkedCurve(Curve):
-    """A season is what it adds to the terms before it, so the terms still sum to the whole. Errors are to first order."""
+    """A season is what it adds to the terms before it, so that they sum to the whole. Errors are to first order."""
 
     def __init__(self, trial: Trial) -> None:
         super().__init__(trial)
-        self._family = trial.reading[Family]  # type: ignore[type-abstract]
+        self._family = trial.reading[Family]
 
     def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
         if term:
@@ -56,7 +54,9 @@ class LinkedCurve(Curve):
 
     def _sensitivities(self, t: np.ndarray, nu: int, term: int | None) -> tuple[np.ndarray, np.ndarray]:
         family, amounts = self._family, self._amounts(t, nu, term)
-        return family.unit * family.slope(amounts[0]), family.unit * amounts[nu] * (1 - 2 * family.saturation * amounts[0])
+        return family.unit * family.slope(amounts[0]), family.unit * amounts[nu] * (
+            1 - 2 * family.saturation * amounts[0]
+        )
 
     def _amounts(self, t: np.ndarray, nu: int, last: int | None) -> list[np.ndarray]:
         """Derivatives 0 to `nu` of the mean amount μ of the terms up to `last`, from μ′ = η′ (μ − saturation μ²)."""
@@ -75,4 +75,4 @@ def curve_of(trial: Trial) -> Curve:
 
 def _leibniz(first: list[np.ndarray], second: list[np.ndarray], nu: int) -> np.ndarray:
     """Derivative `nu` of a product, from those of its factors."""
-    return np.sum([comb(nu, k) * first[k] * second[nu - k] for k in range(nu + 1)], 0)
+    return np.sum([math.comb(nu, k) * first[k] * second[nu - k] for k in range(nu + 1)], 0)

@@ -1,116 +1,33 @@
 """`denoise`: from a caller's data to the signal in it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gcvax.doubts import Doubt, Remedy, raise_doubts
-from gcvax.estimators.clock import Clock, Span, Times
+from gcvax.estimators.clock import Span, Times
 from gcvax.estimators.correlation import autocorrelation
 from gcvax.estimators.progress import Stage, progress
 from gcvax.estimators.splines import angles
+from gcvax.estimators.splines.denoising.doubts import doubts_of
 from gcvax.estimators.splines.denoising.findings import Account
 from gcvax.estimators.splines.denoising.habits import habits_in
-from gcvax.estimators.splines.denoising.parts.lines import Season
+from gcvax.estimators.splines.denoising.options import Denoising
 from gcvax.estimators.splines.denoising.pilot import searched
 from gcvax.estimators.splines.denoising.posterior import AveragePosterior
-from gcvax.estimators.splines.denoising.record import Record, Units, recorded
+from gcvax.estimators.splines.denoising.record import recorded
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
-from gcvax.estimators.splines.denoising.search import CLOSE, Allowed
 from gcvax.estimators.splines.fit import Findings, Fit
 from gcvax.estimators.splines.fits import Fits
 from gcvax.estimators.splines.samples import Samples, series_in
 from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
-from gcvax.models.process import HIGHEST_ORDER
-from gcvax.numerics.checks import checked_count, require, shown
+from gcvax.numerics.checks import require
 from gcvax.numerics.settings import on_host
 
 FEWEST = 8  # distinct times, below which nothing can be chosen
 LONG_WORK = 20_000  # samples, from which progress is shown
-MOST_PERIODS, MOST_HARMONICS = 3, 500
-
-
-@dataclass(frozen=True)
-class Denoising:
-    """What the caller has fixed. None is left to the data."""
-
-    derivatives: int = 1
-    periods: Sequence[Span] = ()
-    harmonics: int | None = None
-    order: int | None = None
-    correlation: bool | int | None = None
-    outliers: bool | None = None
-    varying_noise: bool | None = None
-    varying_smoothness: bool | None = None
-    jumps: bool | Times = None
-
-    def __post_init__(self) -> None:
-        checked_count("derivatives", self.derivatives, 0, HIGHEST_ORDER - 1)
-        require(len(self.periods) <= MOST_PERIODS, f"period takes at most {MOST_PERIODS} values.")
-        if self.harmonics is not None:
-            checked_count("harmonics", self.harmonics, 1, MOST_HARMONICS)
-            require(len(self.periods) > 0, "harmonics belong to a season. Give its period too.")
-        if self.order is not None:
-            checked_count("order", self.order, 1, HIGHEST_ORDER)
-        require(
-            self.correlation in (None, 0, 1, 2, 4),
-            f"correlation must be None, True, False, 1 or 2, or 4 for a steep filter, but is {shown(self.correlation)}.",
-        )
-        for name in ("outliers", "varying_noise", "varying_smoothness"):
-            require(getattr(self, name) in (None, True, False), f"{name} must be None, True or False.")
-
-    @property
-    def orders(self) -> Sequence[int]:
-        """A random walk is tried only if it is asked for: it would take any noise for signal."""
-        lowest = max(self.derivatives + 1, 2)
-        return [self.order] if self.order else range(lowest, min(lowest + 1, HIGHEST_ORDER) + 1)
-
-    def allowed(self, record: Record, units: Units, clock: Clock) -> Allowed:
-        def forced(choice: bool | None) -> bool | None:
-            return None if choice is None else bool(choice)
-
-        poles = [2, 1, 4] if self.correlation is True else [0, 2, 1, 4] if self.correlation is None else [int(self.correlation)]
-        return Allowed(
-            orders=self.orders,
-            poles=poles,
-            # A wave could take the place of a season, and has as many derivatives as poles, less one.
-            wave_poles=[count for count in (4, 2) if count > self.derivatives and not self.periods],
-            varying_smoothness=forced(self.varying_smoothness),
-            varying_noise=forced(self.varying_noise),
-            outliers=forced(self.outliers),
-            jumps=self._jump_times(record, units, clock),
-            seasons=self._seasons(record, units, clock),
-        )
-
-    def _jump_times(self, record: Record, units: Units, clock: Clock) -> np.ndarray | None:
-        if self.jumps is None or isinstance(self.jumps, bool | np.bool_):
-            return None if self.jumps is None or self.jumps else np.zeros(0)
-        times = np.ravel(clock(self.jumps)) if np.size(self.jumps) else np.zeros(0)
-        first, last = np.sort(units.times(record.t[[0, -1]]))
-        if (outside := (times <= first) | (times > last)).any():
-            raise ValueError(
-                f"The jump at {clock.times(times[outside])[0]} does not lie between two samples. "
-                f"Give times after {clock.times(first)} and up to {clock.times(last)}."
-            )
-        # A sample at the very time of a jump has jumped already.
-        return units.elapsed(times - 1e-6 * abs(units.step)).clip(1e-9, record.t[-1])
-
-    def _seasons(self, record: Record, units: Units, clock: Clock) -> list[Season]:
-        periods, step = [clock.span("period", period) for period in self.periods], abs(units.step)
-        require(len(set(periods)) == len(periods), "period holds a value twice. Give each once.")
-        for period in periods:
-            if not 1.99 <= period / step <= record.t[-1] / 1.5:
-                raise ValueError(
-                    f"A period of {period:g} cannot be seen: it must be from 2 steps ({2 * step:.4g}) to two thirds of the "
-                    f'record ({record.t[-1] * step / 1.5:.4g}). Check its unit; with dates, give a duration such as "1 day".'
-                )
-        shorter = [tuple(other / step for other in periods if other < period) for period in periods]
-        return [
-            Season(term=k + 1, period=period / step, shorter_periods=shorter[k], harmonics=self.harmonics)
-            for k, period in enumerate(periods)
-        ]
 
 
 def denoise(
@@ -180,30 +97,27 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
     rows, codes = usable[habits.measured], usable[habits.codes]
     t, y = samples.t[rows], samples.y[rows]
     if np.count_nonzero(np.diff(t)) + 1 < FEWEST:
-        finding = f"Fewer than {FEWEST} distinct times are too few to choose a model of the noise. The fit is a plain spline."
+        finding = (
+            f"Fewer than {FEWEST} distinct times are too few to choose a model of the noise. The fit is a plain spline."
+        )
         return _plain(samples, codes, denoising, Doubt.of("too_few", finding, [Remedy("add samples")]))
     if _is_a_parabola(t, y):
-        return _plain(samples, codes, denoising, Doubt.of("no_noise", "The values hold no noise. The fit is a plain spline."))
+        return _plain(
+            samples, codes, denoising, Doubt.of("no_noise", "The values hold no noise. The fit is a plain spline.")
+        )
 
     with np.errstate(all="ignore"):  # a reading that fails scores −∞
         record, units, order = recorded(t, y, samples.weights[rows], slots=max(*denoising.orders, 3))
         allowed = denoising.allowed(record, units, samples.clock)
-        trials = searched(record, allowed, lambda part: stage(f"Denoising {samples.name}: {part}"))
+        pool = searched(record, allowed, lambda part: stage(f"Denoising {samples.name}: {part}"))
         require(
-            np.isfinite(trials[0].score),
+            np.isfinite(pool.best.score),
             f"No model of {samples.name} has a finite likelihood. Check its times and weights, or use a plain spline.",
         )
-        weights = _weights(np.array([trial.score for trial in trials]))
-        account = Account(trials[0], units, samples, rows[order], habits, usable)
+        account = Account(pool.best, units, samples, rows[order], habits, usable)
         figures = account.figures()
-        doubts = (*angles.doubts(y[None]).get(0, ()), *account.doubts(trials, weights, denoising.correlation is None))
-        return Fit(samples, AveragePosterior(trials, weights, units, figures), None, doubts, account.findings(figures))
-
-
-def _weights(scores: np.ndarray) -> np.ndarray:
-    """The posterior chance of each reading. It falls to zero where readings are dropped, so that no cliff remains."""
-    odds = np.exp(scores - scores.max()) - np.exp(-CLOSE)
-    return odds / odds.sum()
+        doubts = (*angles.doubts(y[None]).get(0, ()), *doubts_of(account, pool, denoising.correlation is None))
+        return Fit(samples, AveragePosterior(pool, units, figures), None, doubts, account.findings(figures))
 
 
 def _is_a_parabola(t: np.ndarray, y: np.ndarray) -> bool:

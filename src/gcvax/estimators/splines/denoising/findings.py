@@ -1,10 +1,7 @@
 """What `denoise` found, in the caller's units and in plain words."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.estimators.correlation import autocorrelation
 from gcvax.estimators.splines.denoising.habits import Habits
 from gcvax.estimators.splines.denoising.parts.family import Family, Tweedie
@@ -19,8 +16,6 @@ from gcvax.estimators.splines.fit import Figures, Findings
 from gcvax.estimators.splines.samples import Samples
 
 MOST_LAGS, MOST_LISTED = 30, 6
-NOTABLE_CORRELATION = 0.2
-RIVAL_WEIGHT = 0.1  # that readings of the other kind must have, to be worth a look
 
 
 class Account:
@@ -73,42 +68,6 @@ class Account:
         found, expected = autocorrelation(residuals, lags), reading[Noise].correlation(lags)
         return Findings(parts, tuple(lines), outliers, jumps, found, expected)
 
-    def doubts(self, trials: Sequence[Trial], weights: np.ndarray, is_colour_open: bool) -> list[Doubt]:
-        doubts = []
-        if (stuck := self.usable[self.habits.stuck]).size:
-            finding = "The sensor seems stuck from {time}: {count} samples that repeat its last value are left out."
-            remedy = Remedy("check it", None)
-            doubts.append(Doubt.of("stuck", finding, [remedy], time=self._time(self.samples.t[stuck[0]]), count=len(stuck)))
-        is_correlated = self.reading[Noise].poles > 0
-        other = Remedy("look at the other with {}", Argument("correlation", not is_correlated))
-        if weights @ [self._is_rival(trial) for trial in trials] > RIVAL_WEIGHT:
-            readings = "correlated noise about a smoother curve", "signal"
-            finding = "Two readings of the data score alike: the finer wiggles are taken for {taken}, and could be {other}."
-            taken, alternative = readings if is_correlated else readings[::-1]
-            doubts.append(Doubt.of("rival_reading", finding, [other], taken=taken, other=alternative))
-        elif is_correlated and self.variances.mean() * (1 - self.reading[Noise].white_share) > np.var(self.signal):
-            finding = "Most of the variation is taken for correlated noise. It could be a fast signal instead."
-            doubts.append(Doubt.of("mostly_noise", finding, [other]))
-        elif is_colour_open and _neighbours(self.trial) > NOTABLE_CORRELATION and self._holds_free_swings():
-            finding = "Beside the swings of the signal, finer ones are taken for correlated noise. They could be signal too."
-            doubts.append(Doubt.of("rival_reading", finding, [other]))
-        elif self.trial.dof > 0.9 * self.is_kept.sum():
-            finding = "The curve passes through nearly every sample: the values hold next to no noise."
-            doubts.append(Doubt.of("interpolates", finding, [Remedy("if they do, try {}", Argument("correlation", True))]))
-        return doubts
-
-    def _holds_free_swings(self) -> bool:
-        """A signal that swings at periods of its own seldom stops at those that were found."""
-        tones = self.reading.get(Tones)
-        return bool(self.reading.get(Wave) or (tones and tones.frequencies.size))
-
-    def _is_rival(self, other: Trial) -> bool:
-        """Whether it takes for noise what the best takes for signal, or the reverse, by more than the band allows."""
-        best = self.trial
-        if abs(_neighbours(other) - _neighbours(best)) < NOTABLE_CORRELATION:
-            return False
-        return bool(np.mean((other.signal - best.signal) ** 2) > best.scale * best.smoothed.variance.mean())
-
     def _trend(self) -> str:
         trial, trend = self.trial, self.reading[Trend]
         dof = trend.order + trial.smoothed.trend_dof.sum()
@@ -128,7 +87,9 @@ class Account:
             size = f"a factor of {np.exp(swing):.3g}" if family else f"{swing * self.units.size:.3g}"
             drift = ", drifting" if self.reading.get(Drift) else ""
             harmonics = "1 harmonic" if count == 1 else f"{count} harmonics"
-            lines.append(f"Season of period {self._span(season.period)}: {harmonics}, {size} from trough to peak{drift}.")
+            lines.append(
+                f"Season of period {self._span(season.period)}: {harmonics}, {size} from trough to peak{drift}."
+            )
         if (tones := self.reading.get(Tones)) and tones.frequencies.size:
             periods = 2 * np.pi / tones.frequencies[np.argsort(-tones.amplitudes)]
             lines.append(f"Tones: {len(periods)}, of period {_listed(list(map(self._span, periods)))}.")
@@ -155,7 +116,7 @@ class Account:
             words += f", from {local.min():.3g} near {self._near(local.argmin())}"
             words += f" to {local.max():.3g} near {self._near(local.argmax())}"
         if noise.filter:
-            neighbours, memory = _neighbours(self.trial), self._span(noise.filter.memory)
+            neighbours, memory = noise.neighbours, self._span(noise.filter.memory)
             kind = {1: "first", 2: "second", 4: "fourth"}[noise.poles]
             return f"{words}; neighbours correlate at {neighbours:.2f} ({kind} order, time scale {memory})."
         tails = f", with heavy tails like Student's t({TAIL_DEGREES})" if self.reading.get(Tails) else ""
@@ -183,21 +144,16 @@ class Account:
         return f"{steps * abs(self.units.step):.3g}" + ("" if clock.kind == "numbers" else f" {clock.unit}")
 
     def _near(self, row: int | np.integer) -> str:
-        return self._time(self.samples.t[self.rows[row]])
+        return self.time(self.samples.t[self.rows[row]])
 
     def _times(self, elapsed: np.ndarray) -> str:
-        return _listed([self._time(one) for one in elapsed[:MOST_LISTED]], len(elapsed))
+        return _listed([self.time(one) for one in elapsed[:MOST_LISTED]], len(elapsed))
 
-    def _time(self, elapsed: float) -> str:
+    def time(self, elapsed: float) -> str:
         time = self.samples.clock.times(np.asarray(elapsed))
         if time.dtype.kind == "M":
             return str(np.datetime_as_string((time + np.timedelta64(500, "us")).astype("M8[ms]"), "auto"))
         return np.format_float_positional(float(time), max(0, 1 - int(np.log10(abs(self.units.step)))), trim="-")
-
-
-def _neighbours(trial: Trial) -> float:
-    """The correlation of the noise from one sample to the next."""
-    return float(trial.reading[Noise].correlation(np.ones(1))[0])
 
 
 def _listed(items: list[str], count: int | None = None) -> str:

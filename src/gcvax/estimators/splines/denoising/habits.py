@@ -48,7 +48,9 @@ def _codes(y: np.ndarray) -> np.ndarray:
     odds[customary] *= CUSTOM_ODDS
     is_code = np.zeros(len(values), bool)
     for suspects in (customary, [0], [len(values) - 1]):
-        others = np.delete(values, [*suspects, *np.flatnonzero(is_code)]) / 2  # halves have a range that cannot overflow
+        others = (
+            np.delete(values, [*suspects, *np.flatnonzero(is_code)]) / 2
+        )  # halves have a range that cannot overflow
         if len(others) >= 3:
             beyond = np.maximum(others[0] - values[suspects] / 2, values[suspects] / 2 - others[-1])
             is_code[suspects] |= beyond > (others[-1] - others[0]) / odds[suspects]

@@ -133,9 +133,13 @@ class Pass:
     def _backwards(self) -> Iterator[tuple[Matrix, Matrix]]:
         first = self._befores[0]
         adjoint: Either = Adjoint(0 * first.mean, 0 * first.cov)
-        for chunk, before, history in reversed(list(zip(_in_chunks(self._rows), self._befores, self._histories, strict=True))):
+        for chunk, before, history in reversed(
+            list(zip(_in_chunks(self._rows), self._befores, self._histories, strict=True))
+        ):
             history = history or _forward(self._fixed, before, chunk)[2]
-            adjoint, table, adjoints = _backward(self._fixed, self.start_mean, self.start_factor, adjoint, chunk, history)
+            adjoint, table, adjoints = _backward(
+                self._fixed, self.start_mean, self.start_factor, adjoint, chunk, history
+            )
             yield table, adjoints
 
     def _joined(self, tables: list) -> np.ndarray:
@@ -204,7 +208,7 @@ def _backward(
         own, (u, D) = undo(later, Update(model.observation, past.gain, past.error, past.variance))
         read = past.read_mean + past.read_cov @ own.r
         r, r_spread, u_spread, read_spread = own.r @ mean, own.r @ factor, u @ factor, read @ factor
-        N, Q = own.N - r_spread @ r_spread.T, model.process_cov
+        N, Q = own.N - r_spread @ r_spread.T, jnp.asarray(model.process_cov)
         asked, dof = r * (Q @ r), (N * Q).sum(1)  # state by state
         smoothed = Smoothed(
             mean=read @ mean,

@@ -5,24 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from gcvax.estimators.splines.denoising import starts
 from gcvax.estimators.splines.denoising.climbing import at_best_bandwidth
+from gcvax.estimators.splines.denoising.options import Allowed
 from gcvax.estimators.splines.denoising.parts.family import Family
-from gcvax.estimators.splines.denoising.parts.noise import Level, Noise, Tails
+from gcvax.estimators.splines.denoising.parts.noise import Noise, Tails
 from gcvax.estimators.splines.denoising.parts.shocks import Shocks
 from gcvax.estimators.splines.denoising.parts.waves import Wave
+from gcvax.estimators.splines.denoising.pool import Pool
 from gcvax.estimators.splines.denoising.record import Record
-from gcvax.estimators.splines.denoising.search import Allowed, Search
+from gcvax.estimators.splines.denoising.search import Search
 from gcvax.estimators.splines.denoising.trial import Part, Reading, Trial
 
 LONG, BLOCK = 6144, 2048  # samples
 SWEEPS = 8
 
 
-def searched(record: Record, allowed: Allowed, report: Callable[[str], None]) -> list[Trial]:
-    """The trials that score close to the best, best first."""
-    search = (LongSearch if len(record.t) > LONG else Search)(record, allowed, report)
-    search.run()
-    return search.close
+def searched(record: Record, allowed: Allowed, report: Callable[[str], None]) -> Pool:
+    return (LongSearch if len(record.t) > LONG else Search)(record, allowed, report).run()
 
 
 class LongSearch(Search):
@@ -30,9 +30,8 @@ class LongSearch(Search):
         super().__init__(record, allowed, report)
         block = record.block(slice((self.samples - BLOCK) // 2, (self.samples + BLOCK) // 2))
         seasons = [season for season in allowed.seasons if season.period < block.t[-1] / 1.5]
-        pilot = Search(block, allowed._replace(seasons=seasons, jumps=None), report)
-        pilot.run()
-        self.pilot, self.sweeps, self.frozen = pilot.best.reading, SWEEPS, (Noise,)
+        self.pilot = Search(block, allowed._replace(seasons=seasons, jumps=None), report).run().best.reading
+        self.pool = Pool(SWEEPS, frozen=(Noise,))
 
     def start(self, *parts: Part) -> Reading:
         reading = super().start(*parts)
@@ -44,9 +43,9 @@ class LongSearch(Search):
         self.varied(even, start)
         if wave := self.pilot.get(Wave):
             self.report("waves")
-            leader = self.attempt(at_best_bandwidth(even.having(replace(wave, envelope=None))), even)
+            leader = self.pool.attempt(at_best_bandwidth(even.having(replace(wave, envelope=None))), even)
             if wave.envelope is not None:
-                self.attempt(leader.having(replace(leader.reading[Wave], envelope=np.zeros(self.samples))))
+                self.pool.attempt(starts.with_envelope(leader))
         return even
 
     def may_hide_bends(self, even: Trial, varied: Trial) -> bool:
@@ -55,7 +54,7 @@ class LongSearch(Search):
     def refine(self) -> None:
         self.report("the level of the noise")
         if self.allowed.varying_noise is None:
-            self.attempt(self.best.having(Level(np.zeros(self.samples))))
+            self.pool.attempt(starts.with_level(self.pool.best))
         if self.pilot.get(Tails):
-            self.attempt(self.best.having(Tails(np.ones(self.samples))))
-        self.other_orders(self.best)
+            self.pool.attempt(self.pool.best.having(Tails(np.ones(self.samples))))
+        self.try_orders(self.pool.best)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gcvax.estimators.splines.denoising.curve import Curve, curve_of
+from gcvax.estimators.splines.denoising.pool import Pool
 from gcvax.estimators.splines.denoising.record import Units
-from gcvax.estimators.splines.denoising.trial import Trial
 from gcvax.estimators.splines.fit import Figures
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.settings import on_host
@@ -23,11 +23,11 @@ MOST_PIECES = 64  # of it, in one step
 
 
 class AveragePosterior:
-    """The `Posterior` of the signal. Its terms are the trend, with all else that has no given period, and the seasons."""
+    """The `Posterior` of the signal. Term 0 is the trend, with all else that has no given period. Seasons follow."""
 
-    def __init__(self, trials: Sequence[Trial], weights: np.ndarray, units: Units, figures: Figures) -> None:
-        self._curves, self._weights, self._units = [curve_of(trial) for trial in trials], weights, units
-        self._knots, self.figures = trials[0].record.t, figures
+    def __init__(self, pool: Pool, units: Units, figures: Figures) -> None:
+        self._curves, self._weights = [curve_of(trial) for trial in pool.trials], pool.weights()
+        self._knots, self._units, self.figures = pool.best.record.t, units, figures
 
     @on_host
     def mean(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray:
@@ -47,14 +47,16 @@ class AveragePosterior:
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         curves, weights, offsets = self._with_bands(t, nu, term)
         choice_key, *keys = jax.random.split(key, 1 + len(curves))
-        chosen = np.asarray(jax.random.choice(choice_key, len(curves), (checked_count("num_samples", count, 1),), p=weights))
+        chosen = np.asarray(
+            jax.random.choice(choice_key, len(curves), (checked_count("num_samples", count, 1),), p=weights)
+        )
         draws = offsets[chosen]
         for k in np.unique(chosen):
             draws[chosen == k] += curves[k].deviations(keys[k], self._units.elapsed(t), nu, term, count)[chosen == k]
         return self._unit(nu) * draws
 
     def to_scipy(self, origin: float) -> "PPoly":
-        """Taylor's polynomial about the middle of each piece. Pieces end at the samples, and halfway, where jumps are."""
+        """Taylor's polynomial about the middle of each piece. Pieces end at samples, and halfway, where jumps are."""
         from scipy.interpolate import PPoly
 
         require(not self._curves[0].seasons, "A fit with a season has no SciPy form. Call it at the times you need.")
@@ -66,7 +68,8 @@ class AveragePosterior:
         half = np.diff(ends) / 2
         at_middles = [self.mean(ends[:-1] + half, nu) for nu in range(DEGREE + 1)]
         coefficients = [
-            sum(value * (-half) ** k / math.factorial(k) for k, value in enumerate(at_middles[nu:])) / math.factorial(nu)
+            sum(value * (-half) ** k / math.factorial(k) for k, value in enumerate(at_middles[nu:]))
+            / math.factorial(nu)
             for nu in range(DEGREE + 1)
         ]
         return PPoly(coefficients[::-1], ends + origin)

@@ -83,7 +83,9 @@ class Predictor:
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The smoothed states of the signal and all adjoints, a row for each sample."""
-        is_signal = np.append(np.arange(len(self._fixed.order)) < self.order, self._draft.joined.terms.repeat(2) != NOISE)
+        is_signal = np.append(
+            np.arange(len(self._fixed.order)) < self.order, self._draft.joined.terms.repeat(2) != NOISE
+        )
         states = np.zeros((len(self._knots), len(is_signal)))
         for state, reader in zip(np.flatnonzero(is_signal), np.eye(len(is_signal))[is_signal], strict=True):
             states[:, state] = Pass(self._fixed._replace(reader=reader), self._rows).smoothed().mean
@@ -122,7 +124,9 @@ class Predictor:
         def covaried(pairs: np.ndarray) -> np.ndarray:
             return (pairs.view(float) @ cov).view(complex)
 
-        free = np.ascontiguousarray(states[after]).view(complex) - covaried(np.exp(poles.conj() * (since + until)) * pulls)
+        free = np.ascontiguousarray(states[after]).view(complex) - covaried(
+            np.exp(poles.conj() * (since + until)) * pulls
+        )
         pulled = covaried((-poles.conj()) ** nu * np.exp(poles.conj() * until) * pulls)
         return (poles**nu * np.exp(poles * since) * free + pulled).real[:, shown].sum(1)
 

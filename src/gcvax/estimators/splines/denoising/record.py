@@ -62,7 +62,11 @@ def recorded(t: np.ndarray, y: np.ndarray, weights: np.ndarray, slots: int) -> t
     dither = is_rounded * resolution * rng.uniform(-0.5, 0.5, len(t)) + np.sqrt(floor) * rng.normal(size=len(t))
     steps, noise = np.diff(elapsed, prepend=0), weight / weights[order]
     variance = floor + is_rounded * resolution**2 / 12
-    return Record(elapsed, steps, exact + dither, exact, noise, -level / size, resolution, variance, slots), units, order
+    return (
+        Record(elapsed, steps, exact + dither, exact, noise, -level / size, resolution, variance, slots),
+        units,
+        order,
+    )
 
 
 def running_median(y: np.ndarray, width: int = 5) -> np.ndarray:

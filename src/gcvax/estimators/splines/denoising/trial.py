@@ -38,7 +38,7 @@ class Part:
     is_costly = False  # to improve
 
     @property
-    def place(self) -> Hashable:
+    def place(self) -> Any:
         """A reading holds one part in each place."""
         return type(self)
 
@@ -46,6 +46,11 @@ class Part:
     def variant(self) -> Hashable:
         """What makes this a different model from another part in its place, rather than a different setting."""
         return None
+
+    @property
+    def overconfidence(self) -> float:
+        """By what factor the signal's variance is too small, when this part's own settings are taken as known."""
+        return 1.0
 
     def contribute(self, draft: "Draft") -> None:
         raise NotImplementedError
@@ -214,7 +219,7 @@ class Trial:
 
     @cached_property
     def prices(self) -> np.ndarray:
-        return sum((part.prices(self) for part in self.reading), np.zeros(len(self.errors)))
+        return np.zeros(len(self.errors)) + sum(part.prices(self) for part in self.reading)
 
     @cached_property
     def smoothed(self) -> Smoothed:

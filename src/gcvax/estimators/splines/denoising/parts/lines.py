@@ -3,7 +3,7 @@
 Their amplitudes are not states. They come from least squares on columns that the filter has whitened.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -34,7 +34,7 @@ class Lines(Part):
     is_costly = True
 
     @property
-    def place(self) -> Hashable:
+    def place(self) -> Any:
         return type(self), self.term
 
     @property

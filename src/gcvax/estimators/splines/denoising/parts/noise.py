@@ -48,6 +48,11 @@ class Noise(Part):
     def white_share(self) -> float:
         return 1 / (1 + math.exp(-self.floor)) if self.filter else 1.0
 
+    @property
+    def neighbours(self) -> float:
+        """The correlation from one sample to the next."""
+        return float(self.correlation(np.ones(1))[0])
+
     def correlation(self, lags: np.ndarray) -> np.ndarray:
         return (1 - self.white_share) * self.filter.correlation(lags) if self.filter else np.zeros(len(lags))
 
@@ -61,17 +66,20 @@ class Noise(Part):
         of_size = float(log_student(log_size, *SIZE))
         if not self.filter:
             return of_size
-        samples = len(trial.errors)
-        longest, free_floor = LONGEST_MEMORY[self.poles], max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
-        if seasons := trial.reading.all(Season):  # beside a season and its trend, weather is noise
-            longest, free_floor = max(longest, max(season.period for season in seasons) / 4), 0
-        longest = min(longest, samples / FEWEST_MEMORIES)
-        price = COLOUR_PRICE + dials_price(min(self.poles, 2) + 1, samples) + hinge(self.floor - free_floor, FLOOR_WIDTH)
-        slowness = self.filter.log_memory - np.log(longest)
+        slowness = self.slowness(trial)
+        price = COLOUR_PRICE + dials_price(min(self.poles, 2) + 1, len(trial.errors))
+        free_floor = max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
+        price += hinge(self.floor - (0 if trial.reading.all(Season) else free_floor), FLOOR_WIDTH)
         price += hinge(slowness, 0.5) + hinge(slowness + log_size - np.log(SLOW_AND_LARGE), 0.3)
         if self.poles > 1:
             price += hinge(np.log(LEAST_DAMPING[self.poles]) - self.filter.log_damping, 0.15)
         return of_size - price
+
+    def slowness(self, trial: Trial) -> float:
+        """The log of the memory over the longest that costs nothing. Beside a season, weather is noise."""
+        assert self.filter is not None
+        longest = max([LONGEST_MEMORY[self.poles], *(season.period / 4 for season in trial.reading.all(Season))])
+        return self.filter.log_memory - np.log(min(longest, len(trial.errors) / FEWEST_MEMORIES))
 
     def dials(self, record: Record) -> list[Dial]:
         return [Dial(self.floor, -14, 6), *self.filter.dials(record)] if self.filter else []
@@ -113,6 +121,10 @@ class Tails(Part):
     """Student's noise, as normal noise with a weight on each sample. The score is then a variational bound."""
 
     weights: np.ndarray
+
+    @property
+    def overconfidence(self) -> float:
+        return 1 + 2 / (TAIL_DEGREES + 1)
 
     def contribute(self, draft: Draft) -> None:
         draft.white_share = draft.white_share / self.weights

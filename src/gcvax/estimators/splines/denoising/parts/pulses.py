@@ -35,8 +35,15 @@ def pulses_among(
         on_beat, beat_gain = _train(centres[signs == sign], t[-1])
         is_pulse[signs == sign] |= on_beat
         gain += beat_gain
-    is_transient = (np.bincount(run, at_jump) > 0) & ~is_pulse
+    is_transient = _transients(run, at_jump[rows], at_jump.mean()) & ~is_pulse
     return Pulses(rows[(is_pulse | is_transient)[run]], float(gain + TRANSIENT_GAIN * is_transient.sum()))
+
+
+def _transients(run: np.ndarray, at_jump: np.ndarray, share_at_jumps: float) -> np.ndarray:
+    """The runs at a jump. Lone samples there count only if they are more than outliers elsewhere would explain."""
+    touches, is_lone = np.bincount(run, at_jump) > 0, np.bincount(run) == 1
+    expected = share_at_jumps * np.count_nonzero(~touches)
+    return touches & (~is_lone | (np.count_nonzero(touches & is_lone) > expected + 3 * np.sqrt(expected)))
 
 
 def _smoothness_gains(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
 OUTLIER_SIZE = (2.3, 0.8)  # the centre and width of the log of its size over that of the noise
 JUMP_SIZE = (0.0, 1.0)  # likewise, over the spread of the values
-OUTLIER_RARITY, JUMP_RARITY = 10, 30  # their rates have the prior Beta(1, this)
+RARITY = 30  # the rate of outliers has the prior Beta(1, this), and so has that of jumps
 BURST_ODDS = 0.1  # that the sample after an outlier is one too
 SKIRT = 0.25  # the size of a pulse beside its last sample that stands apart, over that sample's
 LASTING = 6  # samples from one jump to the next, at least. A shorter excursion is a burst or a pulse
@@ -125,7 +125,9 @@ class Outliers(Shocks):
         z2 = np.where(self.variances > 0, 0, u**2 / D)
         z2[z2 < maximum_filter1d(z2, 5)] = 0
         worst = np.argsort(-z2)[: 1 + len(z2) // 30]
-        return replace(self, variances=np.where(np.isin(np.arange(len(z2)), worst), 100 * z2 / D / trial.scale, self.variances))
+        return replace(
+            self, variances=np.where(np.isin(np.arange(len(z2)), worst), 100 * z2 / D / trial.scale, self.variances)
+        )
 
     def contribute(self, draft: Draft) -> None:
         draft.wild = self.variances
@@ -140,10 +142,10 @@ class Outliers(Shocks):
         sizes = self.variances[rows] * trial.smoothed.u[rows] / trial.noise_std
         log_densities = log_student(np.log(abs(sizes)), *OUTLIER_SIZE) - np.log(2 * abs(sizes))
         has_jump = np.append(trial.draft.jump + 0 * self.variances, 0) > 0
-        return pulses_among(trial.record.t, rows, sizes, log_densities, has_jump[rows] | has_jump[rows + 1])
+        return pulses_among(trial.record.t, rows, sizes, log_densities, has_jump[:-1] | has_jump[1:])
 
     def with_skirts(self, trial: Trial) -> tuple[Self, np.ndarray]:
-        """A pulse does not end where it sinks into the noise, so its neighbours may hold some of it. With their rows."""
+        """A pulse goes on where it sinks into the noise, so its neighbours may hold some. With the rows of both."""
         of_pulses, rows = np.zeros(len(self.variances) + 2), self.pulses(trial).rows
         of_pulses[rows + 1] = self.variances[rows]
         skirts = SKIRT**2 * np.maximum(of_pulses[:-2], of_pulses[2:]) * (self.variances == 0)
@@ -157,13 +159,13 @@ class Outliers(Shocks):
         return LOG_SPREAD + log_student(np.log(variances / level) / 2, *OUTLIER_SIZE)
 
     def _places_price(self, rows: np.ndarray) -> float:
-        continued = np.count_nonzero(np.diff(rows) == 1)
-        as_bursts = _count_price(len(rows) - continued, len(self.variances), OUTLIER_RARITY)
+        continued = int((np.diff(rows) == 1).sum())
+        as_bursts = _count_price(len(rows) - continued, len(self.variances))
         return as_bursts - continued * math.log(BURST_ODDS) + len(rows) * math.log1p(BURST_ODDS)
 
     def _log_place_odds(self, rows: np.ndarray) -> np.ndarray:
         is_out = np.pad(self.variances > 0, 1)
-        alone = _count_odds(len(self.rows) - is_out[rows + 1], len(self.variances), OUTLIER_RARITY)
+        alone = _count_odds(len(self.rows) - is_out[rows + 1], len(self.variances))
         return np.log(np.where(is_out[rows] | is_out[rows + 2], BURST_ODDS, alone) / (1 + BURST_ODDS))
 
     def _reach(self, trial: Trial) -> int:
@@ -200,12 +202,12 @@ class Jumps(Shocks):
         return variances
 
     def _evidence(self, trial: Trial) -> Evidence:
-        from scipy.ndimage import convolve1d
-
         found = super()._evidence(trial)
         is_rounding = abs(found.size) < 1.5 * trial.record.resolution
-        has_jump = 1.0 * (self.variances > 0)
-        is_crowded = convolve1d(has_jump, np.ones(2 * LASTING - 1), mode="constant") > has_jump
+        is_quiet = trial.draft.wild + 0 * self.variances == 0
+        places = is_quiet.cumsum() - is_quiet  # a level lasts only through samples that are no outliers
+        first, last = np.searchsorted(places[self.rows], [places - LASTING + 1, places + LASTING])
+        is_crowded = last - first > (self.variances > 0)
         found.log_odds[is_rounding | is_crowded | (trial.record.steps == 0)] = -np.inf
         return found
 
@@ -216,11 +218,11 @@ class Jumps(Shocks):
         return LOG_SPREAD + log_student(np.log(variances * trial.scale / trial.draft.spread**2) / 2, *JUMP_SIZE)
 
     def _places_price(self, rows: np.ndarray) -> float:
-        return _count_price(len(rows), len(self.variances), JUMP_RARITY)
+        return _count_price(len(rows), len(self.variances))
 
     def _log_place_odds(self, rows: np.ndarray) -> np.ndarray:
         others = len(self.rows) - (self.variances[rows] > 0)
-        return np.log(_count_odds(others, len(self.variances), JUMP_RARITY))
+        return np.log(_count_odds(others, len(self.variances)))
 
     def _reach(self, trial: Trial) -> int:
         return int(np.clip(len(self.variances) / max(trial.dof, 1), LASTING, 1000))
@@ -232,11 +234,11 @@ def given_jumps(record: Record, times: np.ndarray) -> Jumps:
     return Jumps(variances, are_given=True)
 
 
-def _count_price(count: int, samples: int, rarity: int) -> float:
+def _count_price(count: int, samples: int) -> float:
     """Of shocks at these very samples, when their rate is unknown."""
-    ways = math.lgamma(samples + rarity + 1) - math.lgamma(count + 1) - math.lgamma(samples - count + rarity)
-    return ways - math.log(samples + rarity)
+    ways = math.lgamma(samples + RARITY + 1) - math.lgamma(count + 1) - math.lgamma(samples - count + RARITY)
+    return ways - math.log(samples + RARITY)
 
 
-def _count_odds(others: np.ndarray, samples: int, rarity: int) -> np.ndarray:
-    return (others + 1) / (samples - others - 1 + rarity)
+def _count_odds(others: np.ndarray, samples: int) -> np.ndarray:
+    return (others + 1) / (samples - others - 1 + RARITY)

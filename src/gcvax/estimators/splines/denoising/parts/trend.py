@@ -13,8 +13,8 @@ from gcvax.estimators.splines.denoising.trial import Dial, Draft, Part, Trial
 ORDER_PRICE = 1.0
 VARYING_PRICE = 2.0
 SUDDEN, GRADUAL = 1.6, 15.0  # the two prices of changing the bandwidth by a factor of e
+SUDDEN_OVERCONFIDENCE = 1.5  # the stiff stretches are chosen where the noise happens to agree with them
 POLYNOMIAL_ODDS = 0.03  # of a curve whose bends are lost in the noise, against one whose bends show
-VISIBLE = 1.0
 NARROWEST = 0.1  # bandwidth, in steps
 
 
@@ -28,6 +28,10 @@ class Trend(Part):
     @property
     def variant(self) -> Hashable:
         return self.order, self.varies, self.varies and self.is_sudden
+
+    @property
+    def overconfidence(self) -> float:
+        return SUDDEN_OVERCONFIDENCE if self.varies and self.is_sudden else 1.0
 
     def bandwidths(self, level: float) -> np.ndarray:
         """Over how many steps it averages white noise of this variance."""
@@ -76,10 +80,12 @@ class Trend(Part):
             return 0.0
         half_waves = trial.rows.trend_step @ (1 / self.bandwidths(trial.draft.typical_level)) / np.pi
         power = (2 * half_waves / (self.order + 1)) ** (2 * self.order)
-        return float(np.log(POLYNOMIAL_ODDS + power / (power + VISIBLE)))
+        return float(np.log(POLYNOMIAL_ODDS + power / (power + 1)))
 
     def _start_price(self, trial: Trial) -> float:
         """A diffuse start is free, which would favour high orders. So each derivative pays for its size."""
         derivatives = slice(1, self.order)
-        squares = trial.run.start_mean[derivatives] ** 2 + trial.scale * (trial.run.start_factor[derivatives] ** 2).sum(1)
+        squares = trial.run.start_mean[derivatives] ** 2 + trial.scale * (trial.run.start_factor[derivatives] ** 2).sum(
+            1
+        )
         return float((np.log(2 * np.pi * squares) + 1).sum() / 2)
