@@ -22,4 +22,4 @@ nav:
   - Worked examples: [example-co2.md, example-motion.md, example-tuning.md]
   - Tasks: [denoising.md, smoothing.md, command-line.md, streaming.md, identification.md]
   - Models: [models.md, tuning.md, methods.md, coming-from.md, scale.md]
-  - Reference: [speed.md, mathematics.md, experiments.md, internals.md, api.md]
+  - Reference: [speed.md, denoising-model.md, mathematics.md, experiments.md, internals.md, api.md]

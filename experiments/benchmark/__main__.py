@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import gcvax
 from experiments.benchmark import cases, structural
 from experiments.benchmark.cases import general, wave
-from experiments.benchmark.earlier import earlier
+from experiments.benchmark.earlier import earlier, second_release
 from experiments.benchmark.timing import Row, race
 from experiments.common import STYLE
 from experiments.runner import device_named, environment
@@ -24,7 +24,7 @@ from experiments.runner import device_named, environment
 GROUPS = {
     group.__name__: group
     for group in (
-        *(cases.splines, cases.many, cases.denoising, cases.online, cases.command, earlier),
+        *(cases.splines, cases.many, cases.denoising, cases.online, cases.command, earlier, second_release),
         *(structural.seasons, structural.tuning, structural.diffuse, cases.scores, cases.filters),
         *(cases.identification, cases.memory),
     )

@@ -1,4 +1,4 @@
-"""Work that has no peer, beside the first release. Each side runs in a process of its own."""
+"""Work that has no peer, beside earlier releases. Each side runs in a process of its own."""
 
 import io
 import os
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tarfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,7 +15,7 @@ import pandas as pd
 
 from experiments.benchmark.timing import Row, beside, cost, race, skipped
 
-FIRST_RELEASE, ROOT = "461e5ad", Path(__file__).parents[2]
+FIRST_RELEASE, SECOND_RELEASE, ROOT = "461e5ad", "10f5932", Path(__file__).parents[2]
 TIMED = """
 import time, warnings, numpy as np, gcvax
 from scipy.signal import lfilter
@@ -23,6 +24,7 @@ rng = np.random.default_rng(0)
 t, u = np.sort(rng.uniform(size=400)), rng.normal(size=500)
 y = np.exp(np.sin(8 * t)) + 0.3 * rng.normal(size=400)
 z = lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + rng.normal(size=500)
+sensor = np.loadtxt("{root}/examples/sensor.csv", delimiter=",", skiprows=1).T
 for _ in range({calls}):
     start = time.perf_counter()
     {work}
@@ -38,27 +40,40 @@ def _python(source: Path, *arguments: object, **variables: str) -> str:
 
 
 def _seconds(source: Path, work: str, calls: int = 1) -> list[float]:
-    return list(map(float, _python(source, "-c", TIMED.format(work=work, calls=calls)).split()))
+    return list(map(float, _python(source, "-c", TIMED.format(work=work, calls=calls, root=ROOT.as_posix())).split()))
+
+
+@contextmanager
+def _source_of(commit: str) -> Iterator[Path | None]:
+    archive = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, capture_output=True)
+    with TemporaryDirectory() as folder:
+        if not archive.returncode:
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(folder, filter="data")
+        yield None if archive.returncode else Path(folder)
+
+
+def second_release() -> Iterator[Row]:
+    with _source_of(SECOND_RELEASE) as folder:
+        if folder is None:
+            yield skipped("the second release", "its commit is absent")
+            return
+        sides, peer = (ROOT, folder), "the second release"
+        for data, arguments in {"400 points": "t, y", "the example sensor": "*sensor"}.items():
+            times = np.min([[_seconds(side, f"gcvax.denoise({arguments})") for side in sides] for _ in range(3)], 0)
+            yield beside(f"first `denoise`, {data}", peer, *times.ravel())
 
 
 def earlier() -> Iterator[Row]:
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "src"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        yield skipped("the first release", "its commit is absent")
-        return
-    with TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-        sides, peer = (ROOT, Path(folder)), "the first release"
+    with _source_of(FIRST_RELEASE) as folder:
+        if folder is None:
+            yield skipped("the first release", "its commit is absent")
+            return
+        sides, peer = (ROOT, folder), "the first release"
         for order in (2, 4):
             work = f"gcvax.smoothing_spline(t, y, {order}).std(t)"
             times = np.min([[_seconds(side, work) for side in sides] for _ in range(2)], 0).ravel()
             yield beside(f"first `smoothing_spline` and `std`, 400 points, order {order}", peer, *times)
-        (ours,), (theirs,) = (
-            _seconds(ROOT, "gcvax.denoise(t, y)"),
-            _seconds(sides[1], "gcvax.smoothing_spline(t, y, 3)"),
-        )
-        yield cost("first `denoise`, 400 points", f"a first spline of order 3 in {peer}", ours, theirs)
         (cold, *warm), (_, *before) = (_seconds(side, "gcvax.identify_fir(u, z)", 4) for side in sides)
         yield beside("`identify_fir`, 500 samples", peer, min(warm), min(before), cold)
 
@@ -68,6 +83,6 @@ def earlier() -> Iterator[Row]:
         )
         command = "-m", "gcvax", "smooth", f"{folder}/in.csv", "--output", f"{folder}/out.csv"
         cold, times = race(
-            *(lambda side=side: _python(side, *command, XDG_CACHE_HOME=folder) for side in sides), rounds=2
+            *(lambda side=side: _python(side, *command, XDG_CACHE_HOME=str(folder)) for side in sides), rounds=2
         )
         yield beside("`gcvax smooth --output`, 1,000,000 dated rows, whole process", peer, *times, cold)

@@ -119,6 +119,18 @@ def test_copies_and_held_readings_add_nothing():
         close([other(t), other.std(t)], [fit(t), fit.std(t)])
 
 
+@pytest.mark.filterwarnings("ignore::gcvax.DoubtfulFitWarning")
+def test_levels_with_no_noise_stay_as_they_are():
+    y = np.select([K < 300, K < 500], [20, 25], 22)
+    fit = gcvax.denoise(K, y)
+    assert list(fit.jumps) == [299.5, 499.5] and abs(fit(K) - y).max() < 1e-6
+
+
+def test_growth_through_many_decades_keeps_its_relative_error():
+    truth = np.exp(K / 40)
+    assert rms(gcvax.denoise(K, truth * np.exp(0.05 * NOISE))(K) / truth - 1) < 0.01
+
+
 def test_a_stuck_sensor_is_left_out_and_doubted():
     y = SLOW + 0.1 * NOISE
     y[300:380] = y[300]

@@ -18,7 +18,7 @@ STUCK = "The sensor seems stuck from {time}: {count} samples that repeat its las
 RIVAL = "Two readings of the data score alike: the finer wiggles are taken for {taken}, and could be {other}."
 MOSTLY_NOISE = "Most of the variation is taken for correlated noise. It could be a fast signal instead."
 FINE_SIGNAL = "Beside the swings of the signal, finer ones are taken for correlated noise. They could be signal too."
-SLOW_NOISE = "The noise is so slow that the curve may be following some of it, and the band may be too narrow."
+SLOW_NOISE = "The noise is so slow that it is hard to tell from signal, and the band may be too narrow."
 INTERPOLATES = "The curve passes through nearly every sample: the values hold next to no noise."
 
 
@@ -47,7 +47,7 @@ def _of_the_reading(account: Account, pool: Pool, is_colour_open: bool) -> Doubt
     if is_coloured and is_colour_open and _swings_freely(best):
         return Doubt.of("fine_signal", FINE_SIGNAL, [other])
     if is_coloured and noise.slowness(best) > 0:
-        return Doubt.of("slow_noise", SLOW_NOISE, [Remedy("read no detail that lasts only a few of its time scales")])
+        return Doubt.of("slow_noise", SLOW_NOISE, [other])
     if best.dof > NEARLY_ALL * account.is_kept.sum():
         return Doubt.of("interpolates", INTERPOLATES, [Remedy("if they do, try {}", Argument("correlation", True))])
     return None

@@ -71,8 +71,8 @@ class Denoising:
         return Allowed(
             orders=self.orders,
             poles=self._poles(),
-            # A wave could take the place of a season, and has as many derivatives as poles, less one.
-            wave_poles=[count for count in (4, 2) if count > self.derivatives and not self.periods],
+            # A wave could take the place of a season or of the spline that was asked for.
+            wave_poles=[count for count in (4, 2) if count > self.derivatives and not (self.periods or self.order)],
             varying_smoothness=forced(self.varying_smoothness),
             varying_noise=forced(self.varying_noise),
             outliers=forced(self.outliers),

@@ -81,7 +81,11 @@ def resolution_of(y: np.ndarray) -> tuple[float, bool]:
     gaps, commonest = np.diff(values), counts.argmax()
     if len(values) > 0.75 * len(y):
         return float(gaps.min()), False
-    return float(gaps[max(commonest - 1, 0) : commonest + 1].min()), True
+    step = float(gaps[max(commonest - 1, 0) : commonest + 1].min())
+    # A rounded value flickers, or climbs by equal steps. Levels that do neither are a signal with no noise.
+    flickers = np.diff(np.flatnonzero(np.diff(y, prepend=np.inf, append=np.inf))).min() < 6
+    is_a_staircase = len(gaps) > 1 and np.median(gaps) < 1.01 * gaps.min()
+    return step if flickers or is_a_staircase else step / 1e4, True
 
 
 def _band_floor(y: np.ndarray) -> float:

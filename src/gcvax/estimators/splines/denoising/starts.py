@@ -138,6 +138,8 @@ def families_for(trial: Trial) -> list[Family]:
         return []
     if least < record.resolution / 2:
         return [Tweedie.of(record, power) for power in (1, 1.5)]
+    if record.exact.max() - record.zero > 1000 * least:  # residuals say little where the fit is this uneven
+        return [Tweedie.of(record, power) for power in (1, 2)]
     log_mean = np.log((trial.signal - record.zero).clip(least))
     log_mean -= log_mean.mean()
     power = log_mean @ np.log((record.y - trial.signal) ** 2) / (log_mean @ log_mean)

@@ -116,7 +116,7 @@ class Draft:
         self.record = record
         self.y = record.y
         self.spread = 1.0  # of y
-        self.least_scale = 0.0
+        self.least_scale, self.most_scale = 0.0, np.inf
         self.known: Any = 0.0  # the signal that is no state
         self.level: Any = 1.0  # the variance of all the noise
         self.white_share: Any = record.noise
@@ -190,7 +190,7 @@ class Trial:
         self.is_free, self.free = is_free > 0, is_free.sum()
         self.whitened = self.errors / np.sqrt(self.variances)
         self.squares = float(self.whitened @ self.whitened)
-        self.scale = max(self.squares / self.free, self.draft.least_scale)
+        self.scale = min(max(self.squares / self.free, self.draft.least_scale), self.draft.most_scale)
         self.log_variances = np.log(self.variances)
         self.notes: dict[Hashable, Any] = {}  # what parts have worked out from this trial, for each other
 

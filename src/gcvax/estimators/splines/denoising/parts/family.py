@@ -50,13 +50,14 @@ class Family(Part):
     def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
         raise NotImplementedError
 
-    def least_dispersion(self, record: Record) -> float:
+    def dispersions(self, record: Record) -> tuple[float, float]:
+        """The least and the most."""
         raise NotImplementedError
 
     def contribute(self, draft: Draft) -> None:
         values, variances, typical = self._working
         draft.y, draft.level, draft.spread = values, draft.level * variances / typical, float(values.std())
-        draft.least_scale = self.least_dispersion(draft.record) * typical
+        draft.least_scale, draft.most_scale = typical * np.array(self.dispersions(draft.record))
 
     def log_prior(self, trial: Trial) -> float:
         """Normal noise cannot make zeros."""
@@ -116,9 +117,9 @@ class Tweedie(Family):
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean**self.power
 
-    def least_dispersion(self, record: Record) -> float:
+    def dispersions(self, record: Record) -> tuple[float, float]:
         """Zeros would otherwise pass for precision. Counts of the smallest amount are as regular as they may be."""
-        return 0.0 if self.amounts.all() else record.resolution ** (2 - self.power)
+        return 0.0 if self.amounts.all() else record.resolution ** (2 - self.power), np.inf
 
     def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
         """Nelder and Pregibon's extended quasi-likelihood. The chance of a zero is spread over the resolution."""
@@ -149,8 +150,8 @@ class Bernoulli(Family):
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return self.slope(mean)
 
-    def least_dispersion(self, record: Record) -> float:
-        return 1
+    def dispersions(self, record: Record) -> tuple[float, float]:
+        return 1, 1
 
     def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
         return np.log(np.where(self.amounts > 0, mean, 1 - mean))

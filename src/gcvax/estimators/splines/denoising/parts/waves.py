@@ -21,7 +21,7 @@ QUICK_AND_SMALL = 4.0  # the free limit of the shortest memory over its own, tim
 RINGING = 0.3  # the damping below which a wave may be faster in proportion
 SLOWER_THAN_NOISE = 1.8
 ENVELOPE_PRICE, ENVELOPE_STIFFNESS = 2.0, 1.0
-LOG_VARIANCES = (-12, 20)
+LOG_VARIANCES = (-12, 28)
 
 
 @dataclass(frozen=True)
