@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from experiments.benchmark.timing import Row, beside, cost, race, skipped
+from experiments.benchmark.timing import Row, beside, race, skipped
 
 FIRST_RELEASE, SECOND_RELEASE, ROOT = "461e5ad", "10f5932", Path(__file__).parents[2]
 TIMED = """

@@ -1,4 +1,4 @@
-"""Which samples that stand apart are signal: smooth runs, runs that come on a beat, and runs at a jump.
+"""Which samples that stand apart are signal: smooth runs, runs that come on a beat, and runs at a sudden event.
 
 Each is a second prior for the same samples. It is taken where it is likelier than that of outliers.
 """
@@ -20,12 +20,17 @@ class Pulses(NamedTuple):
     gain: float  # in the log prior
 
 
+class Events(NamedTuple):
+    """Where the signal does something sudden, at each sample."""
+
+    other_levels: np.ndarray  # across a jump before it and one after it, from the curve. Zero if there is none
+    is_loose: np.ndarray
+
+
 def pulses_among(
-    t: np.ndarray, rows: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray, at_jump: np.ndarray
+    t: np.ndarray, rows: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray, events: Events
 ) -> Pulses:
-    """`log_densities` are those of the sizes as outliers, and `at_jump` flags the samples on either side of a jump."""
-    if not rows.size:
-        return Pulses(rows, 0.0)
+    """`log_densities` are those of the sizes as outliers."""
     begins = np.append(True, np.diff(rows) > 1)
     run = begins.cumsum() - 1
     gains = _smoothness_gains(run, begins, sizes, log_densities)
@@ -35,15 +40,19 @@ def pulses_among(
         on_beat, beat_gain = _train(centres[signs == sign], t[-1])
         is_pulse[signs == sign] |= on_beat
         gain += beat_gain
-    is_transient = _transients(run, at_jump[rows], at_jump.mean()) & ~is_pulse
+    is_transient = _transients(run, rows, sizes, events) & ~is_pulse
     return Pulses(rows[(is_pulse | is_transient)[run]], float(gain + TRANSIENT_GAIN * is_transient.sum()))
 
 
-def _transients(run: np.ndarray, at_jump: np.ndarray, share_at_jumps: float) -> np.ndarray:
-    """The runs at a jump. Lone samples there count only if they are more than outliers elsewhere would explain."""
-    touches, is_lone = np.bincount(run, at_jump) > 0, np.bincount(run) == 1
-    expected = share_at_jumps * np.count_nonzero(~touches)
-    return touches & (~is_lone | (np.count_nonzero(touches & is_lone) > expected + 3 * np.sqrt(expected)))
+def _transients(run: np.ndarray, rows: np.ndarray, sizes: np.ndarray, events: Events) -> np.ndarray:
+    """Longer runs at a jump, samples caught between its levels, and all at events if more are there than by chance."""
+    at_jump, others = events.other_levels.any(0), events.other_levels[:, rows]
+    is_caught = ((sizes * others > 0) & (abs(sizes) < abs(others))).any(0)
+    rings = (np.bincount(run, at_jump[rows]) > 0) & (np.bincount(run) > 1)
+    at_event = at_jump | events.is_loose
+    touches, share = np.bincount(run, at_event[rows]) > 0, at_event.mean()
+    are_too_many = touches.mean() > share + 2 * np.sqrt(share * (1 - share) / len(touches))
+    return rings | (np.bincount(run, is_caught) > 0) | (touches & are_too_many)
 
 
 def _smoothness_gains(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray) -> np.ndarray:

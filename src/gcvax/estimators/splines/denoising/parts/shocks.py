@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gcvax.estimators.splines.denoising.parts.priors import log_student
-from gcvax.estimators.splines.denoising.parts.pulses import Pulses, pulses_among
+from gcvax.estimators.splines.denoising.parts.pulses import Events, Pulses, pulses_among
 from gcvax.estimators.splines.denoising.record import Record, running_median
 from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
@@ -15,6 +15,7 @@ OUTLIER_SIZE = (2.3, 0.8)  # the centre and width of the log of its size over th
 JUMP_SIZE = (0.0, 1.0)  # likewise, over the spread of the values
 RARITY = 30  # the rate of outliers has the prior Beta(1, this), and so has that of jumps
 BURST_ODDS = 0.1  # that the sample after an outlier is one too
+LOOSE = 4  # the variance of a sample given all others, over that of its noise, where the signal is hard to foresee
 SKIRT = 0.25  # the size of a pulse beside its last sample that stands apart, over that sample's
 LASTING = 6  # samples from one jump to the next, at least. A shorter excursion is a burst or a pulse
 LARGEST_JUMP = 1e12  # variance. More would cost the filter its digits
@@ -138,11 +139,18 @@ class Outliers(Shocks):
         return prices
 
     def pulses(self, trial: Trial) -> Pulses:
-        rows = self.rows if self.has_pulses else self.rows[:0]
+        rows = self.rows
+        if not self.has_pulses or not rows.size:
+            return Pulses(rows[:0], 0.0)
         sizes = self.variances[rows] * trial.smoothed.u[rows] / trial.noise_std
         log_densities = log_student(np.log(abs(sizes)), *OUTLIER_SIZE) - np.log(2 * abs(sizes))
-        has_jump = np.append(trial.draft.jump + 0 * self.variances, 0) > 0
-        return pulses_among(trial.record.t, rows, sizes, log_densities, has_jump[:-1] | has_jump[1:])
+        return pulses_among(trial.record.t, rows, sizes, log_densities, self._events(trial))
+
+    def _events(self, trial: Trial) -> Events:
+        smoothed, noise = trial.smoothed, trial.draft.level * trial.record.noise
+        jumps = np.append(trial.draft.jump * smoothed.r, 0) / trial.noise_std
+        is_loose = 1 / smoothed.D - self.variances > LOOSE * noise
+        return Events(np.array([-jumps[:-1], jumps[1:]]), is_loose)
 
     def with_skirts(self, trial: Trial) -> tuple[Self, np.ndarray]:
         """A pulse goes on where it sinks into the noise, so its neighbours may hold some. With the rows of both."""
