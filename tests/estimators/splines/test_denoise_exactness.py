@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, signal, stats
 
+from gcvax.estimators.colour import SECOND_DAMPING
 from gcvax.estimators.splines.denoising.parts.family import Tweedie
-from gcvax.estimators.splines.denoising.parts.filters import SECOND_DAMPING, Filter
+from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.lines import Season
 from gcvax.estimators.splines.denoising.parts.noise import TAIL_DEGREES, Noise, Tails
 from gcvax.estimators.splines.denoising.parts.shocks import Jumps, Outliers

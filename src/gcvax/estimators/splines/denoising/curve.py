@@ -15,7 +15,7 @@ class Curve:
     """In the record's units."""
 
     def __init__(self, trial: Trial) -> None:
-        widening = math.prod(part.overconfidence for part in trial.reading)
+        widening = math.prod(part.overconfidence(trial) for part in trial.reading)
         self._predictor = Predictor(trial, trial.expected_scale * widening)
         self.order, self.seasons = self._predictor.order, len(trial.reading.all(Season))
 

@@ -1,14 +1,12 @@
 """What loggers write that is no measurement: codes for missing, rows written twice, and readings that are held."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
+from gcvax.estimators.codes import is_customary_code
 from gcvax.estimators.splines.denoising.record import resolution_of
 
-NINES = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|99\.9+|-999\.25")
-LIMITS = (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1)
 CUSTOM_ODDS = 1000  # that a customary value is a code, against any other value
 FEWEST_HELD = 16  # runs. Fewer could be the steps of a signal with no noise
 SHORTEST_STUCK, AROUND_STUCK = 10, 6  # samples
@@ -44,7 +42,7 @@ def _codes(y: np.ndarray) -> np.ndarray:
     values, counts = np.unique(y, return_counts=True)
     odds = counts.clip(max=10) / CUSTOM_ODDS
     outermost = {*range(min(3, len(values))), *range(max(len(values) - 3, 0), len(values))}
-    customary = [k for k in outermost if _is_customary(values[k])]
+    customary = [k for k in outermost if is_customary_code(values[k])]
     odds[customary] *= CUSTOM_ODDS
     is_code = np.zeros(len(values), bool)
     for suspects in (customary, [0], [len(values) - 1]):
@@ -55,10 +53,6 @@ def _codes(y: np.ndarray) -> np.ndarray:
             beyond = np.maximum(others[0] - values[suspects] / 2, values[suspects] / 2 - others[-1])
             is_code[suspects] |= beyond > (others[-1] - others[0]) / odds[suspects]
     return np.isin(y, values[is_code])
-
-
-def _is_customary(value: float) -> bool:
-    return abs(value) in LIMITS or bool(NINES.fullmatch(f"{value:.7g}"))
 
 
 def _copies(t: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -47,8 +47,7 @@ class Part:
         """What makes this a different model from another part in its place, rather than a different setting."""
         return None
 
-    @property
-    def overconfidence(self) -> float:
+    def overconfidence(self, trial: "Trial") -> float:
         """By what factor the signal's variance is too small, when this part's own settings are taken as known."""
         return 1.0
 

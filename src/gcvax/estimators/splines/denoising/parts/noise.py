@@ -7,27 +7,23 @@ from typing import Self
 
 import numpy as np
 
+from gcvax.estimators.colour import FREE_FLOOR, LONGEST_MEMORY, SLOW_AND_LARGE, hinge
 from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.lines import Season
-from gcvax.estimators.splines.denoising.parts.priors import dials_price, hinge, log_student
+from gcvax.estimators.splines.denoising.parts.priors import log_student
 from gcvax.estimators.splines.denoising.parts.profiles import Penalty
 from gcvax.estimators.splines.denoising.record import Record
 from gcvax.estimators.splines.denoising.trial import NOISE, Dial, Draft, Part, Trial
 
 SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
-COLOUR_PRICE = 1.0
-LONGEST_MEMORY = {1: 6.0, 2: 3.0, 4: 2.5}  # steps, by poles, that cost nothing
-FEWEST_MEMORIES = 30  # that a record holds, at no cost
-SLOW_AND_LARGE = 0.6  # the free limit of the memory over the longest, times the size over the spread
-LEAST_DAMPING = {2: 0.6, 4: 0.3}  # likewise
-FREE_FLOOR, FLOOR_WIDTH = -8.0, 2.5  # in the log odds of the white share of filtered noise
+FEWEST_MEMORIES = 80  # that a record holds, at no cost
 LEVEL_PRICE, LEVEL_STIFFNESS, LEVEL_ROOM = 3.0, 20.0, 80.0
 TAILS_PRICE, TAIL_DEGREES = 2.0, 4
 
 
 @dataclass(frozen=True)
 class Noise(Part):
-    """White, or filtered with a white floor. A sensor's filter is short, does not ring, and leaves little floor."""
+    """White, or filtered with a white floor."""
 
     filter: Filter | None = None
     floor: float = -3.0  # the log odds of the white share of the variance
@@ -67,13 +63,10 @@ class Noise(Part):
         if not self.filter:
             return of_size
         slowness = self.slowness(trial)
-        price = COLOUR_PRICE + dials_price(min(self.poles, 2) + 1, len(trial.errors))
         free_floor = max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
-        price += hinge(self.floor - (0 if trial.reading.all(Season) else free_floor), FLOOR_WIDTH)
-        price += hinge(slowness, 0.5) + hinge(slowness + log_size - np.log(SLOW_AND_LARGE), 0.3)
-        if self.poles > 1:
-            price += hinge(np.log(LEAST_DAMPING[self.poles]) - self.filter.log_damping, 0.15)
-        return of_size - price
+        floor = self.floor - (0 if trial.reading.all(Season) else free_floor)
+        of_shape = self.filter.price(slowness, floor, len(trial.errors))
+        return of_size - of_shape - hinge(slowness + log_size - np.log(SLOW_AND_LARGE), 0.3)
 
     def slowness(self, trial: Trial) -> float:
         """The log of the memory over the longest that costs nothing. Beside a season, weather is noise."""
@@ -122,8 +115,7 @@ class Tails(Part):
 
     weights: np.ndarray
 
-    @property
-    def overconfidence(self) -> float:
+    def overconfidence(self, trial: Trial) -> float:
         return 1 + 2 / (TAIL_DEGREES + 1)
 
     def contribute(self, draft: Draft) -> None:

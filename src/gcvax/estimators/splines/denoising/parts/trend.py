@@ -29,8 +29,7 @@ class Trend(Part):
     def variant(self) -> Hashable:
         return self.order, self.varies, self.varies and self.is_sudden
 
-    @property
-    def overconfidence(self) -> float:
+    def overconfidence(self, trial: Trial) -> float:
         return SUDDEN_OVERCONFIDENCE if self.varies and self.is_sudden else 1.0
 
     def bandwidths(self, level: float) -> np.ndarray:

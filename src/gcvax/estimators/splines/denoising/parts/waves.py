@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from gcvax.estimators.colour import dials_price, hinge
 from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.noise import Noise
-from gcvax.estimators.splines.denoising.parts.priors import dials_price, hinge
 from gcvax.estimators.splines.denoising.parts.profiles import Penalty
 from gcvax.estimators.splines.denoising.record import Record
 from gcvax.estimators.splines.denoising.trial import Dial, Draft, Part, Rotations, Trial
@@ -21,6 +21,7 @@ QUICK_AND_SMALL = 4.0  # the free limit of the shortest memory over its own, tim
 RINGING = 0.3  # the damping below which a wave may be faster in proportion
 SLOWER_THAN_NOISE = 1.8
 ENVELOPE_PRICE, ENVELOPE_STIFFNESS = 2.0, 1.0
+CLOSELY, HIDDEN_NOISE = 0.3, 20  # degrees of freedom for each sample, and how fast the band widens beyond them
 LOG_VARIANCES = (-12, 28)
 
 
@@ -35,6 +36,10 @@ class Wave(Part):
     @property
     def variant(self) -> Hashable:
         return self.filter.poles, self.envelope is None
+
+    def overconfidence(self, trial: Trial) -> float:
+        """A wave that follows the samples closely may hold filtered noise, which the data cannot show."""
+        return 1 + HIDDEN_NOISE * max(trial.smoothed.wave_dof.mean() - CLOSELY, 0)
 
     def contribute(self, draft: Draft) -> None:
         draft.rotations.append(self.filter.rotations(np.exp(self.log_variance), 0))
