@@ -7,13 +7,15 @@ import sys
 import tarfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
-from experiments.benchmark.timing import Row, beside, race, skipped
+from experiments.benchmark.timing import Row, beside, cost, figure, peak_gigabytes, race, skipped
 
 FIRST_RELEASE, SECOND_RELEASE, ROOT = "461e5ad", "10f5932", Path(__file__).parents[2]
 TIMED = """
@@ -62,6 +64,31 @@ def second_release() -> Iterator[Row]:
         for data, arguments in {"400 points": "t, y", "the example sensor": "*sensor"}.items():
             times = np.min([[_seconds(side, f"gcvax.denoise({arguments})") for side in sides] for _ in range(3)], 0)
             yield beside(f"first `denoise`, {data}", peer, *times.ravel())
+        yield from _streams(sides, peer)
+
+
+def _streams(sides: tuple[Path, Path], peer: str) -> Iterator[Row]:
+    work = "live = globals().get('live') or gcvax.OnlineSpline(); live.update(live.count, rng.normal())"
+    times = np.min([[np.median(_seconds(side, work, 2000)[100:]) for side in sides] for _ in range(2)], 0)
+    yield cost("`OnlineSpline.update`, one sample", peer, *times)
+    folder, k = sides[1], np.arange(10**6)
+    values = np.sin(k / 300) + lfilter([0.1], [1, -0.7], np.random.default_rng(0).normal(size=len(k)))
+    for rows in (200_000, len(k)):
+        np.savetxt(folder / f"{rows}.csv", np.column_stack([k, values])[:rows], "%d,%.4f")
+
+    def replay(side: Path, *options: str) -> None:
+        _python(side, "-m", "gcvax", "stream", folder / "200000.csv", *options, XDG_CACHE_HOME=str(folder))
+
+    cold, (ours, theirs, lagged) = race(
+        *(partial(replay, side) for side in sides), partial(replay, ROOT, "--lag", "10"), rounds=1
+    )
+    yield cost("`gcvax stream`, 200,000 rows, whole process", peer, ours, theirs, cold)
+    yield cost("the same with `--lag 10`", "without it", lagged, ours)
+    for rows in (200_000, len(k)):
+        code = "import os, sys; from gcvax.cli.main import app; sys.stdout = open(os.devnull, 'w'); "
+        code += f"app(['stream', r'{folder}/{rows}.csv'], standalone_mode=False); sys.stdout = sys.__stdout__"
+        if sys.platform == "linux":
+            yield figure(f"peak memory, `gcvax stream` of {rows:,} rows", peak_gigabytes(code), "GB")
 
 
 def earlier() -> Iterator[Row]:

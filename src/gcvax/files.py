@@ -1,6 +1,8 @@
 """Writing a file so that a crash leaves either the old one or the new."""
 
 import errno
+import glob
+import math
 import os
 import secrets
 import shutil
@@ -36,6 +38,15 @@ def atomically(path: str | os.PathLike) -> Iterator[BinaryIO]:
         raise type(error)(error.errno, error.strerror or str(error), str(path)) from None  # and not the draft's name
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: str | os.PathLike, older_than: float = -math.inf) -> None:
+    """Remove what `atomically` left of this file when it was killed, at least so many seconds ago."""
+    target = Path(path).resolve()
+    with suppress(OSError):
+        for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
+            if time.time() - draft.stat().st_mtime > older_than:
+                draft.unlink()
 
 
 def _replace(draft: Path, target: Path) -> None:

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
@@ -154,3 +155,62 @@ def test_a_closed_pipe_on_windows_ends_quietly(monkeypatch):
     monkeypatch.setattr(run, "_writer", lambda *_: closed)
     monkeypatch.setattr(run, "silence_standard_output", lambda: print("silenced", file=sys.stderr))
     assert stream(text())[1].endswith("silenced\n") and not STATE.exists()
+
+
+@pytest.mark.parametrize("wild", [[9e8, 9e8 + 1, 9e8 + 2], [1e5, 9e8, 5e8], list(1e6 + np.arange(40))])
+@pytest.mark.parametrize("resumed", ["never", "by a replay", "by going on", "by a later replay"])
+def test_several_times_far_ahead_are_set_aside(wild, resumed):
+    t, y = np.insert(T, 50, wild), np.insert(Y, 50, [3] * len(wild))
+    rows = [f"{a:.0f},1.5,{b}\n" for a, b in zip(t, y, strict=True)]
+    stop = 95 if resumed == "by a later replay" else 52
+    if resumed != "never":
+        stream("t,other,y\n" + "".join(rows[:stop]))
+    stream("t,other,y\n" + "".join(rows[stop * (resumed == "by going on") :]))
+    assert_holds(T, Y)
+
+
+@pytest.mark.parametrize("start", [0, 70])
+def test_a_clock_without_a_date_counts_the_days_across_a_restart(start):
+    rows = [f"{k % 24:02}:00:00,1.5,{y}\n" for k, y in enumerate(Y)]
+    stream("t,other,y\n" + "".join(rows[:70]))
+    later, _ = stream("t,other,y\n" + "".join(rows[start:]))
+    assert len(later) == 30
+    assert_holds(3600 * T, Y)
+
+
+def test_a_line_cut_inside_its_clock_turns_no_day():
+    rows = [f"23:{k // 60:02}:{k % 60:02},1.5,{y}\n" for k, y in enumerate(Y)]
+    _, said = stream("t,other,y\n" + "".join([*rows[:70], "2:0\n", *rows[70:]]))
+    assert "Line 72 ends at its time" in said
+    assert_holds(T, Y)
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "options"),
+    [
+        ("year,month,day,hour,minute", "%Y,%m,%d,%H,%M", ()),
+        ("Day,Month,Year,hhmm", "%d,%m,%Y,%H%M", ()),
+        ("YY,DOY,hh,mm", "%y,%j,%H,%M", ()),
+        ("date,hour,min", "%Y-%m-%d,%H,%M", ("date", "hour", "min")),
+        ("a,b,c,d", "%Y,%m,%d,%H:%M", "abcd"),
+    ],
+)
+def test_a_time_in_several_columns(header, pattern, options):
+    times = pd.date_range("2023-12-31 20:00", periods=100, freq="20min").strftime(pattern)
+    rows = [f"{time},{y}\n" for time, y in zip(times, Y, strict=True)]
+    for count in (1, 100):
+        stream(f"{header},y\n" + "".join(rows[:count]), *(f"--time={name}" for name in options))
+    assert_holds(1200 * T, Y)
+
+
+def test_a_stuck_sensor_and_correlated_noise_are_named():
+    y = np.append(Y + np.convolve(np.random.default_rng(1).normal(size=103), np.ones(4), "valid"), [20] * 40)
+    rows, said = stream(text(np.arange(140), y))
+    assert rows[99]["correlation"] > 0.5 and rows[99]["status"] == "ok" and rows[-1]["status"] == "stuck"
+    assert "taken to be correlated" in said and "stuck?" in said
+
+
+def test_a_draft_that_a_kill_left_is_removed():
+    Path(".state.0123abcd.tmp").touch()
+    stream(text())
+    assert not list(Path().glob(".*.tmp"))

@@ -37,6 +37,9 @@ def stream(
     forgetting: Annotated[float, Option(help="Discount the scores by this factor per sample, such as 0.998.")] = 1.0,
     lag: Annotated[int, Option(min=0, max=MOST_LAG, help="Also give the smoothed value this many rows back.")] = 0,
     robust: Annotated[bool, Option(help="Set wild samples aside, and still follow a real step.")] = False,
+    correlation: Annotated[
+        bool | None, Option(help="Whether the noise is correlated. By default the data decide.", show_default=False)
+    ] = None,
     time_unit: TimeUnit = "s",
     form: Annotated[Literal["csv", "jsonl"], Option("--format", help="The form of the result rows.")] = "csv",
     checkpoint: Annotated[Path | None, Option(help="Save the state here, and resume from it.")] = None,
@@ -55,7 +58,7 @@ def stream(
             live = resumed(checkpoint, settings)
         else:
             options: dict = {"criterion": criterion, "forgetting": forgetting, "lag": lag, "time_unit": time_unit}
-            live = OnlineSpline(order, robust=robust, **options)
+            live = OnlineSpline(order, robust=robust, correlation=correlation, **options)
         settings.save()
         run = Run(feed, Intake(live), Saver(checkpoint, checkpoint_every), form)
         try:

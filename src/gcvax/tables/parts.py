@@ -66,7 +66,7 @@ def combined(names: Sequence[str], parts: Sequence[np.ndarray]) -> tuple[np.ndar
     if parts[0].dtype.kind == "M":
         return _within(parts[0], parts[1:]), "dates and times of day"
     if second := second_part(names, parts):
-        days, used = _calendar(second, parts)
+        days, used = calendar(second, parts)
         return _within(days, parts[used:]), f"a calendar of year and {second}"
     if parts[-1].dtype.kind == "m":
         if len(parts) > 2 or parts[0].dtype.kind == "m":
@@ -80,7 +80,7 @@ def _are_years(part: np.ndarray) -> bool:
     return part.dtype.kind == "f" and bool(known.size and ((known >= 1000) & (known < 2300) & (known % 1 == 0)).all())
 
 
-def _calendar(second: str, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
+def calendar(second: str, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
     """The days, and how many of the parts that took."""
     years, count = (parts[0] - 1970).astype("m8[Y]") + np.datetime64("1970"), parts[1] - 1
     if second in ("week", "day of the year"):

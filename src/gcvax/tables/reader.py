@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.tables import parquet, parts, roles, sources, workbook
+from gcvax.tables import live_parts, parquet, parts, roles, sources, workbook
 from gcvax.tables.cells import COMMENT, LINE_END, Cells, Row, lines_of, rows_of, split
 from gcvax.tables.dialect import AmbiguousError, Dialect
 from gcvax.tables.layout import SAMPLE, Layout, delimiter_of, layout_of
@@ -53,7 +53,8 @@ class Columns(NamedTuple):
 class Table:
     """A layout with its cells, which for a stream are the first few, and the columns chosen from it."""
 
-    def __init__(self, layout: Layout, cells: Cells, dialect: Dialect) -> None:
+    def __init__(self, layout: Layout, cells: Cells, dialect: Dialect, *, is_live: bool = False) -> None:
+        self.is_live, self._meanings = is_live, list[str]()
         self.layout, self.header, self.cells, self.dialect = layout, layout.header, cells, dialect
         self.survey = roles.Survey(layout.header, cells, dialect, layout.mark)
         self.name = self.survey.name
@@ -113,8 +114,13 @@ class Table:
 
     @property
     def has_parts(self) -> bool:
-        """Whether the time can be put together only from the whole table."""
+        """Whether the time is spread over columns, other than as a date and a time of day."""
         return len(self.time) > 1 and not self._is_date_and_clock
+
+    @property
+    def turn(self) -> np.timedelta64 | None:
+        """After which a clock without a date starts again."""
+        return self._times[0].turn if len(self.time) == 1 else None
 
     def cells_of(self, lines: Iterable[str], first: int) -> Cells:
         """Of more lines, the first of which has this number."""
@@ -132,10 +138,7 @@ class Table:
         problems, labels = dict(cells.problems), [cells.columns[i] for i in self.time]
         if self.time:
             pieces = [collect(i, result) for i, result in zip(self.time, self._time_pieces(labels), strict=False)]
-            names = list(map(self.name, self.time))
-            times, self.time_form = (
-                parts.combined(names, pieces) if self.has_parts else (pieces[0], self._times[0].form)
-            )
+            times, self.time_form = self._combined(pieces) if self.has_parts else (pieces[0], self._times[0].form)
         else:
             # In a single column, a blank line is a missing value.
             counted = self._rows_read + np.arange(len(cells.lines), dtype=float)
@@ -169,6 +172,15 @@ class Table:
         more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
         by = f", by {' and '.join(map(self.name, self.by))}" if self.by else ""
         return f"Header: {header}. Time: {own}{time}. Values: {', '.join(names[:MOST_NAMED])}{more}{by}."
+
+    def _combined(self, pieces: list[np.ndarray]) -> tuple[np.ndarray, str]:
+        names = list(map(self.name, self.time))
+        if not self.is_live:
+            return parts.combined(names, pieces)
+        if not len(pieces[0]):
+            return pieces[0], self.time_form
+        self._meanings = self._meanings or live_parts.meanings(names, pieces)
+        return live_parts.combined(self._meanings, pieces), ", ".join(self._meanings)
 
     def _is_part(self, column: int) -> bool:
         sample = self.survey.sample(column)

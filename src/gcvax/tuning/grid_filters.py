@@ -128,6 +128,10 @@ class GridFilters(eqx.Module):
             choices.append(choice)
         return filters, jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *choices)
 
+    def run_choosing(self, samples: PyTree, wanted: Int[Array, " T"]) -> tuple["GridFilters", Choice]:
+        """`run` on a short chunk. Where `wanted` is not negative, that point stands in for the best."""
+        return _chosen(self, [_filters(self.plan, False, *_operands(self, samples))], wanted)
+
     @jax.jit
     def update(self, y: Array, inputs: PyTree) -> tuple["GridFilters", Choice]:
         """`run` on one sample."""
@@ -215,7 +219,7 @@ def _filters(plan: Plan, fresh: bool, points: PyTree, common: PyTree) -> tuple[C
 
 
 @jax.jit
-def _chosen(filters: GridFilters, blocks: list[PyTree]) -> tuple[GridFilters, Choice]:
+def _chosen(filters: GridFilters, blocks: list[PyTree], wanted: Array | None = None) -> tuple[GridFilters, Choice]:
     grid, plan = filters.grid, filters.plan
     state, reports = joined(blocks, len(filters.state.sums.ssr))
     score = CRITERIA[plan.criterion](reports[0].scores())
@@ -223,6 +227,8 @@ def _chosen(filters: GridFilters, blocks: list[PyTree]) -> tuple[GridFilters, Ch
     # On a plateau, rounding must not decide: it differs with how the stream was cut.
     least = score.min(0)
     tied = score <= least * (1 + jnp.finfo(score.dtype).eps ** (2 / 3))
+    if wanted is not None:
+        tied = jnp.where(wanted < 0, tied, jnp.arange(len(tied))[:, None] == wanted)
     index = tied.argmax(0)
     edge = np.pad(grid.edge(), (0, len(tied) - grid.size))
     score, (sums, mean, variance) = take((score, reports), (index, jnp.arange(len(index))))

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import zipfile
 from contextlib import suppress
 from pathlib import Path
@@ -20,7 +21,7 @@ U, Y = np.cos(K**2), np.sin(K / 5) + 0.5 * np.cos((K - 1) ** 2)
 DATES = np.datetime64("2024-01-01") + K.astype("m8[h]")
 # What each stored file was fed: the first 20 of these samples.
 STREAMS = {
-    "spline": (lambda: gcvax.OnlineSpline(lag=2, time_unit="h"), DATES),
+    "spline": (lambda: gcvax.OnlineSpline(lag=2, time_unit="h", correlation=False), DATES),
     "spline-order-3": (lambda: gcvax.OnlineSpline(3, gammas=[0.1, 10, 1e3], forgetting=0.99), K),
     "fir": (lambda: gcvax.OnlineFIR(2), U),
     "arx": (lambda: gcvax.OnlineARX(1, 1, lag=40), U),
@@ -42,10 +43,34 @@ def test_a_file_of_each_format_version_resumes(name, tmp_path):
 
 
 def test_a_file_of_version_2_resumes_with_its_gate_and_its_row_on_trial():
-    unbroken, resumed = gcvax.OnlineSpline(robust=True), gcvax.load(STORED / "v2-spline.gcvax")
+    unbroken, resumed = gcvax.OnlineSpline(robust=True, correlation=False), gcvax.load(STORED / "v2-spline.gcvax")
     unbroken.update(K[:20], np.where(K == 15, -9999, Y)[:20])
     assert (resumed.count, resumed.time) == (21, 9e8)
     close(resumed.before.update(K[20:], Y[20:]).mean, unbroken.update(K[20:], Y[20:]).mean, 1e-7)
+
+
+def test_a_file_of_version_3_resumes_with_its_noise():
+    unbroken, resumed = gcvax.OnlineSpline(lag=2, correlation=True), gcvax.load(STORED / "v3-spline.gcvax")
+    unbroken.update(K[:20], Y[:20])
+    close(resumed.update(K[20:], Y[20:]).mean, unbroken.update(K[20:], Y[20:]).mean, 1e-7)
+    close(resumed.lagged, unbroken.lagged, 1e-7)
+
+
+@pytest.mark.parametrize("name", ["v1-arx", "v2-spline", "v3-spline"])
+def test_a_stream_can_be_pickled(name):
+    live = gcvax.load(STORED / f"{name}.gcvax")
+    twin = pickle.loads(pickle.dumps(live))
+    x = U[30:] if name == "v1-arx" else 1e9 + K[30:]
+    np.testing.assert_array_equal(twin.update(x, Y[30:]).mean, live.update(x, Y[30:]).mean)
+    assert twin.notes == live.notes and (twin.before is None) == (live.before is None)
+
+
+def test_a_save_removes_what_a_killed_one_left_long_ago(tmp_path):
+    old, young = tmp_path / ".state.0123abcd.tmp", tmp_path / ".state.4567abcd.tmp"
+    old.touch(), young.touch()
+    os.utime(old, (0, 0))
+    gcvax.OnlineSpline().save(tmp_path / "state")
+    assert young.exists() and not old.exists()
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
@@ -69,7 +94,7 @@ def with_header(path, change):
 def test_foreign_truncated_and_newer_files(tmp_path):
     np.savez(tmp_path / "foreign.npz", x=1)
     (tmp_path / "cut").write_bytes((STORED / "v1-spline.gcvax").read_bytes()[:5000])
-    with_header(tmp_path / "newer", {"version": 3})
+    with_header(tmp_path / "newer", {"version": 4})
     for name, message in [("foreign.npz", "not a gcvax checkpoint"), ("cut", "truncated"), ("newer", "Upgrade gcvax")]:
         with pytest.raises(ValueError, match=message):
             gcvax.load(tmp_path / name)
@@ -105,4 +130,4 @@ def test_a_malformed_header_is_refused(tmp_path_factory, key, value):
 def test_the_schema_holds_every_saved_array_and_every_leaf_of_the_filters(name):
     progress, (_, stored) = gcvax.load(STORED / f"v1-{name}.gcvax")._progress, archive.read(STORED / f"v1-{name}.gcvax")
     np.testing.assert_equal(schema.arrays_of(progress), stored)
-    assert len(schema.FILTERS) == len(jax.tree.leaves(progress.filters.state))
+    assert len(schema.FILTERS) == len(jax.tree.leaves(progress.filters.grid.state))

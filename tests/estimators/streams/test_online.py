@@ -14,7 +14,7 @@ T, Y = wave(400, seed=3)
 def test_the_stream_equals_the_batch_fit(order, unit):
     t, y, weights = unit * T, Y + 1e5, np.linspace(1e3, 3e3, 400)
     t[100], y[[0, 50]] = t[99], np.nan
-    live = gcvax.OnlineSpline(order, lag=5)
+    live = gcvax.OnlineSpline(order, lag=5, correlation=False)
     live.update(t, y, weights)
     batch, later = gcvax.smoothing_spline(t, y, order, live.gamma, weights), t[-1] + unit * np.array([0, 0.1])
     for name in ("gcv", "dof", "noise_std"):

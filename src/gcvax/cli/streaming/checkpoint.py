@@ -13,6 +13,7 @@ from gcvax.cli.options import Settings
 from gcvax.cli.wording import note
 from gcvax.estimators.streams.loading import load
 from gcvax.estimators.streams.online_spline import OnlineSpline
+from gcvax.files import remove_drafts
 
 
 @contextmanager
@@ -32,6 +33,7 @@ def held(path: Path | None) -> Iterator[None]:
     except OSError as error:
         raise ValueError(f"The checkpoint {path} cannot be written: {error.strerror}. Name another place.") from None
     try:
+        remove_drafts(target)
         yield
     finally:
         lock.release()
@@ -45,7 +47,9 @@ def resumed(path: Path, settings: Settings) -> OnlineSpline:
     for name, saved in live.settings.items():
         key = name.replace("_", "-")
         if key in settings.given and settings.used[key] != saved:
-            option = {True: f"with --{key}", False: f"without --{key}"}[saved] if isinstance(saved, bool) else None
+            is_a_flag = saved is None or isinstance(saved, bool)
+            option = f"{'with' if saved else 'without'} --{key}" if is_a_flag else None
+            option = f"with neither --{key} nor --no-{key}" if saved is None else option
             raise ValueError(
                 f"{path} was saved {option or f'with --{key} {saved}, not {settings.used[key]}'}. "
                 "Leave the option out, or start a new checkpoint."

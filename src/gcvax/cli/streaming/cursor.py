@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gcvax.estimators.streams.online_spline import OnlineSpline
 from gcvax.tables.writer import finite
 
 MOST_MARKS, RECENT = 64, 32
@@ -34,6 +35,28 @@ class Cursor(NamedTuple):
         steps = np.diff(times, prepend=last)
         recent = [*self.steps, *steps[steps > 0][-RECENT:].tolist()][-RECENT:]
         return Cursor(newest, [*self.labels, *labels][-keep:], marks, spacing, recent)
+
+
+def cursor_of(live: OnlineSpline) -> Cursor:
+    return Cursor(**live.notes.get("cursor", {}))
+
+
+def turns_behind(live: OnlineSpline, times: np.ndarray, y: np.ndarray, turn: float) -> int:
+    """By how many turns a clock without a date lags the stream, when new input begins with these rows.
+
+    A row that the stream remembers settles it. Otherwise the first row is within half a turn of the last sample.
+    """
+    nearest = round((live.time - times[0]) / turn)
+    found = [
+        round(turns)
+        for _, time, value in cursor_of(live).marks
+        for turns in (time - times[y == value]) / turn
+        if abs(turns - round(turns)) < 1e-9
+    ]
+    agreed = [
+        turns for turns in found if found.count(turns) > 1 or times[0] + turns * turn == cursor_of(live).marks[0][1]
+    ]
+    return max(agreed, key=lambda turns: (found.count(turns), turns == nearest), default=nearest)
 
 
 class OtherDataError(ValueError):

@@ -9,13 +9,14 @@ import numpy as np
 
 from gcvax.cli.output import silence_standard_output
 from gcvax.cli.streaming.checkpoint import Saver
-from gcvax.cli.streaming.cursor import OtherDataError
+from gcvax.cli.streaming.cursor import OtherDataError, turns_behind
 from gcvax.cli.streaming.feed import Feed
 from gcvax.cli.streaming.intake import Intake
+from gcvax.cli.streaming.results import names_of
 from gcvax.cli.streaming.source import Source, columns_changed
 from gcvax.cli.wording import note
 from gcvax.files import is_a_closed_pipe
-from gcvax.tables.cells import split
+from gcvax.tables.cells import COMMENT, split
 from gcvax.tables.reader import Columns, Table
 
 
@@ -26,6 +27,7 @@ class Run:
         self.saved = Source(**notes["source"]) if "source" in notes else None
         self.counted_cut = self.saved.unfinished if self.saved and self.saved.was_counted else ""
         self.is_flushed = True
+        self.days_passed: np.timedelta64 | None = None  # what a clock without a date has lost by a restart
 
     def until_it_ends(self, table_of: Callable) -> None:
         """Results are flushed before the state is saved, so a crash may repeat a row but never drops one."""
@@ -51,7 +53,7 @@ class Run:
                 waiting += lines
                 if (table := table_of(waiting, saved=self.saved)) is not None:
                     self._check(table)
-                    lines, write = waiting, _writer(self.form, self.intake.names())
+                    lines, write = waiting, _writer(self.form, names_of(self.intake.live))
             if table is not None and lines:
                 self.is_flushed = False
                 write(self._results(table, lines, line))
@@ -69,13 +71,15 @@ class Run:
 
     def _results(self, table: Table, lines: list[str], first: int) -> list[list]:
         intake, unfinished = self.intake, self.feed.unfinished
-        columns = table.read(table.cells_of(lines, first))
+        is_cut = bool(unfinished) and _is_plainly_cut(unfinished, table)
+        whole = [] if is_cut else [_unless_cut(line, number, table) for number, line in enumerate(lines, first)]
+        columns = self._dated(table.read(table.cells_of(whole, first)), table.turn)
         if first == 1:
             note(table.described() + _unit_hint(columns, intake.live.settings["time_unit"]))
         if self.counted_cut and self._is_finished_among(lines, columns):
             intake.take_back()  # and count the line with its finished value
             self.counted_cut = ""
-        if unfinished and _is_plainly_cut(unfinished, table):
+        if is_cut:
             note(f"Line {first} is half written, and is left for the next run.")
             results = []
         else:
@@ -84,6 +88,16 @@ class Run:
             intake.live.notes["source"] = Source.of(table, unfinished, bool(results))._asdict()
             self.counted_cut, intake.changes = "", intake.changes + 1
         return results
+
+    def _dated(self, columns: Columns, turn: np.timedelta64 | None) -> Columns:
+        live, known = self.intake.live, ~np.isnan(columns.times)
+        if turn is None or not known.any():
+            return columns
+        if self.days_passed is None:
+            clock, y = live.clock_for(columns.times[known]), columns.values[known, 0]
+            turns = turns_behind(live, clock(columns.times[known]), y, clock.span("turn", turn)) if live.count else 0
+            self.days_passed = turns * turn
+        return columns._replace(times=columns.times + self.days_passed)
 
     def _is_finished_among(self, lines: list[str], columns: Columns) -> bool:
         """Whether a longer line begins as the cut one did, or a replay has another line at its time."""
@@ -105,6 +119,17 @@ def _is_plainly_cut(line: str, table: Table) -> bool:
     """Whether a line stops short of the others, before its time and value are certain to be whole."""
     fields = len(split(line, table.dialect.delimiter or ","))
     return fields < len(table.header.names) and fields <= max(*table.time, *table.value, 0) + 1
+
+
+def _unless_cut(line: str, number: int, table: Table) -> str:
+    """A line that ends inside its time or just after it has a time that cannot be trusted, and no value."""
+    delimiter, last = table.dialect.delimiter or ",", max(table.time, default=-1)
+    if line.count(delimiter) > last or last > table.value[0] or number < table.layout.first or COMMENT.match(line):
+        return line
+    if not line.strip() or len(split(line, delimiter)) > last + 1:
+        return line
+    note(f"Line {number} ends at its time, which may be cut short. The row is skipped.")
+    return "#"
 
 
 def _writer(form: str, names: list[str]) -> Callable[[Iterable[list]], None]:

@@ -8,6 +8,7 @@ from gcvax.tables.cells import COMMENT, Cells, rows_of, split
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.header import Header
 from gcvax.tables.layout import SAMPLE, delimiter_of, is_value
+from gcvax.tables.live_parts import named_time
 from gcvax.tables.names import folded
 from gcvax.tables.reader import Table, layout_of_lines
 
@@ -55,7 +56,7 @@ def table_of(
     if saved is not None and goes_on:
         layout = layout._replace(header=Header([], saved.names, saved.titles, []))
     below = rows_of(sample[layout.first - 1 :], dialect.delimiter or ",", layout.first)
-    table = Table(layout, Cells.of_rows(below, width, dialect.delimiter), dialect)
+    table = Table(layout, Cells.of_rows(below, width, dialect.delimiter), dialect, is_live=True)
     if saved is not None and (goes_on or table.header.names == saved.names):
         time, value = time or [_picks(saved, i) for i in saved.time], value or _picks(saved, saved.value)
     _choose(table, time, value)
@@ -79,11 +80,9 @@ def _picks(saved: Source, column: int) -> str:
 
 def _choose(table: Table, time: Sequence[str], value: str | None) -> None:
     series = [table.find(value)] if value else []
-    table.choose_time(time, series)
-    if table.has_parts:
-        raise ValueError(
-            f"The time is spread over {' and '.join(map(table.name, table.time))}. A stream needs it in one."
-        )
+    calendar = [column for column in named_time(table.header.names) if column not in series]
+    is_only_named = len(calendar) > 1 and len(calendar) < len(table.header.names)
+    table.choose_time(time or [str(column + 1) for column in calendar if is_only_named], series)
     if len(series := series or table.numeric()) > 1:
         raise ValueError(
             f"The rows have several values: {', '.join(map(table.name, series))}. Choose one with --value."

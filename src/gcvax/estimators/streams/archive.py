@@ -6,22 +6,30 @@ The header holds the format's name and version, and each array's shape. Nothing 
 import json
 import os
 import zipfile
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from gcvax.files import atomically
+from gcvax.files import atomically, remove_drafts
 
-FORMAT, VERSION = "gcvax checkpoint", 2
+FORMAT, VERSION = "gcvax checkpoint", 3
 HEADER = "header.json"
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     shapes = {name: array.shape for name, array in arrays.items()}
+    _swept(os.fspath(path))
     with atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(HEADER, json.dumps({"format": FORMAT, "version": VERSION, **header, "shapes": shapes}))
         for name, array in arrays.items():
             archive.writestr(name, array.astype("<f8").tobytes())
+
+
+@cache
+def _swept(path: str) -> None:
+    """Once in a process, of what a killed one left. A younger draft may be another writer's."""
+    remove_drafts(path, older_than=600)
 
 
 def read(path: str | os.PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

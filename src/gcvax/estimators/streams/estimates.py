@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gcvax.estimators.streams.kinds import BANDWIDTHS, kinds
 from gcvax.numerics.tables import Tabular
 
 
@@ -29,6 +30,8 @@ class Estimate(Tabular):
         mean: The value and its derivatives, or the coefficients.
         std: Their standard errors.
         wild: Whether the sample lay far from a spline's prediction. A robust one has set it aside.
+        correlation: That of a spline's noise from one sample to the next. It is 0 while the noise seems white.
+        stuck: Whether a spline's value has stayed the same for far longer than it ever did.
     """
 
     ready: np.ndarray
@@ -40,6 +43,8 @@ class Estimate(Tabular):
     mean: np.ndarray
     std: np.ndarray
     wild: np.ndarray
+    correlation: np.ndarray | float = 0.0
+    stuck: np.ndarray | bool = False
 
 
 def part_of(estimate: Estimate, samples: int | slice) -> Estimate:
@@ -73,18 +78,25 @@ class Best(NamedTuple):
     noise_var: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+    member: np.ndarray  # of the noise bank, or −1 in white noise. Only a stream that has that bank packs it
 
     @classmethod
     def unpacked(cls, rows: np.ndarray) -> "Best":
         """From the fields side by side in floats, as they leave the device in one piece and are saved."""
         point, ready, at_edge, gcv, dof, noise_var = rows.T[:6]
         states = (rows.shape[-1] - 6) // 2
-        mean, variance = rows[..., 6 : 6 + states], rows[..., 6 + states :]
-        return cls(point.astype(int), ready > 0, at_edge > 0, gcv, dof, noise_var, mean, variance)
+        mean, variance = rows[..., 6 : 6 + states], rows[..., 6 + states : 6 + 2 * states]
+        member = rows[..., -1] if rows.shape[-1] % 2 else 0 * point - 1
+        return cls(point.astype(int), ready > 0, at_edge > 0, gcv, dof, noise_var, mean, variance, member.astype(int))
 
     @classmethod
-    def packed_width(cls, states: int) -> int:
-        return 6 + 2 * states
+    def blank(cls, states: int, *, has_member: bool) -> np.ndarray:
+        return np.append(np.zeros(6 + 2 * states), [-1] * has_member)
+
+    @property
+    def kind(self) -> np.ndarray:
+        """Of the noise, in the table of kinds."""
+        return np.maximum(self.member, 0) // BANDWIDTHS
 
     def in_units(self, units: Units, points: dict[str, np.ndarray]) -> Estimate:
         """`points` holds each parameter's value at each point of the grid."""
@@ -99,6 +111,8 @@ class Best(NamedTuple):
             mean=self.mean * known[..., None] * units.state + units.level,
             std=np.sqrt(self.variance * (known * self.error_scale(points))[..., None]) * units.state,
             wild=self.ready & False,
+            correlation=kinds().neighbours[self.kind] * known,
+            stuck=self.ready & False,
         )
 
     def error_scale(self, points: dict[str, np.ndarray]) -> np.ndarray:

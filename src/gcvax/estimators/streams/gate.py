@@ -1,14 +1,18 @@
 """Which samples of a robust stream are wild, and when a run of them is a real change."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+
+from gcvax.estimators.codes import is_customary_code
 
 REACH = 5.0  # standard deviations of a prediction
 ABRUPT = 3.0  # times the miss before, as a smooth signal that outruns the filter does so gradually
 PATIENCE = 8  # wild samples in a row that make a real change
 OPEN_FOR = 32  # samples, after a change that is no plain step
 WARM_UP = 12  # samples that are judged together, as there is no prediction to trust before them
+WARM_UP_ROWS = 10 * WARM_UP  # missing ones included
 
 
 class Gate(NamedTuple):
@@ -25,6 +29,20 @@ class Gate(NamedTuple):
     @classmethod
     def new(cls) -> "Gate":
         return cls([], [], 0.0, 0, None, None, [])
+
+    def codes_among(self, y: np.ndarray) -> np.ndarray:
+        """Which values are a logger's code for missing: customary ones, far from the last value that was none."""
+        is_code, last = np.zeros(len(y), bool), self.last
+        for k, value in enumerate(y.tolist()):
+            if abs(value) >= 99 and is_customary_code(value):
+                is_code[k] = value < 0 or value > 9000 if last is None else abs(value - last) > abs(value) / 2
+            last = last if is_code[k] or math.isnan(value) else value
+        return is_code
+
+    def steps_since(self, counts: np.ndarray, lag: int) -> np.ndarray:
+        """What has been added to the level since the sample `lag` before each of these counts."""
+        confirmed, heights = np.reshape(self.steps, (-1, 2)).T
+        return ((confirmed - PATIENCE >= counts[:, None] - lag) | (confirmed > counts[:, None])) @ heights
 
     def after(self, value: float, miss: float, spread: float) -> tuple["Gate", bool, float]:
         """The gate after a sample that missed its prediction, whether that is wild, and the step that it confirms."""

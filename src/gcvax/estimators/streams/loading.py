@@ -1,11 +1,12 @@
 """`load`: resume a saved stream."""
 
 import os
+from typing import Any
 
 from gcvax.estimators.streams import archive
 from gcvax.estimators.streams.online_spline import OnlineSpline
 from gcvax.estimators.streams.online_systems import OnlineARX, OnlineFIR
-from gcvax.estimators.streams.schema import BEFORE
+from gcvax.estimators.streams.schema import BEFORE, notes_before
 
 Stream = OnlineSpline | OnlineFIR | OnlineARX
 KINDS: dict[str, type[Stream]] = {"OnlineSpline": OnlineSpline, "OnlineFIR": OnlineFIR, "OnlineARX": OnlineARX}
@@ -19,12 +20,20 @@ def load(path: str | os.PathLike) -> Stream:
     """
     header, arrays = archive.read(path)
     try:
-        live = KINDS[header["kind"]](**header["settings"])  # version 1 has no "robust", and gets its default
+        live = KINDS[header["kind"]](**_settings(header))
         live.restore(dict(header["notes"]), arrays)
-        if "notes_before" in header:
-            earlier = {name.removeprefix(BEFORE): array for name, array in arrays.items() if name.startswith(BEFORE)}
-            live.before = before = live.copy()
-            before.restore(dict(header["notes_before"]), earlier)
+        later, depth = live, 1
+        while notes_before(depth) in header:
+            arrays = {name.removeprefix(BEFORE): array for name, array in arrays.items() if name.startswith(BEFORE)}
+            later.before = before = live.copy()
+            before.restore(dict(header[notes_before(depth)]), arrays)
+            later, depth = before, depth + 1
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise archive.damaged(path, error) from None
     return live
+
+
+def _settings(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has no "robust", which gets its default. Before version 3, a spline took its noise to be white."""
+    was_white = header["kind"] == "OnlineSpline" and header["version"] < 3
+    return {**header["settings"], **({"correlation": False} if was_white else {})}

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,7 +15,8 @@ from gcvax.estimators.padding import padded, size_class
 from gcvax.estimators.streams import archive, schema
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined
-from gcvax.estimators.streams.progress import Progress, filtered, in_fixed_chunks, smoothed
+from gcvax.estimators.streams.noise_bank import NoiseBank
+from gcvax.estimators.streams.progress import Banks, Progress, filtered, in_fixed_chunks, smoothed
 from gcvax.numerics.checks import checked_choice, checked_count, require
 from gcvax.numerics.settings import on_host
 from gcvax.tuning.criteria import CRITERIA
@@ -28,7 +30,8 @@ class Online(ABC):
     """The members that `OnlineSpline`, `OnlineFIR` and `OnlineARX` have in common.
 
     Attributes:
-        notes: A dict that is saved with the stream, as JSON. gcvax keeps "clock", "cursor" and "gate" in it.
+        notes: A dict that is saved with the stream, as JSON.
+            gcvax keeps "clock", "cursor", "gate", "next_time", "repeats" and "source" in it.
     """
 
     @on_host
@@ -45,10 +48,30 @@ class Online(ABC):
         self._lag = checked_count("lag", settings.get("lag", 0), 0, MOST_LAG)
         self._channels, self._firsts = channels, np.flatnonzero(np.diff(channels, prepend=-1))
         self.notes: dict[str, Any] = {}
-        self.before: Self | None = None  # the stream before its last sample, while that may yet be taken back
-        filters = self._filters_on(self._default_grid())
-        no_rows, nothing_best = np.zeros((0, 1 + len(channels))), np.zeros(Best.packed_width(filters.plan.states))
-        self._progress = Progress(filters, filters, no_rows, Calibration.of(len(self._firsts)), nothing_best, 0, memory)
+        self.before: Self | None = None  # the stream before its last samples, while they may yet be taken back
+        self._extra = 0  # rows that an update keeps beyond the lag, with their trail
+        self._progress = self._fresh(memory)
+
+    def _fresh(self, memory: np.ndarray) -> Progress:
+        filters, no_rows = self._filters_on(self._default_grid()), np.zeros((0, 1 + len(self._channels)))
+        nothing_best = Best.blank(filters.grid.plan.states, has_member=filters.noise is not None)
+        return Progress(filters, filters, no_rows, Calibration.of(len(self._firsts)), nothing_best, 0, memory)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The filters go as NumPy arrays: JAX's would come back in float32."""
+        return vars(self) | {"_progress": self.arrays()}
+
+    @on_host
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._progress = schema.restored(
+            self._fresh(state["_progress"]["memory"]), state["_progress"], self._filters_on
+        )
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     @on_host
     def restore(self, notes: dict[str, Any], arrays: schema.Arrays) -> None:
@@ -64,6 +87,9 @@ class Online(ABC):
 
     @abstractmethod
     def _builder(self) -> Callable: ...
+
+    def _noise_bank(self) -> NoiseBank | None:
+        return None
 
     @abstractmethod
     def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units: ...
@@ -91,7 +117,7 @@ class Online(ABC):
 
     @property
     def status(self) -> str:
-        """One of "ok", "no score yet" or "at the edge of the grid"."""
+        """One of "ok", "no score yet" or "at the edge of the grid"; for a spline also "stuck"."""
         return "no score yet" if not self.ready else "at the edge of the grid" if self.estimate.at_edge else "ok"
 
     @property
@@ -126,16 +152,18 @@ class Online(ABC):
         rows, size = self._scaled(now.recent, now.calibration), size_class(len(now.recent) + 1)
         y, features = padded(rows[:, 0], size, np.nan), padded(rows[:, 1:], size, self._idle())
         at, method = len(rows) - 1 - self._lag, self._smoother(now.recent, now.calibration)
-        mean, cov = self._in_units(*smoothed(now.earlier, int(self._best().point), y, features, at, method))
+        mean, cov = self._in_units(*smoothed(now.earlier.grid, int(self._best().point), y, features, at, method))
         return Moments(mean, np.sqrt(np.diag(cov).clip(0)))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one file, atomically. `gcvax.load` resumes from it."""
         kind = next(base.__name__ for base in type(self).__mro__ if base.__module__.startswith("gcvax."))
         header, arrays = {"kind": kind, "settings": self._settings, "notes": self.notes}, self.arrays()
-        if self.before is not None:
-            header["notes_before"] = self.before.notes
-            arrays |= {schema.BEFORE + name: array for name, array in self.before.arrays().items()}
+        before, depth = self.before, 1
+        while before is not None:
+            header[schema.notes_before(depth)] = before.notes
+            arrays |= {schema.BEFORE * depth + name: array for name, array in before.arrays().items()}
+            before, depth = before.before, depth + 1
         archive.write(path, header, arrays)
 
     def arrays(self) -> schema.Arrays:
@@ -146,12 +174,12 @@ class Online(ABC):
         shown = "".join(f", {name}={value:.4g}" for name, value in figures.items())
         return f"{type(self).__name__}(count={self.count}{shown}, status={self.status!r})"
 
-    def _filters_on(self, axes: dict[str, np.ndarray]) -> GridFilters:
+    def _filters_on(self, axes: dict[str, np.ndarray]) -> Banks:
         criterion, forgetting = self._settings["criterion"], self._settings["forgetting"]
         share, example = 1 - forgetting if forgetting < 1 else None, np.ones(len(self._channels))
         filters = GridFilters.start(self._builder(), Grid.of(axes), criterion, share, "covariance", example)
         self._points = jax.tree.map(np.asarray, filters.own)
-        return filters
+        return Banks(filters, jax.tree.map(jnp.asarray, self._noise_bank()))
 
     def _best(self) -> Best:
         return Best.unpacked(self._progress.best)
@@ -170,7 +198,7 @@ class Online(ABC):
     def _scaled(self, rows: np.ndarray, calibration: Calibration) -> np.ndarray:
         return rows / np.append(1, self._scale(calibration)[self._channels])
 
-    def _run(self, filters: GridFilters, rows: np.ndarray, calibration: Calibration) -> tuple[GridFilters, np.ndarray]:
+    def _run(self, filters: Banks, rows: np.ndarray, calibration: Calibration) -> tuple[Banks, np.ndarray]:
         return in_fixed_chunks(filters, self._scaled(rows, calibration))
 
     def _smoother(self, rows: np.ndarray, calibration: Calibration) -> str:
@@ -202,11 +230,12 @@ class Online(ABC):
             earlier, recent = filters, recent[:0]
         else:
             recent = np.concatenate([recent, rows])
-            spare = (len(recent) - self._lag - 1) // 32 * 32
+            spare = (len(recent) - self._lag - self._extra - 1) // 32 * 32
             if spare > 0 and not calibration.is_open:
                 earlier, _ = self._run(earlier, recent[:spare], calibration)
                 recent = recent[spare:]
-        return Progress(filters, earlier, recent, calibration, bests[-1], now.taken + len(rows), now.memory), bests
+        trail, taken = (*now.trail, bests) if self._extra else (), now.taken + len(rows)
+        return Progress(filters, earlier, recent, calibration, bests[-1], taken, now.memory, trail), bests
 
     def _estimates(self, bests: np.ndarray, calibration: Calibration, memory: np.ndarray) -> Estimate:
         return Best.unpacked(bests).in_units(self._units(self._scale(calibration), memory), self._points)
@@ -215,7 +244,7 @@ class Online(ABC):
     def _state(self) -> tuple[np.ndarray, np.ndarray]:
         """The chosen filter's mean and covariance."""
         require(self.ready, f"There is no score yet after {self.count} samples, so no forecast. Wait until .ready.")
-        return self._in_units(*filtered(self._progress.filters, int(self._best().point)))
+        return self._in_units(*filtered(self._progress.filters.grid, int(self._best().point)))
 
     def _in_units(self, mean: Array, cov: Array) -> tuple[np.ndarray, np.ndarray]:
         units = self._units(self._scale(self._progress.calibration), self._progress.memory)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -13,10 +13,14 @@ from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import is_pandas, numbers
 from gcvax.estimators.clock import SECONDS_IN, Clock, Times
 from gcvax.estimators.streams.calibration import Calibration
-from gcvax.estimators.streams.estimates import Estimate, Moments, Units, part_of
-from gcvax.estimators.streams.gate import PATIENCE, Gate
+from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined, part_of
+from gcvax.estimators.streams.gate import Gate
+from gcvax.estimators.streams.kinds import kinds
+from gcvax.estimators.streams.lags import MOST_LAGGED, lagged_by_member, may_lag_together
+from gcvax.estimators.streams.noise_bank import NoiseBank
 from gcvax.estimators.streams.online import LARGEST_VALUE, Online
-from gcvax.estimators.streams.progress import Progress, in_fixed_chunks
+from gcvax.estimators.streams.progress import Banks, Progress, in_fixed_chunks
+from gcvax.estimators.streams.repeats import Repeats
 from gcvax.estimators.streams.robust import Course
 from gcvax.estimators.streams.schema import Arrays
 from gcvax.filters.carry import restarted
@@ -50,6 +54,8 @@ class OnlineSpline(Online):
         lag: Keep what `lagged` needs to smooth this many samples back.
         time_unit: The unit of dates, as in `smoothing_spline`.
         robust: Set aside a sample that lies far from its prediction. Eight in a row are followed as a real change.
+        correlation: Whether the noise is correlated. By default that is found as the stream runs, unless `gammas` are
+            given. False is the paper's filter, with its own error bands.
 
     Warns:
         DoubtfulFitWarning: At the first sample that spoils the estimate of the noise, unless `robust`.
@@ -65,6 +71,7 @@ class OnlineSpline(Online):
         lag: int = 0,
         time_unit: str = "s",
         robust: bool = False,
+        correlation: bool | None = None,
     ) -> None:
         self._order = checked_count("order", order, 1, HIGHEST_ORDER)
         if gammas is not None:
@@ -79,11 +86,11 @@ class OnlineSpline(Online):
             "lag": checked_count("lag", lag, 0),
             "time_unit": checked_choice("time_unit", time_unit, SECONDS_IN),
             "robust": bool(robust),
+            "correlation": _checked_correlation(correlation, has_gammas=gammas is not None),
         }
         self._has_warned = False
         # The features are the step and the noise; the memory is the last time and the first value.
         super().__init__(settings, np.arange(2), np.full(2, np.nan))
-        self._unused = self._progress
 
     def update(self, t: Times, y: ArrayLike, weights: ArrayLike | None = None) -> Estimate:
         """Take one sample or a chunk, and return the estimate after each. NaN is a missing value.
@@ -110,8 +117,24 @@ class OnlineSpline(Online):
             estimate = self._take_robustly(np.stack([times, y, np.broadcast_to(noise, y.shape)]), single=not t.ndim)
         else:
             estimate = self._take_and_watch(times, y, noise, single=not t.ndim)
-        self.notes["clock"] = vars(clock)
-        return estimate
+        repeats, is_stuck = self._repeats().after(np.where(estimate.wild, np.nan, y))
+        self.notes |= {"clock": vars(clock), "repeats": repeats._asdict()}
+        return replace(estimate, stuck=is_stuck.reshape(t.shape)[()])
+
+    def update_with_lags(self, t: Times, y: np.ndarray) -> tuple[Estimate, Moments]:
+        """`update` on a chunk, and what `lagged` would be after each of its samples."""
+        estimates, moments = [], []
+        while len(y):
+            size = self._may_lag_together(t[:MOST_LAGGED])
+            self._extra = size if size > 1 else 0
+            try:
+                estimates.append(self.update(t[:size], y[:size]))
+                trail = self._progress.trail
+            finally:
+                self._extra, self._progress = 0, self._progress._replace(trail=())
+            moments.append(self._lagged_for(np.concatenate(trail)) if trail else np.array(self.lagged)[:, None])
+            t, y = t[size:], y[size:]
+        return joined(estimates), Moments(*np.concatenate(moments, 1))
 
     def clock_for(self, t: Times) -> Clock:
         if self.count:
@@ -120,7 +143,7 @@ class OnlineSpline(Online):
 
     def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:
         super().restore(notes, arrays)
-        self.clock_for(0.0), self._gate()  # these raise if what was saved is damaged
+        self.clock_for(0.0), self._gate(), self._repeats()  # these raise if what was saved is damaged
 
     @property
     def time(self) -> float:
@@ -146,22 +169,57 @@ class OnlineSpline(Online):
         return float(self.estimate.std[checked_count("nu", nu, 0, self._order - 1)])
 
     @property
+    def correlation(self) -> float:
+        """That of the noise from one sample to the next. It is 0 while the noise seems white."""
+        return float(self.estimate.correlation)
+
+    @property
+    def estimate(self) -> Estimate:
+        """The current estimate."""
+        return replace(super().estimate, stuck=self._repeats().is_stuck)
+
+    @property
+    def status(self) -> str:
+        """One of "ok", "no score yet", "at the edge of the grid" or "stuck"."""
+        return "stuck" if self._repeats().is_stuck else super().status
+
+    @property
     def lagged(self) -> Moments:
         """The smoothed state `lag` samples before the last; NaN until there is one."""
+        if self._best().member >= 0 and 0 < self._lag < self.count:
+            return Moments(*self._lagged_for(self._progress.best[None])[:, 0])
         mean, std = super().lagged
-        since = sum(height for count, height in self._gate().steps if count - PATIENCE >= self.count - self._lag)
-        return Moments(mean - since * (np.arange(self._order) == 0), std)
+        return Moments(mean - self._steps_since(np.array([self.count]))[0], std)
 
     @on_host
     def forecast(self, t: Times, nu: int = 0) -> Moments:
         """The curve, or a derivative, at the newest time or later. Its `std` leaves the noise out."""
         (mean, cov), nu = self._state(), checked_count("nu", nu, 0, self._order - 1)
+        if self._progress.filters.noise:  # the GCV filter says only how the errors correlate
+            estimate, std = self.estimate, np.sqrt(np.diag(cov))
+            widening = np.divide(estimate.std, std, out=np.ones(len(std)), where=std > 0)
+            mean, cov = estimate.mean, cov * np.outer(widening, widening)
         ahead = self.clock_for(t)(t) - self.time
         require(ahead >= 0, "A forecast cannot go back before the newest sample. See lag, or smoothing_spline.")
         A, Q = map(np.asarray, integrator(self._order, ahead))
-        row = A[..., nu, :]
-        variance = (row @ cov * row).sum(-1) + Q[..., nu, nu] * self.noise_std**2 / self.gamma
-        return Moments(row @ mean, np.sqrt(variance))
+        row, roughness = A[..., nu, :], kinds().density[self._best().kind] * self.noise_std**2 / self.gamma
+        return Moments(row @ mean, np.sqrt((row @ cov * row).sum(-1) + Q[..., nu, nu] * roughness))
+
+    def _may_lag_together(self, t: Times) -> int:
+        steps = np.diff(self.clock_for(t)(t), prepend=self.time)
+        return may_lag_together(self._progress, steps, self._lag, LONG_GAP[self._order])
+
+    @on_host
+    def _lagged_for(self, packed: np.ndarray) -> np.ndarray:
+        """The mean and the standard error of the lagged state, for the last few samples and their packed `Best`s."""
+        now, bests = self._progress, Best.unpacked(packed)
+        means, variances = lagged_by_member(now.earlier, self._scaled(now.recent, now.calibration), self._lag, bests)
+        units, known = self._units(self._scale(now.calibration), now.memory), np.where(bests.ready, 1, np.nan)[:, None]
+        means = means * units.state + units.level - self._steps_since(self.count - np.arange(len(packed))[::-1])
+        return known * [means, np.sqrt(variances.clip(0) * bests.noise_var[:, None]) * units.state]
+
+    def _steps_since(self, counts: np.ndarray) -> np.ndarray:
+        return np.outer(self._gate().steps_since(counts, self._lag), np.arange(self._order) == 0)
 
     def _take_plainly(self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool = False) -> Estimate:
         last, level = self._progress.memory
@@ -173,13 +231,15 @@ class OnlineSpline(Online):
 
     def _take_and_watch(self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool) -> Estimate:
         """A sample is wild if it alone multiplies the score."""
-        count, score = self.count, self._best().gcv / self._scale(self._progress.calibration)[1]
+        count, before = self.count, self._best()
+        score = before.gcv / self._scale(self._progress.calibration)[1]
         estimate = self._take_plainly(times, y, noise, single=single)
         scores = np.append(score, estimate.gcv)
         if (is_wild := scores[1:] > SPOILS * scores[:-1]).any():
             counts = count + 1.0 + np.arange(len(y))  # the score of few samples swings by itself
             factors = SPOILS + (100 / counts) ** 3 + (20 / counts) ** 10
             is_wild &= (scores[:-1] > (1e-10 * y) ** 2) & (scores[1:] / factors > scores[:-1]) & (scores[1:] < np.inf)
+            is_wild &= ~_turns_coloured(kinds().neighbours[before.kind], estimate.correlation)
             estimate = replace(estimate, wild=is_wild[0] if single else is_wild)
             if is_wild.any() and not self._has_warned:
                 self._has_warned, k = True, is_wild.argmax()
@@ -195,13 +255,20 @@ class OnlineSpline(Online):
         require(
             ~(abs(samples) > LARGEST_VALUE), f"A value above {LARGEST_VALUE:g} would overflow the sums. Leave it out."
         )
-        course = Course(taken, self._unused, self._lag)
+        course = Course(taken, on_host(partial(self._fresh, np.full(2, np.nan))), self._lag + MOST_LAGGED)
         self._progress, gate, estimate = course.run(self._progress, self._gate(), self.estimate, samples)
         self.notes["gate"] = gate._asdict()
         return part_of(estimate, 0) if single else estimate
 
     def _gate(self) -> Gate:
         return Gate(**self.notes["gate"]) if "gate" in self.notes else Gate.new()
+
+    def _repeats(self) -> Repeats:
+        return Repeats(**self.notes.get("repeats", {}))
+
+    def _noise_bank(self) -> NoiseBank | None:
+        correlation = self._settings["correlation"]
+        return None if correlation is False else NoiseBank.start(self._order, is_forced=bool(correlation))
 
     def _default_grid(self) -> dict[str, np.ndarray]:
         given = self._settings["gammas"]
@@ -219,7 +286,7 @@ class OnlineSpline(Online):
         """The rows that follow a gap that would cost the covariance form over six digits."""
         return np.flatnonzero(rows[:, 1] > LONG_GAP[self._order] * calibration.scale[0])
 
-    def _run(self, filters: GridFilters, rows: np.ndarray, calibration: Calibration) -> tuple[GridFilters, np.ndarray]:
+    def _run(self, filters: Banks, rows: np.ndarray, calibration: Calibration) -> tuple[Banks, np.ndarray]:
         gaps, scaled = self._long_gaps(rows, calibration), self._scaled(rows, calibration)
         if not gaps.size:
             return in_fixed_chunks(filters, scaled)
@@ -228,7 +295,7 @@ class OnlineSpline(Online):
             if k:
                 # Cross the gap with no value, start afresh there, and take the value with no further step.
                 filters, _ = in_fixed_chunks(filters, part[:1] * [np.nan, 1, 1])
-                filters, part[0, 1] = _restarted(filters), 0
+                filters, part[0, 1] = filters._replace(grid=_restarted(filters.grid)), 0
             if len(part):
                 filters, best = in_fixed_chunks(filters, part)
                 bests.append(best)
@@ -244,6 +311,18 @@ class OnlineSpline(Online):
         (step, noise), (_, level) = scale, memory
         powers, gamma = np.arange(self._order), step ** (2 * self._order - 1) / noise
         return Units({"gamma": gamma}, state=step**-powers, variance=1 / noise, level=level * (powers == 0))
+
+
+def _turns_coloured(before: np.ndarray, correlations: np.ndarray | float) -> np.ndarray:
+    """Then the score rises too, as the curve lets go of the noise."""
+    every = np.append(before, correlations)
+    return (every[:-1] == 0) & (every[1:] != 0)
+
+
+def _checked_correlation(correlation: bool | None, *, has_gammas: bool) -> bool | None:
+    require(correlation in (None, True, False), "correlation must be None, True or False.")
+    require(not (correlation and has_gammas), "gammas are for white noise. Leave them out, or correlation.")
+    return None if correlation is None and not has_gammas else bool(correlation)
 
 
 @jax.jit

@@ -6,31 +6,40 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gcvax.estimators.streams.calibration import Calibration
+from gcvax.estimators.streams.kinds import kinds
+from gcvax.estimators.streams.noise_bank import NoiseBank, Verdict
 from gcvax.filters.carry import advance, as_information, mean_and_cov
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.linalg import Matrix, Vector
 from gcvax.numerics.trees import replaced, take
 from gcvax.smoothers.drivers import SMOOTHERS
-from gcvax.tuning.grid_filters import GridFilters
+from gcvax.tuning.grid_filters import Choice, GridFilters
 
 CHUNKS = (1024, 32, 1)  # the only lengths that are compiled
+
+
+class Banks(NamedTuple):
+    grid: GridFilters
+    noise: NoiseBank | None = None  # of a spline that looks for correlated noise
 
 
 class Progress(NamedTuple):
     """An update builds the next one whole, so a failed update changes nothing."""
 
-    filters: GridFilters
-    earlier: GridFilters  # the filters before the rows in `recent`, for a replay or a fixed lag
+    filters: Banks
+    earlier: Banks  # the filters before the rows in `recent`, for a replay or a fixed lag
     recent: np.ndarray  # rows of [y, features], unscaled
     calibration: Calibration
     best: np.ndarray  # a packed `Best`
     taken: int
     memory: np.ndarray  # what the features of the next sample need
+    trail: tuple[np.ndarray, ...] = ()  # the packed `Best`s of the current update, if they are wanted. It is not saved
 
 
-def in_fixed_chunks(filters: GridFilters, rows: np.ndarray) -> tuple[GridFilters, np.ndarray]:
+def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray]:
     """The filters after these rows of [y, features], and a packed `Best` for each."""
     results = []
     for size in CHUNKS:
@@ -42,14 +51,35 @@ def in_fixed_chunks(filters: GridFilters, rows: np.ndarray) -> tuple[GridFilters
 
 
 @jax.jit
-def _chunk(filters: GridFilters, rows: Matrix) -> tuple[GridFilters, Matrix]:
-    following, choice = filters.run((rows[:, :1], rows[:, 1:]))
+def _chunk(banks: Banks, rows: Matrix) -> tuple[Banks, Matrix]:
+    samples = rows[:, :1], rows[:, 1:]
+    if banks.noise is None:
+        grid, choice = banks.grid.run(samples)
+        return Banks(grid), jnp.column_stack(_columns(grid, choice))
+    noise, verdict = banks.noise.run(rows, banks.grid.share)
+    log_gammas = 2 * noise.members.order * jnp.log(kinds().bandwidths.ravel())[verdict.member]
+    nearest = abs(log_gammas[:, None] - jnp.log(banks.grid.own["gamma"])).argmin(1)
+    grid, choice = banks.grid.run_choosing(samples, jnp.where(verdict.is_coloured, nearest, -1))
+    return Banks(grid, noise), jnp.column_stack(_judged(_columns(grid, choice), choice.params["gamma"], verdict))
+
+
+def _columns(filters: GridFilters, choice: Choice) -> list[Array]:
     scores, unknowns = choice.scores, filters.state.start.problem.pivots.shape[1]
     window = jnp.inf if filters.share is None else 0.99 / filters.share
     # With one sample to spare, every grid point has the same score.
     ready = (scores.samples > jnp.minimum(unknowns + 1.5, window)) & jnp.isfinite(choice.score)
-    columns = choice.index, ready, choice.at_edge, scores.gcv, scores.dof, scores.noise_var.clip(0)
-    return following, jnp.column_stack([*columns, choice.mean, choice.variance.clip(0)])
+    noise_var, variance = scores.noise_var.clip(0), choice.variance.clip(0)
+    return [choice.index, ready, choice.at_edge, scores.gcv, scores.dof, noise_var, choice.mean, variance]
+
+
+def _judged(columns: list[Array], gamma: Vector, verdict: Verdict) -> list[Array]:
+    """In coloured noise the estimate is the noise bank's. In white noise it stays, and that bank measures its error."""
+    *scores, noise_var, mean, variance = columns
+    noise_var = jnp.where(verdict.is_coloured, verdict.noise_var, noise_var)
+    mean = jnp.where(verdict.is_coloured[:, None], verdict.mean, mean)
+    measured = (verdict.variance + (mean - verdict.mean) ** 2) * (gamma / noise_var)[:, None]
+    variance = jnp.where(jnp.isfinite(measured) & (measured > 0), measured, variance)
+    return [*scores, noise_var, mean, variance, jnp.where(verdict.is_coloured, verdict.member, -1)]
 
 
 @jax.jit

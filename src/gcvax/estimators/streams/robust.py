@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gcvax.estimators.streams.estimates import Estimate, joined, part_of
-from gcvax.estimators.streams.gate import WARM_UP, Gate, stand_out
+from gcvax.estimators.streams.gate import WARM_UP, WARM_UP_ROWS, Gate, stand_out
 from gcvax.estimators.streams.progress import CHUNKS, Progress
 
 Outcome = tuple[Progress, Gate, Estimate]
@@ -16,11 +16,12 @@ Outcome = tuple[Progress, Gate, Estimate]
 
 class Course(NamedTuple):
     taken: Callable[[Progress, np.ndarray], tuple[Progress, Estimate]]  # with no gate
-    unused: Progress  # before any sample
-    lag: int
+    unused: Callable[[], Progress]  # before any sample
+    lag: int  # samples for which a step is remembered
 
     def run(self, now: Progress, gate: Gate, latest: Estimate, samples: np.ndarray) -> Outcome:
-        parts = []
+        parts, is_code = [], gate.codes_among(samples[1])
+        samples = np.where(is_code & (np.arange(3) == 1)[:, None], np.nan, samples)
         while samples.size:
             if gate.early is None:
                 now, gate, estimate = self._gated(now, gate, latest, samples[:, : CHUNKS[1]])
@@ -28,17 +29,18 @@ class Course(NamedTuple):
                 now, gate, estimate = self._warming_up(now, gate, samples[:, :1])
             parts.append(estimate)
             latest, samples = part_of(estimate, -1), samples[:, len(estimate.gcv) :]
-        return now, gate, joined(parts)
+        estimate = joined(parts)
+        return now, gate, replace(estimate, wild=estimate.wild | is_code)
 
     def _warming_up(self, now: Progress, gate: Gate, sample: np.ndarray) -> Outcome:
         """Take one sample. After the first few, start again without those of them that stand out."""
         (now, estimate), (gate, _, _) = self.taken(now, sample), gate.after(float(sample[1, 0]), 0, 0)
         early = [*(gate.early or []), [None if np.isnan(x) else x for x in sample[:, 0].tolist()]]
         samples = np.array(early, float).T
-        is_over = np.count_nonzero(~np.isnan(samples[1])) >= WARM_UP or len(early) >= 10 * WARM_UP
+        is_over = np.count_nonzero(~np.isnan(samples[1])) >= WARM_UP or len(early) >= WARM_UP_ROWS
         if is_over and (is_wild := stand_out(samples[1])).any():
             samples[1, is_wild] = np.nan
-            now, again = self.taken(self.unused, samples)
+            now, again = self.taken(self.unused(), samples)
             gate, estimate = gate._replace(grain=None), part_of(replace(again, wild=is_wild), slice(-1, None))
         return now, gate._replace(early=None if is_over else early), estimate
 

@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from gcvax.estimators.streams.estimates import Best
-from gcvax.estimators.streams.progress import Progress
+from gcvax.estimators.streams.progress import Banks, Progress
 from gcvax.numerics.checks import require
-from gcvax.tuning.grid_filters import GridFilters
 
 Arrays = dict[str, np.ndarray]
 
-BEFORE = "before."  # heads the names of the stream before its last sample, from version 2 on
+BEFORE = "before."  # heads the names of the stream before its last samples, from version 2 on; from 3, in a chain
 
 # The name in the file, and the attribute that it fills. Each has a leading axis of grid points.
 FILTERS = {
@@ -35,6 +34,19 @@ FILTERS = {
     "sums.quadratic": "state.sums.quadratic",
     "sums.log_det": "state.sums.log_det",
 }
+# From version 3 on, of a spline that looks for correlated noise. The members' last two axes follow `kinds.py`.
+NOISE = {
+    "noise.mean": "members.mean",
+    "noise.cov": "members.cov",
+    "noise.squares": "members.squares",
+    "noise.log_det": "members.log_det",
+    "noise.latest": "members.latest",
+    "noise.products": "members.products",
+    "noise.tally.unspent": "tally.unspent",
+    "noise.tally.samples": "tally.samples",
+    "noise.tally.mean": "tally.mean",
+    "noise.tally.squares": "tally.squares",
+}
 PROGRESS = {
     "calibration.sizes": "calibration.sizes",
     "calibration.age": "calibration.age",
@@ -44,25 +56,39 @@ PROGRESS = {
 }
 
 
+def notes_before(depth: int) -> str:
+    return "notes" + "_before" * depth
+
+
 def arrays_of(progress: Progress) -> Arrays:
-    grid = progress.filters.grid
+    grid = progress.filters.grid.grid
     arrays = {f"grid.{name}": np.asarray(axis) for name, axis in zip(grid.names, grid.axes, strict=True)}
-    arrays |= _named(progress.filters, FILTERS, "bank.")
+    arrays |= _of_banks(progress.filters, "bank.")
     if len(progress.recent):
-        arrays |= _named(progress.earlier, FILTERS, "earlier.")
+        arrays |= _of_banks(progress.earlier, "earlier.")
     return arrays | _named(progress, PROGRESS) | {"recent": progress.recent, "taken": np.asarray(progress.taken)}
 
 
-def restored(fresh: Progress, arrays: Arrays, filters_on: Callable[[Arrays], GridFilters]) -> Progress:
+def restored(fresh: Progress, arrays: Arrays, filters_on: Callable[[Arrays], Banks]) -> Progress:
     """The saved progress. Its own grid is used, so that a file outlives a change of the default."""
-    blank = filters_on({name: arrays[f"grid.{name}"] for name in fresh.filters.grid.names})
+    blank = filters_on({name: arrays[f"grid.{name}"] for name in fresh.filters.grid.grid.names})
     recent = arrays["recent"].reshape(-1, fresh.recent.shape[1])
-    filters = _filled(blank, FILTERS, arrays, "bank.")
-    earlier = _filled(blank, FILTERS, arrays, "earlier.") if len(recent) else filters
+    filters = _banks_from(blank, arrays, "bank.")
+    earlier = _banks_from(blank, arrays, "earlier.") if len(recent) else filters
     progress = _filled(fresh, PROGRESS, arrays)
-    require(0 <= Best.unpacked(progress.best).point < blank.grid.size, "the chosen point is not on the grid")
+    require(0 <= Best.unpacked(progress.best).point < blank.grid.grid.size, "the chosen point is not on the grid")
     filters, earlier = jax.tree.map(jnp.asarray, (filters, earlier))
     return progress._replace(filters=filters, earlier=earlier, recent=recent, taken=int(arrays["taken"]))
+
+
+def _of_banks(banks: Banks, prefix: str) -> Arrays:
+    return _named(banks.grid, FILTERS, prefix) | (_named(banks.noise, NOISE, prefix) if banks.noise else {})
+
+
+def _banks_from(blank: Banks, arrays: Arrays, prefix: str) -> Banks:
+    return Banks(
+        _filled(blank.grid, FILTERS, arrays, prefix), blank.noise and _filled(blank.noise, NOISE, arrays, prefix)
+    )
 
 
 def _named(tree: PyTree, fields: dict[str, str], prefix: str = "") -> Arrays:

@@ -46,7 +46,7 @@ def pulses_among(
 
 def _transients(run: np.ndarray, rows: np.ndarray, sizes: np.ndarray, events: Events) -> np.ndarray:
     """Longer runs at a jump, samples caught between its levels, and all at events if more are there than by chance."""
-    at_jump, others = events.other_levels.any(0), events.other_levels[:, rows]
+    at_jump, others = np.count_nonzero(events.other_levels, 0) > 0, events.other_levels[:, rows]
     is_caught = ((sizes * others > 0) & (abs(sizes) < abs(others))).any(0)
     rings = (np.bincount(run, at_jump[rows]) > 0) & (np.bincount(run) > 1)
     at_event = at_jump | events.is_loose

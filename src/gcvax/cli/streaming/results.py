@@ -1,0 +1,67 @@
+"""The result rows of a stream, and what it says about them on the side."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gcvax.cli.wording import note
+from gcvax.estimators.streams.estimates import Estimate, Moments
+from gcvax.estimators.streams.online_spline import OnlineSpline
+from gcvax.tables.numerals import SENTINELS
+from gcvax.tables.reader import Columns
+from gcvax.tables.writer import finite
+
+
+def names_of(live: OnlineSpline) -> list[str]:
+    derivatives = [f"d{nu}{part}" for nu in range(1, live.settings["order"]) for part in ("", "_std")]
+    scores = ["gamma", "dof", "gcv", "noise_std", "samples", "status"]
+    lagged = ["lagged_time", "lagged_fit", "lagged_std"] if live.settings["lag"] else []
+    return ["time", "value", "fit", "fit_std", *derivatives, *scores, *lagged, "correlation"]
+
+
+def rows_of(labels: list[str], y: np.ndarray, estimate: Estimate, count: int, lagged: list[list]) -> Iterator[list]:
+    """`count` samples came before these."""
+    states = np.stack([estimate.mean, estimate.std], -1).reshape(len(y), -1)
+    numbers = np.column_stack([y, states, estimate.params["gamma"], estimate.dof, estimate.gcv, estimate.noise_std])
+    flags = [estimate.wild, np.asarray(estimate.stuck), ~estimate.ready, estimate.at_edge]
+    status = np.select(flags, ["wild", "stuck", "waiting", "edge"], "ok").tolist()
+    correlations = np.round(estimate.correlation, 3).tolist()
+    for k, row in enumerate(numbers.tolist()):
+        yield [labels[k], *map(finite, row), count + k + 1, status[k], *lagged[k], finite(correlations[k])]
+
+
+def lagged_cells(labels: list[str], lag: int, moments: Moments) -> list[list]:
+    """`labels` end with those of the new rows, and begin `lag` earlier if the stream is that old."""
+    times = [None] * (lag + len(moments.mean)) + labels
+    values, errors = (map(finite, column[:, 0].tolist()) for column in moments)
+    return list(map(list, zip(times[-lag - len(moments.mean) : -lag], values, errors, strict=True)))
+
+
+class Remarks:
+    """Each is made once in a run."""
+
+    def __init__(self, *, is_robust: bool) -> None:
+        self.is_robust, self.made = is_robust, set[str]()
+
+    def on(self, columns: Columns, estimate: Estimate) -> None:
+        y = columns.values[:, 0]
+        is_marker = np.isin(y, [marker for marker in SENTINELS if abs(marker) > 9000]) & (not self.is_robust)
+        if (k := self._first("wild", estimate.wild | is_marker)) is not None:
+            note(self._of_wild(columns.lines[k], y[k]))
+        if (k := self._first("stuck", np.asarray(estimate.stuck))) is not None:
+            note(f"warning: By line {columns.lines[k]} the value has long been {y[k]:g}. Is the sensor stuck?")
+        if (k := self._first("colour", np.asarray(estimate.correlation) > 0)) is not None:
+            note(f"From line {columns.lines[k]}, the noise is taken to be correlated. --no-correlation turns that off.")
+
+    def _first(self, topic: str, flags: np.ndarray) -> int | None:
+        if topic in self.made or not flags.any():
+            return None
+        self.made.add(topic)
+        return int(flags.argmax())
+
+    def _of_wild(self, line: int, value: float) -> str:
+        found = f"Line {line} holds {value:g}, far from the other values"
+        if self.is_robust:
+            return f"{found}. Such rows are set aside, with the status wild."
+        remedy = "To set such rows aside, start with --robust" + (f", or --missing={value:g}" * (value in SENTINELS))
+        return f"warning: {found}, which spoils the estimate of the noise. {remedy}"

@@ -1,0 +1,106 @@
+"""What noise a live spline has: filters for each kind run beside the GCV filters, and are weighed by likelihood."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from gcvax.estimators.streams.kinds import kinds
+from gcvax.estimators.streams.noise_filters import Members, Reports, filtered
+from gcvax.numerics.linalg import Matrix, Scalar
+
+CLEAR = 2.0  # nats, by which coloured noise must beat white
+LARGE = 0.4  # the size of noise over the spread of the values, from which it must pass stricter checks
+# The innovations' first two squared autocorrelations may sum to this. Those of a tone sum to 0.44 to 2.
+LEFT_OVER, LEFT_OVER_IF_LARGE, LEFT_OVER_IF_STEEP = 0.4, 0.04, 0.55  # no table holds the very shape of a stop band
+KURTOSIS_IF_LARGE = 4.0
+FEWEST = 16  # samples, from which it may
+
+
+class Tally(NamedTuple):
+    """Of the values. Like the members' sums, it is discounted if the stream forgets."""
+
+    unspent: Scalar  # values still needed to fix the trend's start
+    samples: Scalar
+    mean: Scalar
+    squares: Scalar
+
+
+class Verdict(NamedTuple):
+    """After each sample: the average of the members with the noise that was found, white or coloured."""
+
+    is_coloured: Bool[Array, " T"]
+    member: Int[Array, " T"]  # the best of them, in the flattened table
+    noise_var: Float[Array, " T"]
+    mean: Float[Array, "T m"]
+    variance: Float[Array, "T m"]
+
+
+class NoiseBank(NamedTuple):
+    members: Members
+    tally: Tally
+    is_forced: Scalar  # 1 if the noise is known to be coloured
+
+    @classmethod
+    def start(cls, order: int, *, is_forced: bool) -> "NoiseBank":
+        return cls(Members.start(order), Tally(*np.array([order, 0.0, 0, 0])), np.float64(is_forced))  # type: ignore[arg-type]
+
+    def run(self, rows: Matrix, share: Scalar | None) -> tuple["NoiseBank", Verdict]:
+        """Over rows of [y, step, noise]. `share` is 1 − forgetting."""
+        tallied = partial(_tallied, 0 if share is None else share)
+        tally, (tallies, counts, keeps) = jax.lax.scan(tallied, self.tally, rows[:, 0])
+        members, reports = filtered(self.members, rows, counts, keeps)
+        verdicts = jax.vmap(partial(_verdict, self.is_forced > 0))(tallies, reports)
+        return NoiseBank(members, tally, self.is_forced), verdicts
+
+
+def _tallied(share: Scalar | float, tally: Tally, y: Scalar) -> tuple[Tally, tuple]:
+    """With whether the sample counts in the likelihood, and what is kept of the sums before it."""
+    seen = ~jnp.isnan(y)
+    counts, keep = 1.0 * (seen & (tally.unspent == 0)), 1.0 - share * seen
+    samples, change = keep * tally.samples + counts, counts * jnp.where(seen, y - tally.mean, 0)
+    mean = tally.mean + change / jnp.maximum(samples, 1)
+    squares = keep * tally.squares + change * (change + tally.mean - mean)
+    after = Tally((tally.unspent - seen).clip(0), samples, mean, squares)
+    return after, (after, counts, keep)
+
+
+def _is_credible(tally: Tally, report: Reports, largest: np.ndarray) -> Array:
+    """Whether what each member takes for noise looks like it. The best of the bank may still be a poor fit to a signal,
+    such as a tide or a heartbeat, which it would then erase."""
+    variance_share, chance = report.squares / tally.squares, 10 / tally.samples
+    is_large, is_steep = variance_share > LARGE**2, kinds().white[:, None] < 1e-4
+    left_over = jnp.where(is_steep, LEFT_OVER_IF_STEEP, jnp.where(is_large, LEFT_OVER_IF_LARGE, LEFT_OVER))
+    is_normal = tally.samples * report.peakedness < KURTOSIS_IF_LARGE + 10 * chance
+    return (variance_share < largest**2) & (report.left_over < left_over + chance) & (is_normal | ~is_large)
+
+
+def _verdict(is_forced: Array, tally: Tally, report: Reports) -> Verdict:
+    table = kinds()
+    white, price, largest = table.white[:, None], table.price[:, None], table.largest[:, None]
+    scores = -(tally.samples * jnp.log(report.squares + 1e-300) + report.log_det) / 2 - price
+    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
+    is_credible = _is_credible(tally, report, largest)
+    is_noise = (largest > 0) & (is_forced | is_credible)
+
+    def best(among: Array | np.ndarray) -> Scalar:
+        return jnp.where(among, scores, -jnp.inf).max()
+
+    is_clear = best(is_noise) > jnp.maximum(best(white == 1) + CLEAR, best(~is_noise))
+    is_coloured = is_forced | (is_clear & (tally.samples >= FEWEST))
+    counted = jnp.where(jnp.where(is_coloured, is_noise, white == 1), scores, -jnp.inf)
+    weights = jax.nn.softmax(counted, (0, 1))
+
+    def average(values: Array) -> Scalar:
+        return jnp.where(weights > 0, weights * values, 0).sum()
+
+    scales, means = report.squares / jnp.maximum(tally.samples - 2, 1), [average(own) for own in report.means]
+    variances = [
+        average(scales * variance + (own - mean) ** 2)
+        for own, variance, mean in zip(report.means, report.variances, means, strict=True)
+    ]
+    return Verdict(is_coloured, counted.argmax(), average(scales), jnp.stack(means), jnp.stack(variances))
