@@ -1,5 +1,6 @@
 """Where in its input a stream stands, and whether other input is a replay of that."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import takewhile
 from typing import NamedTuple
@@ -44,19 +45,17 @@ def cursor_of(live: OnlineSpline) -> Cursor:
 def turns_behind(live: OnlineSpline, times: np.ndarray, y: np.ndarray, turn: float) -> int:
     """By how many turns a clock without a date lags the stream, when new input begins with these rows.
 
-    A row that the stream remembers settles it. Otherwise the first row is within half a turn of the last sample.
+    A replay shows by the rows that the stream remembers. Other input begins within half a turn of the last sample.
     """
-    nearest = round((live.time - times[0]) / turn)
-    found = [
-        round(turns)
-        for _, time, value in cursor_of(live).marks
-        for turns in (time - times[y == value]) / turn
-        if abs(turns - round(turns)) < 1e-9
-    ]
-    agreed = [
-        turns for turns in found if found.count(turns) > 1 or times[0] + turns * turn == cursor_of(live).marks[0][1]
-    ]
-    return max(agreed, key=lambda turns: (found.count(turns), turns == nearest), default=nearest)
+    marks = np.array([mark[1:] for mark in cursor_of(live).marks], float).reshape(-1, 2)
+    laps = (marks[:, :1] - times) / turn
+    is_match = (abs(laps - laps.round()) < 1e-9) & (marks[:, 1:] == y)
+    for turns, count in Counter(laps[is_match].round().tolist()).most_common():
+        first, last = times[[0, -1]] + turns * turn
+        passed = np.count_nonzero((marks[:, 0] >= first) & (marks[:, 0] <= last) & ~np.isnan(marks[:, 1]))
+        if count >= passed and (count > 1 or np.isclose(first, marks[0, 0])):
+            return int(turns)
+    return round((live.time - times[0]) / turn)
 
 
 class OtherDataError(ValueError):
@@ -75,6 +74,10 @@ class Replay:
         self.matched: set[float] = set()
         self.differing: set[float] = set()
         self.passed, self.first, self.latest = 0, np.inf, -np.inf
+
+    @property
+    def is_under_way(self) -> bool:
+        return bool(self.passed) and self.latest < self.last
 
     def count_held(self, times: np.ndarray, y: np.ndarray) -> int:
         """How many of these rows, from the first, the checkpoint holds."""

@@ -122,7 +122,7 @@ class Intake:
         """Whether the first time lies far ahead, and the next go on from before it, or a replay does."""
         if times[0] - self.live.time <= trials.reach(self.live):
             return False
-        if self.replay and self.replay.passed and (times[1:] <= self.live.time).any():
+        if self.replay and self.replay.is_under_way and (times[1:] <= self.live.time).any():
             return True
         later = times[1:3] if self.live.count < 2 else times[1:2]
         return bool(later.size and (later < times[0]).all() and not later[0] < self.live.time)

@@ -55,7 +55,7 @@ class Spline(NamedTuple):
 def may_lag_together(now: Progress, steps: np.ndarray, lag: int, long_gap: float) -> int:
     """How many of the samples after these steps. Near the start and around a gap, each needs the exact smoother."""
     is_start_known = np.asarray(now.earlier.grid.state.start.problem.pivots)[0].all()
-    if not is_start_known or now.taken <= max(lag, WARM_UP_ROWS) or now.calibration.is_open:
+    if not lag or not is_start_known or now.taken <= max(lag, WARM_UP_ROWS) or now.calibration.is_open:
         return 1
     gaps = np.flatnonzero(np.append(now.recent[:, 1], steps) > min(long_gap, 100) * now.calibration.scale[0])
     return max(int(gaps[0]) - len(now.recent), 1) if gaps.size else len(steps)

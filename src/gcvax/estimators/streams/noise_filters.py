@@ -39,14 +39,8 @@ class Members(NamedTuple):
         cov[:, :order, :order] = UNKNOWN * np.eye(order)
         zeros = np.zeros(kinds().bandwidths.shape)
         triangle = cov[:, *np.triu_indices(order + NOISE_STATES)].T[..., None] + zeros
-        return cls(
-            np.zeros((order + NOISE_STATES, *zeros.shape)),
-            triangle,
-            zeros,
-            zeros,
-            np.stack([zeros] * 2),
-            np.stack([zeros] * 3),
-        )  # type: ignore[arg-type]
+        mean, latest, products = (np.stack([zeros] * count) for count in (order + NOISE_STATES, 2, 3))
+        return cls(*map(jnp.asarray, (mean, triangle, zeros, zeros, latest, products)))
 
     @property
     def order(self) -> int:
