@@ -46,7 +46,8 @@ def _of_the_reading(account: Account, pool: Pool, is_colour_open: bool) -> Doubt
         return Doubt.of("mostly_noise", MOSTLY_NOISE, [other])
     if is_coloured and is_colour_open and _swings_freely(best):
         return Doubt.of("fine_signal", FINE_SIGNAL, [other])
-    if is_coloured and noise.slowness(best) > 0:
+    is_rounding = best.record.dither > best.noise_std**2 / 4
+    if is_coloured and noise.slowness(best) > 0 and not is_rounding:
         return Doubt.of("slow_noise", SLOW_NOISE, [other])
     if best.dof > NEARLY_ALL * account.is_kept.sum():
         return Doubt.of("interpolates", INTERPOLATES, [Remedy("if they do, try {}", Argument("correlation", True))])
