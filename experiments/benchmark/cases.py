@@ -161,7 +161,7 @@ def identification() -> Iterator[Row]:
 def online() -> Iterator[Row]:
     rng, t = np.random.default_rng(0), np.arange(10_000_000.0)
     y = np.sin(t / 300) + 0.3 * rng.normal(size=len(t))
-    young, old = gcvax.OnlineSpline(), gcvax.OnlineSpline()
+    young, old = gcvax.OnlineSpline(correlation=False), gcvax.OnlineSpline(correlation=False)
 
     def feed(live: gcvax.OnlineSpline, count: int) -> None:
         while live.count < count:
