@@ -203,6 +203,23 @@ def test_a_time_in_several_columns(header, pattern, options):
     assert_holds(1200 * T, Y)
 
 
+@pytest.mark.parametrize(
+    ("header", "cell", "step"),
+    [
+        ("frame,sub", lambda k: f"{1500 + (k + 2) // 4},{(k + 2) % 4}", 0.25),
+        ("time,ms", lambda k: f"{58 + k // 10},{k % 10 * 100}", 0.1),
+        ("stamp,part", lambda k: f"2024-03-01 10:00:{k // 5:02},{k % 5 + 1}", 0.2),
+        ("n,clock", lambda k: f"{7 + k // 24},{k % 24:02}:00", 3600),
+    ],
+)
+def test_a_time_with_fractions_goes_on_after_a_restart(header, cell, step):
+    rows, options = [f"{cell(k)},{y}\n" for k, y in enumerate(Y)], [f"--time={name}" for name in header.split(",")]
+    stream(f"{header},y\n" + "".join(rows[:99]), *options)
+    stream(rows[99])
+    assert_holds(step * T, Y)
+    close(gcvax.load(STATE).derivative() * step, gcvax.OnlineSpline().update(T, Y).mean[-1, 1], 1e-6)
+
+
 def test_a_stuck_sensor_and_correlated_noise_are_named():
     y = np.append(Y + np.convolve(np.random.default_rng(1).normal(size=103), np.ones(4), "valid"), [20] * 40)
     rows, said = stream(text(np.arange(140), y))

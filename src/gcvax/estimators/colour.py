@@ -13,6 +13,7 @@ COLOUR_PRICE = 1.0
 LONGEST_MEMORY = {1: 6.0, 2: 3.0, 4: 2.5}  # by poles, that costs nothing
 LEAST_DAMPING = {2: 0.6, 4: 0.3}  # likewise
 SLOW_AND_LARGE = 0.6  # the free limit of the memory over the longest, times the size over the spread of the values
+SIZE_WIDTH = 0.3  # in the log of that product
 FREE_FLOOR, FLOOR_WIDTH = -8.0, 2.5  # in the log odds of the white share of the noise
 
 

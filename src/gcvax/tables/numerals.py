@@ -8,13 +8,13 @@ from itertools import islice
 
 import numpy as np
 
+from gcvax.codes import is_customary_code
 from gcvax.tables.cells import FORMULA
 from gcvax.tables.dialect import AmbiguousError, Dialect, note
 
 Problems = dict[int, str]  # what is wrong with the cell at each position
 
 ABSENT = frozenset(["", *"- -- --- – — . ? na n/a n.a. #n/a <na> nan -nan nat null none missing".split()])  # noqa: SIM905
-SENTINELS = (-999999, -99999, -9999.99, -9999.9, -9999, -7999, -6999, -999.99, -999.9, -999, -99.99, -99.9, 9999, 99999)
 NOT_A_NUMBER = "is not a finite number"
 UNSAVED = "it is a formula with no stored value. A spreadsheet program stores one when it saves the file"
 OTHER = {".": ",", ",": "."}
@@ -98,7 +98,7 @@ class Numbers:
 
 
 def warn_of_sentinels(name: str, values: np.ndarray) -> None:
-    suspect = np.isin(values, SENTINELS)
+    suspect = is_customary_code(values)
     rest = values[~suspect & ~np.isnan(values)]
     for sentinel in np.unique(values[suspect]) if rest.size else ():
         low, high = np.quantile(rest, [0.01, 0.99])

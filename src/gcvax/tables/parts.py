@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -107,10 +108,28 @@ def _within(moments: np.ndarray, parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _share(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """The fraction that nested parts count. Even steps fill their whole; others count sixtieths or less."""
-    values = np.unique(parts[0][~np.isnan(parts[0])])
-    steps, inner = np.diff(values), _share(parts[1:]) if len(parts) > 1 else 0
-    if steps.size and np.allclose(steps, steps[0]):
-        first = values[0] if values[0] == steps[0] else 0  # counted from one
-        return (parts[0] - first + inner * steps[0]) / (values[-1] - first + steps[0])
-    return (parts[0] + inner) / next(whole for whole in (60, 1e3, 1e6, 1e9, np.inf) if whole > values.max(initial=0))
+    return share(parts, list(map(Cycle.of, parts)))
+
+
+class Cycle(NamedTuple):
+    """Through which a part runs within the one before it."""
+
+    first: float
+    step: float
+    whole: float
+
+    @classmethod
+    def of(cls, part: np.ndarray) -> "Cycle":
+        """Even steps fill their whole; others count sixtieths or less."""
+        values = np.unique(part[~np.isnan(part)])
+        steps = np.diff(values)
+        if steps.size and np.allclose(steps, steps[0]):
+            first = values[0] if values[0] == steps[0] else 0  # counted from one
+            return cls(first, steps[0], values[-1] - first + steps[0])
+        return cls(0, 1, next(whole for whole in (60, 1e3, 1e6, 1e9, np.inf) if whole > values.max(initial=0)))
+
+
+def share(parts: Sequence[np.ndarray], cycles: Sequence[Sequence[float]]) -> np.ndarray:
+    """The fraction that nested parts count."""
+    (first, step, whole), inner = cycles[0], share(parts[1:], cycles[1:]) if len(parts) > 1 else 0
+    return (parts[0] - first + inner * step) / whole

@@ -54,7 +54,8 @@ class Table:
     """A layout with its cells, which for a stream are the first few, and the columns chosen from it."""
 
     def __init__(self, layout: Layout, cells: Cells, dialect: Dialect, *, is_live: bool = False) -> None:
-        self.is_live, self._meanings = is_live, list[str]()
+        self.is_live = is_live
+        self.plan: live_parts.Plan | None = None  # of a live time in several columns
         self.layout, self.header, self.cells, self.dialect = layout, layout.header, cells, dialect
         self.survey = roles.Survey(layout.header, cells, dialect, layout.mark)
         self.name = self.survey.name
@@ -177,10 +178,10 @@ class Table:
         names = list(map(self.name, self.time))
         if not self.is_live:
             return parts.combined(names, pieces)
-        if not len(pieces[0]):
-            return pieces[0], self.time_form
-        self._meanings = self._meanings or live_parts.meanings(names, pieces)
-        return live_parts.combined(self._meanings, pieces), ", ".join(self._meanings)
+        self.plan = self.plan or (live_parts.Plan.of(names, pieces) if len(pieces[0]) else None)
+        if self.plan is None:
+            return np.full(len(pieces[0]), np.nan), self.time_form
+        return self.plan.times(pieces), ", ".join(self.plan.meanings)
 
     def _is_part(self, column: int) -> bool:
         sample = self.survey.sample(column)

@@ -56,6 +56,14 @@ def test_a_file_of_version_3_resumes_with_its_noise():
     close(resumed.lagged, unbroken.lagged, 1e-7)
 
 
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_file_of_order_1_resumes_whatever_trends_its_noise_filters_have(version, tmp_path):
+    gcvax.load(STORED / f"v{version}-spline-order-1.gcvax").save(tmp_path / "again")
+    resumed, unbroken = gcvax.load(tmp_path / "again"), gcvax.OnlineSpline(1)
+    unbroken.update(K[:40], Y[:40])
+    close(resumed.update(K[40:], Y[40:]).mean, unbroken.update(K[40:], Y[40:]).mean, 1e-7)
+
+
 @pytest.mark.parametrize("name", ["v1-arx", "v2-spline", "v3-spline"])
 def test_a_stream_can_be_pickled(name):
     live = gcvax.load(STORED / f"{name}.gcvax")
@@ -94,7 +102,7 @@ def with_header(path, change):
 def test_foreign_truncated_and_newer_files(tmp_path):
     np.savez(tmp_path / "foreign.npz", x=1)
     (tmp_path / "cut").write_bytes((STORED / "v1-spline.gcvax").read_bytes()[:5000])
-    with_header(tmp_path / "newer", {"version": 4})
+    with_header(tmp_path / "newer", {"version": archive.VERSION + 1})
     for name, message in [("foreign.npz", "not a gcvax checkpoint"), ("cut", "truncated"), ("newer", "Upgrade gcvax")]:
         with pytest.raises(ValueError, match=message):
             gcvax.load(tmp_path / name)

@@ -86,7 +86,26 @@ def test_correlated_noise_is_found(noise):
 @pytest.mark.parametrize("size", [0.02, 0.2])
 def test_a_fast_swing_is_no_noise(frequency, size):
     truth = np.sin(frequency * T) + T / 500
-    assert np.std((gcvax.OnlineSpline().update(T, truth + size * WHITE).mean[:, 0] - truth)[LATE]) < 1.6 * size
+    ours, papers = (gcvax.OnlineSpline(correlation=c).update(T, truth + size * WHITE) for c in (None, False))
+    close(ours.mean[LATE], papers.mean[LATE])
+
+
+@pytest.mark.parametrize("noise", [filtered([1], [1, -0.9]), filtered(np.ones(2), [1]), filtered(np.ones(8), [1])])
+def test_the_slope_of_a_steady_sensor_is_next_to_nothing(noise):
+    assert np.std(gcvax.OnlineSpline().update(T, noise).mean[LATE, 1]) < 0.05 * np.diff(noise).std()
+
+
+def test_order_1_keeps_the_signal_under_smooth_noise():
+    live = gcvax.OnlineSpline(1, lag=5)
+    estimate = live.update(T, TRUTH[:, 0] + filtered(*butter(2, 0.15)))
+    assert np.std((estimate.mean[:, 0] - TRUTH[:, 0])[LATE]) < 0.07
+    assert abs(live.lagged.mean - TRUTH[-6, 0]) < 3 * live.lagged.std < 3 * live.std()
+
+
+def test_the_band_holds_a_signal_that_grows_rougher():
+    phase = 30 * (T / len(T)) ** 2
+    truth = np.column_stack([np.sin(phase), np.cos(phase) * 60 * T / len(T) ** 2])
+    assert errors(gcvax.OnlineSpline().update(T, truth[:, 0] + AR), truth)[1].min() > 0.85
 
 
 def test_a_heartbeat_is_no_noise_and_a_steady_sensors_wiggles_are():
@@ -126,11 +145,21 @@ def test_a_stuck_sensor_says_so_until_it_moves():
     assert not live.update(200, 0.3).stuck
 
 
-def test_a_long_run_of_codes_is_missing_from_the_first_sample_on():
+@pytest.mark.filterwarnings("ignore::gcvax.DoubtfulFitWarning")
+@pytest.mark.parametrize(
+    ("robust", "code"), [(True, -9999), (False, -9999), (False, np.float32(-999.9)), (False, 65535)]
+)
+def test_a_long_run_of_codes_is_missing_from_the_first_sample_on(robust, code):
     is_code, y = (T < 5) | ((T > 600) & (T < 1300)), TRUTH[:, 0] + AR
-    coded, missing = (gcvax.OnlineSpline(robust=True).update(T, np.where(is_code, x, y)) for x in (-9999, np.nan))
+    coded, missing = (gcvax.OnlineSpline(robust=robust).update(T, np.where(is_code, x, y)) for x in (code, np.nan))
     assert coded.wild[is_code].all()
     np.testing.assert_array_equal(coded.mean, missing.mean)
+
+
+def test_a_reading_that_equals_a_code_is_kept():
+    y = np.round(800 * WHITE)
+    y[100::100] = -999
+    assert not gcvax.OnlineSpline().update(T, y).wild.any()
 
 
 def test_gammas_are_for_white_noise():

@@ -28,7 +28,7 @@ class Intake:
         settled = live.before if live.before and self.is_trial_saved else live
         self.replay = Replay(cursor_of(settled), settled.time) if settled.count else None
         self.trial = "The checkpoint's last row"
-        self.out_of_order, self.remarks = 0, Remarks(is_robust=live.settings["robust"])
+        self.out_of_order, self.remarks = 0, Remarks(live)
         self.changes = 0  # of the stream
 
     def results(self, columns: Columns, *, is_unfinished: bool = False) -> list[list]:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from gcvax.cli.wording import note
+from gcvax.codes import is_customary_code
 from gcvax.estimators.streams.estimates import Estimate, Moments
 from gcvax.estimators.streams.online_spline import OnlineSpline
-from gcvax.tables.numerals import SENTINELS
 from gcvax.tables.reader import Columns
 from gcvax.tables.writer import finite
 
@@ -40,13 +40,16 @@ def lagged_cells(labels: list[str], lag: int, moments: Moments) -> list[list]:
 class Remarks:
     """Each is made once in a run."""
 
-    def __init__(self, *, is_robust: bool) -> None:
-        self.is_robust, self.made = is_robust, set[str]()
+    def __init__(self, live: OnlineSpline) -> None:
+        self.is_robust, self.made = live.settings["robust"], set[str]()
+        self.takes_codes = live.settings["correlation"] is False and not self.is_robust
 
     def on(self, columns: Columns, estimate: Estimate) -> None:
         y = columns.values[:, 0]
-        is_marker = np.isin(y, [marker for marker in SENTINELS if abs(marker) > 9000]) & (not self.is_robust)
-        if (k := self._first("wild", estimate.wild | is_marker)) is not None:
+        is_code = is_customary_code(y) & (estimate.wild | (self.takes_codes & (y < -9000)))
+        if (k := self._first("code", is_code)) is not None:
+            note(self._of_code(columns.lines[k], y[k]))
+        if (k := self._first("wild", estimate.wild & ~is_code)) is not None:
             note(self._of_wild(columns.lines[k], y[k]))
         if (k := self._first("stuck", np.asarray(estimate.stuck))) is not None:
             note(f"warning: By line {columns.lines[k]} the value has long been {y[k]:g}. Is the sensor stuck?")
@@ -63,5 +66,10 @@ class Remarks:
         found = f"Line {line} holds {value:g}, far from the other values"
         if self.is_robust:
             return f"{found}. Such rows are set aside, with the status wild."
-        remedy = "To set such rows aside, start with --robust" + (f", or --missing={value:g}" * (value in SENTINELS))
-        return f"warning: {found}, which spoils the estimate of the noise. {remedy}"
+        return f"warning: {found}, which spoils the estimate of the noise. To set such rows aside, start with --robust"
+
+    def _of_code(self, line: int, value: float) -> str:
+        if self.takes_codes:
+            return f"{self._of_wild(line, value)}, or --missing={value:g}"
+        found = f"Line {line} holds {value:g}, a customary code for a missing value. Such rows are set aside, as wild."
+        return found if self.is_robust else f"{found} --robust does that for any wild value."

@@ -61,7 +61,7 @@ class Run:
             if self.intake.replay is None:
                 self.saver.if_due(self.intake.live, self.intake.changes)
         if table is None and any(map(str.strip, waiting)):
-            note("The input held no row of numbers.")
+            note("The input held no row of numbers, or too few to tell how the parts of its time add up.")
 
     def _check(self, table: Table) -> None:
         if self.saver.path and not table.time:

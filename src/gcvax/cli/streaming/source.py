@@ -8,7 +8,7 @@ from gcvax.tables.cells import COMMENT, Cells, rows_of, split
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.header import Header
 from gcvax.tables.layout import SAMPLE, delimiter_of, is_value
-from gcvax.tables.live_parts import named_time
+from gcvax.tables.live_parts import Plan, named_time
 from gcvax.tables.names import folded
 from gcvax.tables.reader import Table, layout_of_lines
 
@@ -24,12 +24,13 @@ class Source(NamedTuple):
     date_order: str | None
     unfinished: str  # a last line that had no line end,
     was_counted: bool  # and whether it is the stream's last sample
+    plan: Sequence | None = None  # of a time in several columns, from version 4 on
 
     @classmethod
     def of(cls, table: Table, unfinished: str, was_counted: bool) -> "Source":
         header, dialect = table.header, table.dialect
         columns = header.names, header.titles, table.time, table.value[0]
-        return cls(*columns, dialect.delimiter or ",", dialect.date_order, unfinished, was_counted)
+        return cls(*columns, dialect.delimiter or ",", dialect.date_order, unfinished, was_counted, table.plan)
 
     def completed_by(self, line: str) -> bool:
         """Whether the first line of new input is the rest of the unfinished one."""
@@ -40,7 +41,7 @@ class Source(NamedTuple):
 def table_of(
     lines: list[str], dialect: Dialect, time: Sequence[str], value: str | None, saved: Source | None
 ) -> Table | None:
-    """The table, once a whole row of data has come."""
+    """The table, once a whole row of data has come, and enough of them to know its time."""
     sample, wanted = lines[:SAMPLE], [*time, *filter(None, [value])]
     dialect = dataclasses.replace(dialect, delimiter=dialect.delimiter or delimiter_of(sample))
     dialect.date_order = dialect.date_order or (saved.date_order if saved else None)
@@ -60,7 +61,12 @@ def table_of(
     if saved is not None and (goes_on or table.header.names == saved.names):
         time, value = time or [_picks(saved, i) for i in saved.time], value or _picks(saved, saved.value)
     _choose(table, time, value)
-    return table
+    if table.has_parts:
+        table.plan = Plan(*saved.plan) if saved and saved.plan and not columns_changed(table, saved) else None
+        table.read(table.cells)
+        if table.plan is None and len(lines) > len(sample):
+            raise ValueError(f"{table.name(table.time[-1])} never starts again. Name it by its unit, such as ms.")
+    return table if table.plan or not table.has_parts else None
 
 
 def columns_changed(table: Table, saved: Source) -> str | None:

@@ -29,7 +29,8 @@ class Estimate(Tabular):
         params: Its parameters.
         mean: The value and its derivatives, or the coefficients.
         std: Their standard errors.
-        wild: Whether the sample lay far from a spline's prediction. A robust one has set it aside.
+        wild: Whether the sample lay far from a spline's prediction. A robust one has set it aside, as any
+            but the paper's filter does with a code such as −9999.
         correlation: That of a spline's noise from one sample to the next. It is 0 while the noise seems white.
         stuck: Whether a spline's value has stayed the same for far longer than it ever did.
     """

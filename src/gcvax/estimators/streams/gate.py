@@ -1,11 +1,8 @@
 """Which samples of a robust stream are wild, and when a run of them is a real change."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-
-from gcvax.estimators.codes import is_customary_code
 
 REACH = 5.0  # standard deviations of a prediction
 ABRUPT = 3.0  # times the miss before, as a smooth signal that outruns the filter does so gradually
@@ -29,15 +26,6 @@ class Gate(NamedTuple):
     @classmethod
     def new(cls) -> "Gate":
         return cls([], [], 0.0, 0, None, None, [])
-
-    def codes_among(self, y: np.ndarray) -> np.ndarray:
-        """Which values are a logger's code for missing: customary ones, far from the last value that was none."""
-        is_code, last = np.zeros(len(y), bool), self.last
-        for k, value in enumerate(y.tolist()):
-            if abs(value) >= 99 and is_customary_code(value):
-                is_code[k] = value < 0 or value > 9000 if last is None else abs(value - last) > abs(value) / 2
-            last = last if is_code[k] or math.isnan(value) else value
-        return is_code
 
     def steps_since(self, counts: np.ndarray, lag: int) -> np.ndarray:
         """What has been added to the level since the sample `lag` before each of these counts."""

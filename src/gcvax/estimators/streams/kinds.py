@@ -39,7 +39,8 @@ class Kinds(NamedTuple):
     density: np.ndarray  # of the noise at low frequencies, over that of white noise
     neighbours: np.ndarray  # their correlation
     price: np.ndarray
-    largest: np.ndarray  # its size over the spread of the values, beyond which it is signal
+    free_size: np.ndarray  # its size over the spread of the values that costs nothing more
+    is_noise: np.ndarray  # coloured, and no rival
 
     def roughness(self, order: int) -> np.ndarray:
         return self.density[:, None] / self.bandwidths ** (2 * order)
@@ -56,7 +57,7 @@ def kinds() -> Kinds:
 
 
 def _white(bandwidths: np.ndarray) -> tuple:
-    return -np.ones(2, complex), np.zeros((4, 4)), 1.0, bandwidths, 1.0, 0.0, 0.0, 0.0
+    return -np.ones(2, complex), np.zeros((4, 4)), 1.0, bandwidths, 1.0, 0.0, 0.0, np.inf, False
 
 
 def _coloured(shape: LowPass, white: float, *, is_noise: bool) -> tuple:
@@ -73,5 +74,6 @@ def _coloured(shape: LowPass, white: float, *, is_noise: bool) -> tuple:
         1 + 2 * correlations.sum(),
         correlations[0],
         price,
-        2 * SLOW_AND_LARGE * np.exp(-slowness) * is_noise,  # two widths beyond where its price begins
+        SLOW_AND_LARGE * np.exp(-slowness) if is_noise else np.inf,
+        is_noise,
     )

@@ -71,7 +71,7 @@ def lagged_by_member(earlier: Banks, rows: np.ndarray, lag: int, bests: Best) ->
     for one in np.unique(filters):
         own = starts[filters == one]
         found = lagged_moments(_spline(earlier, one), rows, own if few else np.resize(own, MOST_LAGGED), lag)
-        moments[:, filters == one] = np.asarray(found)[:, : len(own)]
+        moments[:, filters == one] = np.asarray(found)[:, : len(own), : moments.shape[-1]]
     return moments
 
 

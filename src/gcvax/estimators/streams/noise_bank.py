@@ -9,16 +9,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from gcvax.estimators.colour import SIZE_WIDTH
 from gcvax.estimators.streams.kinds import kinds
 from gcvax.estimators.streams.noise_filters import Members, Reports, filtered
 from gcvax.numerics.linalg import Matrix, Scalar
 
 CLEAR = 2.0  # nats, by which coloured noise must beat white
-LARGE = 0.4  # the size of noise over the spread of the values, from which it must pass stricter checks
+MOST_OF = 0.8  # the lead over white of the members that fail the checks. Less, and the colour is the signal's
+LARGE = 0.5  # of a kind's free size, from which it must pass stricter checks
 # The innovations' first two squared autocorrelations may sum to this. Those of a tone sum to 0.44 to 2.
 LEFT_OVER, LEFT_OVER_IF_LARGE, LEFT_OVER_IF_STEEP = 0.4, 0.04, 0.55  # no table holds the very shape of a stop band
 KURTOSIS_IF_LARGE = 4.0
-FEWEST = 16  # samples, from which it may
+FEWEST = 16  # samples, from which the noise may be found coloured
+# The band allows for a signal this much rougher than its average so far. At 1 it held 77% of a step, a peak or a chirp.
+ROUGHER = 2.5
 
 
 class Tally(NamedTuple):
@@ -47,6 +51,8 @@ class NoiseBank(NamedTuple):
 
     @classmethod
     def start(cls, order: int, *, is_forced: bool) -> "NoiseBank":
+        """At order 1 its trends are still cubic. A random walk is rougher than filtered noise, which would win."""
+        order = max(order, 2)
         return cls(Members.start(order), Tally(*np.array([order, 0.0, 0, 0])), np.float64(is_forced))  # type: ignore[arg-type]
 
     def run(self, rows: Matrix, share: Scalar | None) -> tuple["NoiseBank", Verdict]:
@@ -69,28 +75,35 @@ def _tallied(share: Scalar | float, tally: Tally, y: Scalar) -> tuple[Tally, tup
     return after, (after, counts, keep)
 
 
-def _is_credible(tally: Tally, report: Reports, largest: np.ndarray) -> Array:
+def _is_credible(tally: Tally, report: Reports) -> Array:
     """Whether what each member takes for noise looks like it. The best of the bank may still be a poor fit to a signal,
     such as a tide or a heartbeat, which it would then erase."""
-    variance_share, chance = report.squares / tally.squares, 10 / tally.samples
-    is_large, is_steep = variance_share > LARGE**2, kinds().white[:, None] < 1e-4
+    table, chance = kinds(), 10 / tally.samples
+    is_large = report.squares / tally.squares > (LARGE * table.free_size[:, None]) ** 2
+    is_steep = table.white[:, None] < 1e-4
     left_over = jnp.where(is_steep, LEFT_OVER_IF_STEEP, jnp.where(is_large, LEFT_OVER_IF_LARGE, LEFT_OVER))
     is_normal = tally.samples * report.peakedness < KURTOSIS_IF_LARGE + 10 * chance
-    return (variance_share < largest**2) & (report.left_over < left_over + chance) & (is_normal | ~is_large)
+    return (report.left_over < left_over + chance) & (is_normal | ~is_large)
+
+
+def _scores(tally: Tally, report: Reports) -> Array:
+    """Each member's profiled log-likelihood and log prior."""
+    table, log_squares = kinds(), jnp.log(report.squares + 1e-300)
+    log_size = (log_squares - jnp.log(tally.squares + 1e-300)) / 2
+    excess = (log_size - np.log(table.free_size[:, None])).clip(0) / SIZE_WIDTH
+    scores = -(tally.samples * log_squares + report.log_det + excess**2) / 2 - table.price[:, None]
+    return jnp.where(jnp.isnan(scores), -jnp.inf, scores)
 
 
 def _verdict(is_forced: Array, tally: Tally, report: Reports) -> Verdict:
-    table = kinds()
-    white, price, largest = table.white[:, None], table.price[:, None], table.largest[:, None]
-    scores = -(tally.samples * jnp.log(report.squares + 1e-300) + report.log_det) / 2 - price
-    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
-    is_credible = _is_credible(tally, report, largest)
-    is_noise = (largest > 0) & (is_forced | is_credible)
+    white, is_sensors, scores = kinds().white[:, None], kinds().is_noise[:, None], _scores(tally, report)
+    is_noise = is_sensors & (is_forced | _is_credible(tally, report))
 
     def best(among: Array | np.ndarray) -> Scalar:
         return jnp.where(among, scores, -jnp.inf).max()
 
-    is_clear = best(is_noise) > jnp.maximum(best(white == 1) + CLEAR, best(~is_noise))
+    lead, of_waves, of_doubted = (best(among) - best(white == 1) for among in (is_noise, ~is_sensors, ~is_noise))
+    is_clear = lead > jnp.maximum(CLEAR, jnp.maximum(of_waves, MOST_OF * of_doubted))
     is_coloured = is_forced | (is_clear & (tally.samples >= FEWEST))
     counted = jnp.where(jnp.where(is_coloured, is_noise, white == 1), scores, -jnp.inf)
     weights = jax.nn.softmax(counted, (0, 1))
@@ -99,8 +112,9 @@ def _verdict(is_forced: Array, tally: Tally, report: Reports) -> Verdict:
         return jnp.where(weights > 0, weights * values, 0).sum()
 
     scales, means = report.squares / jnp.maximum(tally.samples - 2, 1), [average(own) for own in report.means]
+    lag_shares = (np.arange(len(means)) + 0.5) / len(means)  # of a steady filter's variances; the rest is noise
     variances = [
-        average(scales * variance + (own - mean) ** 2)
-        for own, variance, mean in zip(report.means, report.variances, means, strict=True)
+        average((1 + (ROUGHER - 1) * share) * scales * variance + (own - mean) ** 2)
+        for own, variance, mean, share in zip(report.means, report.variances, means, lag_shares, strict=True)
     ]
     return Verdict(is_coloured, counted.argmax(), average(scales), jnp.stack(means), jnp.stack(variances))

@@ -31,7 +31,7 @@ class Online(ABC):
 
     Attributes:
         notes: A dict that is saved with the stream, as JSON.
-            gcvax keeps "clock", "cursor", "gate", "next_time", "repeats" and "source" in it.
+            gcvax keeps "clock", "cursor", "gate", "next_time", "readings", "repeats" and "source" in it.
     """
 
     @on_host

@@ -13,6 +13,7 @@ from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import is_pandas, numbers
 from gcvax.estimators.clock import SECONDS_IN, Clock, Times
 from gcvax.estimators.streams.calibration import Calibration
+from gcvax.estimators.streams.dropouts import codes_among
 from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined, part_of
 from gcvax.estimators.streams.gate import Gate
 from gcvax.estimators.streams.kinds import kinds
@@ -39,7 +40,8 @@ MOST_POINTS = 10_000
 LONG_GAP = {1: np.inf, 2: 1e6, 3: 100, 4: 16}  # in typical steps, by order
 SPOILS = 4.0  # the factor by which a wild sample raises the score
 WILD = "Sample {sample}, {value:g}, lies far from the others, and spoils the estimate of the noise from here on."
-ROBUST = Remedy("to set such samples aside, start with {}", Argument("robust", True))
+CODE = "Sample {sample}, {value:g}, is a customary code for a missing value, and such codes are set aside."
+ROBUST = Remedy("to set all wild samples aside, start with {}", Argument("robust", True))
 
 
 class OnlineSpline(Online):
@@ -55,10 +57,10 @@ class OnlineSpline(Online):
         time_unit: The unit of dates, as in `smoothing_spline`.
         robust: Set aside a sample that lies far from its prediction. Eight in a row are followed as a real change.
         correlation: Whether the noise is correlated. By default that is found as the stream runs, unless `gammas` are
-            given. False is the paper's filter, with its own error bands.
+            given. False is the paper's filter, with its own error bands, and takes a code such as −9999 for a value.
 
     Warns:
-        DoubtfulFitWarning: At the first sample that spoils the estimate of the noise, unless `robust`.
+        DoubtfulFitWarning: At the first such code, and the first sample that spoils the estimate, unless `robust`.
     """
 
     def __init__(
@@ -88,7 +90,7 @@ class OnlineSpline(Online):
             "robust": bool(robust),
             "correlation": _checked_correlation(correlation, has_gammas=gammas is not None),
         }
-        self._has_warned = False
+        self._warned_of: tuple[str, ...] = ()
         # The features are the step and the noise; the memory is the last time and the first value.
         super().__init__(settings, np.arange(2), np.full(2, np.nan))
 
@@ -107,19 +109,25 @@ class OnlineSpline(Online):
         if not t.size:
             return self._no_estimates()
         require(weights >= 0, "A weight is negative or NaN. Zero drops a sample.")
-        times, y = t.ravel(), np.where(weights > 0, y, np.nan).ravel()
+        times, values = t.ravel(), np.where(weights > 0, y, np.nan).ravel()
         noise, last = 1 / np.where(weights > 0, weights, 1), self.time
         if (early := times < np.concatenate([[last], times[:-1]])).any():
             k = early.argmax()
             now, before = clock.times(np.array([times[k], times[k - 1] if k else last]))
             raise ValueError(f"The time {now} comes before {before}. A stream must be in order of time.")
+        is_code, readings = self._codes_among(values)
+        y = np.where(is_code, np.nan, values)
         if self._settings["robust"]:
             estimate = self._take_robustly(np.stack([times, y, np.broadcast_to(noise, y.shape)]), single=not t.ndim)
         else:
             estimate = self._take_and_watch(times, y, noise, single=not t.ndim)
         repeats, is_stuck = self._repeats().after(np.where(estimate.wild, np.nan, y))
-        self.notes |= {"clock": vars(clock), "repeats": repeats._asdict()}
-        return replace(estimate, stuck=is_stuck.reshape(t.shape)[()])
+        self.notes |= {"clock": vars(clock), "readings": readings, "repeats": repeats._asdict()}
+        estimate = replace(estimate, wild=estimate.wild | is_code.reshape(t.shape), stuck=is_stuck.reshape(t.shape)[()])
+        if not self._settings["robust"]:
+            self._warn_of(CODE, is_code, values)
+            self._warn_of(WILD, np.ravel(estimate.wild) & ~is_code, values)
+        return estimate
 
     def update_with_lags(self, t: Times, y: np.ndarray) -> tuple[Estimate, Moments]:
         """`update` on a chunk, and what `lagged` would be after each of its samples."""
@@ -144,6 +152,7 @@ class OnlineSpline(Online):
     def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:
         super().restore(notes, arrays)
         self.clock_for(0.0), self._gate(), self._repeats()  # these raise if what was saved is damaged
+        numbers("readings", notes.get("readings", []))
 
     @property
     def time(self) -> float:
@@ -239,12 +248,21 @@ class OnlineSpline(Online):
             counts = count + 1.0 + np.arange(len(y))  # the score of few samples swings by itself
             factors = SPOILS + (100 / counts) ** 3 + (20 / counts) ** 10
             is_wild &= (scores[:-1] > (1e-10 * y) ** 2) & (scores[1:] / factors > scores[:-1]) & (scores[1:] < np.inf)
-            is_wild &= ~_turns_coloured(kinds().neighbours[before.kind], estimate.correlation)
+            # A wild sample makes any noise look white. The score also leaps as the curve lets go of coloured noise.
+            is_wild &= (estimate.correlation == 0) | bool(self._settings["correlation"])
             estimate = replace(estimate, wild=is_wild[0] if single else is_wild)
-            if is_wild.any() and not self._has_warned:
-                self._has_warned, k = True, is_wild.argmax()
-                raise_doubts([Doubt.of("wild", WILD, [ROBUST], value=y[k], sample=count + k + 1)])
         return estimate
+
+    def _codes_among(self, y: np.ndarray) -> tuple[np.ndarray, list[float]]:
+        if self._settings["correlation"] is False and not self._settings["robust"]:  # the paper's filter takes all
+            return np.zeros(len(y), bool), []
+        return codes_among(y, self.notes.get("readings", []))
+
+    def _warn_of(self, message: str, flags: np.ndarray, y: np.ndarray) -> None:
+        """Once, of the first of the samples just taken that is flagged."""
+        if message not in self._warned_of and flags.any():
+            self._warned_of, k = (*self._warned_of, message), flags.argmax()
+            raise_doubts([Doubt.of("wild", message, [ROBUST], value=y[k], sample=self.count - len(y) + k + 1)])
 
     def _take_robustly(self, samples: np.ndarray, *, single: bool) -> Estimate:
         def taken(start: Progress, samples: np.ndarray) -> tuple[Progress, Estimate]:
@@ -311,12 +329,6 @@ class OnlineSpline(Online):
         (step, noise), (_, level) = scale, memory
         powers, gamma = np.arange(self._order), step ** (2 * self._order - 1) / noise
         return Units({"gamma": gamma}, state=step**-powers, variance=1 / noise, level=level * (powers == 0))
-
-
-def _turns_coloured(before: np.ndarray, correlations: np.ndarray | float) -> np.ndarray:
-    """Then the score rises too, as the curve lets go of the noise."""
-    every = np.append(before, correlations)
-    return (every[:-1] == 0) & (every[1:] != 0)
 
 
 def _checked_correlation(correlation: bool | None, *, has_gammas: bool) -> bool | None:

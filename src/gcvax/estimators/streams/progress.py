@@ -57,7 +57,9 @@ def _chunk(banks: Banks, rows: Matrix) -> tuple[Banks, Matrix]:
         grid, choice = banks.grid.run(samples)
         return Banks(grid), jnp.column_stack(_columns(grid, choice))
     noise, verdict = banks.noise.run(rows, banks.grid.share)
-    log_gammas = 2 * noise.members.order * jnp.log(kinds().bandwidths.ravel())[verdict.member]
+    order = banks.grid.plan.states
+    verdict = verdict._replace(mean=verdict.mean[:, :order], variance=verdict.variance[:, :order])
+    log_gammas = 2 * order * jnp.log(kinds().bandwidths.ravel())[verdict.member]
     nearest = abs(log_gammas[:, None] - jnp.log(banks.grid.own["gamma"])).argmin(1)
     grid, choice = banks.grid.run_choosing(samples, jnp.where(verdict.is_coloured, nearest, -1))
     return Banks(grid, noise), jnp.column_stack(_judged(_columns(grid, choice), choice.params["gamma"], verdict))

@@ -20,8 +20,7 @@ class Course(NamedTuple):
     lag: int  # samples for which a step is remembered
 
     def run(self, now: Progress, gate: Gate, latest: Estimate, samples: np.ndarray) -> Outcome:
-        parts, is_code = [], gate.codes_among(samples[1])
-        samples = np.where(is_code & (np.arange(3) == 1)[:, None], np.nan, samples)
+        parts = []
         while samples.size:
             if gate.early is None:
                 now, gate, estimate = self._gated(now, gate, latest, samples[:, : CHUNKS[1]])
@@ -29,8 +28,7 @@ class Course(NamedTuple):
                 now, gate, estimate = self._warming_up(now, gate, samples[:, :1])
             parts.append(estimate)
             latest, samples = part_of(estimate, -1), samples[:, len(estimate.gcv) :]
-        estimate = joined(parts)
-        return now, gate, replace(estimate, wild=estimate.wild | is_code)
+        return now, gate, joined(parts)
 
     def _warming_up(self, now: Progress, gate: Gate, sample: np.ndarray) -> Outcome:
         """Take one sample. After the first few, start again without those of them that stand out."""

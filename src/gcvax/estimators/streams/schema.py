@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from gcvax.estimators.streams.estimates import Best
+from gcvax.estimators.streams.noise_filters import NOISE_STATES, Members
 from gcvax.estimators.streams.progress import Banks, Progress
 from gcvax.numerics.checks import require
 
@@ -86,6 +87,8 @@ def _of_banks(banks: Banks, prefix: str) -> Arrays:
 
 
 def _banks_from(blank: Banks, arrays: Arrays, prefix: str) -> Banks:
+    if blank.noise and len(arrays[prefix + "noise.mean"]) == 1 + NOISE_STATES == blank.grid.plan.states + NOISE_STATES:
+        blank = blank._replace(noise=blank.noise._replace(members=Members.start(1)))  # version 3's trends at order 1
     return Banks(
         _filled(blank.grid, FILTERS, arrays, prefix), blank.noise and _filled(blank.noise, NOISE, arrays, prefix)
     )

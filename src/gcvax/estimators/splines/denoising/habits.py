@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.estimators.codes import is_customary_code
+from gcvax.codes import is_customary_code
 from gcvax.estimators.splines.denoising.record import resolution_of
 
 CUSTOM_ODDS = 1000  # that a customary value is a code, against any other value

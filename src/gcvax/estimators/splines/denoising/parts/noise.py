@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from gcvax.estimators.colour import FREE_FLOOR, LONGEST_MEMORY, SLOW_AND_LARGE, hinge
+from gcvax.estimators.colour import FREE_FLOOR, LONGEST_MEMORY, SIZE_WIDTH, SLOW_AND_LARGE, hinge
 from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.lines import Season
 from gcvax.estimators.splines.denoising.parts.priors import log_student
@@ -66,7 +66,7 @@ class Noise(Part):
         free_floor = max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
         floor = self.floor - (0 if trial.reading.all(Season) else free_floor)
         of_shape = self.filter.price(slowness, floor, len(trial.errors))
-        return of_size - of_shape - hinge(slowness + log_size - np.log(SLOW_AND_LARGE), 0.3)
+        return of_size - of_shape - hinge(slowness + log_size - np.log(SLOW_AND_LARGE), SIZE_WIDTH)
 
     def slowness(self, trial: Trial) -> float:
         """The log of the memory over the longest that costs nothing. Beside a season, weather is noise."""
