@@ -7,6 +7,8 @@ import mpmath
 import numpy as np
 from scipy.linalg import block_diag
 
+from gcvax.models.model import spelled_out
+
 
 def random_fields(seed, samples=12, states=3, outputs=2, rank=None, diffuse=False, missing=0.2):
     """The arguments of a time-varying model with inputs and correlated noise, and samples with gaps."""
@@ -77,6 +79,34 @@ def dense(fields, y, gamma):
         observation=z[e].reshape(T, p),
         observation_cov=blocks(cov[e, e], p),
     )
+
+
+def in_the_limit(model, y, gamma):
+    """For one output: the joint Gaussian in 150 digits, with a variance of 1e50 for each diffuse state.
+
+    It needs no start that the samples determine, and no noise. What is left of that variance is infinite.
+    """
+    steps, seen = [spelled_out(model.at(k)) for k in range(len(y))], np.flatnonzero(~np.isnan(y))
+    with mpmath.workdps(150):
+        exact, wide = np.vectorize(lambda x: mpmath.mpf(float(x)), otypes=[object]), mpmath.mpf(10) ** 50
+        P, V = exact(model.initial_cov) + wide * exact(np.diag(model.diffuse)), np.zeros((len(y), len(y)), object)
+        with_earlier = []
+        for k, step in enumerate(steps):
+            A, C = exact(step.transition), exact(step.observation[0])
+            with_earlier.append(P @ C)
+            V[k, : k + 1] = V[: k + 1, k] = [C @ cross for cross in with_earlier]
+            P, with_earlier = A @ P @ A.T + exact(step.process_cov), [A @ cross for cross in with_earlier]
+        of_seen = mpmath.matrix((V[seen][:, seen] + gamma * exact(np.eye(len(seen)))).tolist())
+        inverse, values = np.array((of_seen**-1).tolist()), exact(y[seen])
+        variance = (np.diag(V) - (V[:, seen] @ inverse * V[:, seen]).sum(1)).astype(float)
+        log_det = mpmath.log(mpmath.det(of_seen))
+        log_det -= mpmath.nint(log_det / mpmath.log(wide)) * mpmath.log(wide)
+        return SimpleNamespace(
+            log_likelihood=-float(len(seen) * np.log(2 * np.pi) + log_det + values @ inverse @ values) / 2,
+            signal=(V[:, seen] @ inverse @ values).astype(float),
+            variance=np.where(variance > 1e25, np.inf, variance),
+            leverage=1 - gamma * np.diag(inverse).astype(float),
+        )
 
 
 def exact_spline(t, y, order, gamma, at, weights=None):

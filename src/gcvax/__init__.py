@@ -28,7 +28,7 @@ from gcvax.smoothers.simulation import sample, sample_disturbances, simulate
 from gcvax.tuning.bank import Bank
 from gcvax.tuning.best_gamma import best_gamma
 from gcvax.tuning.grid_filters import Choice
-from gcvax.tuning.parameters import Bounded, Positive
+from gcvax.tuning.parameters import Bounded, Positive, Stable
 from gcvax.tuning.result import Tuned
 from gcvax.tuning.sharding import shard
 from gcvax.tuning.tune import tune
@@ -57,6 +57,7 @@ __all__ = [
     "Smoothed",
     "Spline",
     "Splines",
+    "Stable",
     "State",
     "SteadyState",
     "Tuned",

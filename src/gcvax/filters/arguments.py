@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import wraps
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from gcvax.filters.noiseless import ready_for
 from gcvax.models.model import Model
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.meshes import varying_like
@@ -40,16 +42,32 @@ def checked_model(model: Model, *others: ArrayLike) -> Model:
     return jax.tree.map(lambda leaf: cast(leaf, dtype), model) if dtype != model.observation.dtype else model
 
 
-def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False) -> Float[Array, "*grid"]:
+def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False, zero: bool = True) -> Float[Array, "*grid"]:
+    """It is NaN if it, or a variance of the model, is traced and negative. `zero` says whether it may be 0."""
     dtype = model.observation.dtype
     # Moving a Python number to the device would take longer than filtering a short series.
     value = dtype.type(gamma) if isinstance(gamma, float) else cast(gamma, dtype)
     if value.ndim > grid or not value.size:
         wanted = "a number or a 1-D grid" if grid else "one number (jax.vmap maps over several)"
         raise ValueError(f"gamma must be {wanted}, but has shape {value.shape}.")
-    if is_concrete(value) and not np.all((np.asarray(value) > 0) & (np.asarray(value) < np.inf)):
-        raise ValueError(f"gamma is a variance and must be positive and finite in {value.dtype}, but is {value}.")
-    return value
+    if is_concrete(value):
+        known = np.asarray(value)
+        is_cut = (known == 0) & (np.asarray(gamma) != 0)
+        if not np.all((known >= 0 if zero else known > 0) & (known < np.inf) & ~is_cut):
+            wanted = "0 or positive" if zero else "positive"
+            raise ValueError(f"gamma is a variance and must be {wanted} and finite in {dtype}, but is {gamma}.")
+    else:
+        value = jnp.where(value >= 0, value, np.nan)
+    traced = [cov for cov in (model.process_cov, model.initial_cov, model.noise_cov) if not is_concrete(cov)]
+    if not traced:
+        return value
+    return jnp.where(jnp.stack(list(map(_has_a_negative_variance, traced))).any(), np.nan, value)
+
+
+def _has_a_negative_variance(cov: Array) -> Array:
+    """Beyond rounding."""
+    variances = jnp.diagonal(jax.lax.stop_gradient(cov), 0, -2, -1)
+    return (variances < -np.sqrt(np.finfo(cov.dtype).eps) * variances.max(-1, keepdims=True).clip(0)).any()
 
 
 def checked_samples(y: ArrayLike, outputs: int, dtype: np.dtype) -> Float[Array, "T p"]:
@@ -71,5 +89,7 @@ def checked(
     if model.length not in (None, len(y) + ahead):
         wanted = f"{len(y)} samples" + (f" and {ahead} steps ahead" if ahead else "")
         raise ValueError(f"The model has {model.length} rows, but needs one for each of {wanted}.")
+    value = checked_gamma(gamma, model, grid=grid)
+    model = ready_for(model, np.asarray(gamma) if is_concrete(gamma) else value)
     # In a `shard_map`, a shared model's gradient is then summed over the devices once, and not at every sample.
-    return varying_like((model, y, checked_gamma(gamma, model, grid=grid)))
+    return varying_like((model, y, value))

@@ -34,7 +34,7 @@ class Covariance(NamedTuple):
         x, ζ, P, Σ = self.moments()
         C, y, R, _ = measurement
         e, de = prediction_errors(C, y, x), -(C @ ζ)
-        F, dF = C @ P @ C + gamma * R, C @ Σ @ C + R
+        F, dF = C @ P @ C + measurement.variance(gamma), C @ Σ @ C + R
         precision = 1 / F
         K = C @ P * precision  # (5a)
         G = (C @ Σ - K * dF) * precision  # (5b)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from gcvax.filters import methods, predictions
+from gcvax.filters import methods, predictions, undetermined
 from gcvax.filters.arguments import checked, takes_a_model
 from gcvax.filters.carry import Carry, mean_and_cov
-from gcvax.filters.scores import Scores
+from gcvax.filters.scores import Scores, Sums
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
@@ -50,7 +50,7 @@ def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
     Args:
         model: The model.
         y: The samples, `(T,)` or `(T, p)`. NaN is missing.
-        gamma: γ, the variance of the measurement noise.
+        gamma: γ, the variance of the measurement noise. It may be 0.
         method: "auto", "covariance", "square_root", "information", "parallel", "blocked" or "steady".
     """
     model, y, gamma = checked(model, y, gamma)
@@ -74,10 +74,13 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
 @partial(jax.jit, static_argnames="method")
 def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
     def report(state: Carry, row: tuple) -> tuple:
-        return state.sums, mean_and_cov(state), predictions.read(state, row[1])
+        return undetermined.sums_of(state), state.sums.log_det, mean_and_cov(state), predictions.read(state, row[1])
 
     samples, ahead = y.reshape(len(y), -1), predictions.Ahead.of(model, len(y))
-    _, (sums, (mean, cov), read) = methods.run(method, model, samples, gamma, report, beside=ahead.readers)
+    last, (sums, summed, (mean, cov), read) = methods.run(method, model, samples, gamma, report, beside=ahead.readers)
+    spent = sums.samples - sums.free
+    whole = summed + undetermined.log_det_missing_after(model, samples, last.start.problem)
+    sums = sums._replace(log_det=jnp.where(spent == spent[-1], whole, sums.log_det))
     first = predictions.read(methods.start(method, model), spelled_out(model.at(0)).observation)
     expected, variance = ahead.completed(first, read, gamma)
     return Filtered(**vars(sums.scores()), mean=mean, cov=cov, innovation=samples - expected, innovation_cov=variance)
@@ -86,6 +89,21 @@ def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
 @partial(jax.jit, static_argnames="method")
 def _score(gamma: Float[Array, "*grid"], model: Model, y: Array, method: str) -> Scores:
     def one(gamma: Scalar) -> Scores:
-        return methods.run(method, model, y.reshape(len(y), -1), gamma)[0].sums.scores()
+        return _sums(gamma, model, y, method).scores()
 
     return jax.vmap(one)(gamma) if gamma.ndim else one(gamma)
+
+
+def sums(model: Model, y: ArrayLike, gamma: ArrayLike, method: str) -> Sums:
+    """What `score` is made of. Those of independent series add up."""
+    model, y, gamma = checked(model, y, gamma)
+    method, model = methods.resolve(method, model, y, gamma)
+    return _sums(gamma, model, y, method)
+
+
+@partial(jax.jit, static_argnames="method")
+def _sums(gamma: Scalar, model: Model, y: Array, method: str) -> Sums:
+    samples = y.reshape(len(y), -1)
+    last, _ = methods.run(method, model, samples, gamma)
+    missing = undetermined.log_det_missing_after(model, samples, last.start.problem)
+    return last.sums._replace(log_det=last.sums.log_det + missing)

@@ -22,6 +22,10 @@ class Measurement(NamedTuple):
     noise: Float[Array, "*p"]
     seen: Bool[Array, "*p"]
 
+    def variance(self, gamma: Float[Array, ""]) -> Float[Array, "*p"]:
+        """Of e. That of a missing measurement is never zero, as the filter divides by it."""
+        return gamma * self.noise + (~self.seen & (gamma == 0))
+
 
 class Innovation(NamedTuple):
     """A prediction error e and its variance F, and their derivatives in γ.

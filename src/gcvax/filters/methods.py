@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from gcvax.filters import blocked, folding, parallel, sequential, steady
 from gcvax.filters.carry import Carry, begin
 from gcvax.filters.forms import FORMS
+from gcvax.filters.noiseless import is_zero
 from gcvax.filters.sequential import Report, Samples, nothing
 from gcvax.filters.waiting import starts_late, waiting
 from gcvax.models.model import Model, Timeline, spelled_out
@@ -22,6 +23,7 @@ from gcvax.numerics.trees import replaced
 
 METHODS = ("auto", *FORMS, "parallel", "blocked", "steady")
 PARTICULAR = ("information", "blocked", "steady")  # about the models that they serve
+NEED_NOISE = (*PARTICULAR, "parallel", "paige")
 # The covariance form loses about as many digits as the prior variance exceeds the noise variance.
 WIDE_PRIOR = 1e9
 # An accelerator is filled by one series only if it is long, and gains only while the state is small.
@@ -43,23 +45,26 @@ def careful_form(model: Model, gamma: Array, wide: float = WIDE_PRIOR) -> str:
     P, C, R, γ = jax.tree.map(np.asarray, known)
     prior = (C.reshape(-1, model.states) ** 2).max(0) @ np.diag(P)
     noise = γ.min() * (1 if R is None else np.einsum("...ii->...i", R).min())
-    return "square_root" if prior > wide * noise else "covariance"
+    if not noise and model.process_cov is not None and is_concrete(model.process_cov):
+        noise = np.trace(model.process_cov, 0, -2, -1).max() * (C**2).max()
+    return "square_root" if prior > wide * noise > 0 else "covariance"
 
 
 def automatic(model: Model, samples: int, gamma: Array, wide: float = WIDE_PRIOR) -> str:
     form = careful_form(model, gamma, wide)
     fills_device = platform() != "cpu" and samples >= LONG_SERIES and gamma.size < 32 and model.states <= SMALL_STATE
-    return "parallel" if form == "covariance" and fills_device else form
+    return "parallel" if form == "covariance" and fills_device and not is_zero(gamma) else form
 
 
 def resolve(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: bool = True) -> tuple[str, Model]:
     """The method to run, and the model with the structure that its values show."""
     checked_choice("method", method, METHODS)
+    require_noise(method, gamma)
     model = simplified(model)
     if method == "auto":
         method = automatic(model, len(y), gamma)
         static = model.transition is None and model.process_cov is None and model.state_offset is None
-        if in_blocks and static and method == "covariance" and model.states > SMALL_STATE:
+        if in_blocks and static and method == "covariance" and model.states > SMALL_STATE and not is_zero(gamma):
             method = "blocked"
     if method == "parallel" and starts_late(model, y):
         method = "covariance"
@@ -69,6 +74,11 @@ def resolve(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: boo
                 steady.require_fixed_gains(model, jnp.max(gamma))
             require(*suitability(method, model, y))
     return method, model
+
+
+def require_noise(method: str, gamma: Array) -> None:
+    if method in NEED_NOISE and is_zero(gamma):
+        raise ValueError(f'method="{method}" divides by gamma, which is 0. Use "auto".')
 
 
 def simplified(model: Model) -> Model:
@@ -108,7 +118,8 @@ def _is_definite(cov: Array) -> Array:
 
 def guarded(method: str, model: Model, y: Array, gamma: Scalar) -> Scalar:
     """γ, or NaN if the method cannot serve the model: traced code cannot raise, and must not mislead."""
-    return gamma * jnp.where(suitability(method, model, y)[0], 1, jnp.nan).astype(gamma.dtype)
+    serves = suitability(method, model, y)[0] & (gamma > 0 if method in NEED_NOISE else True)
+    return gamma * jnp.where(serves, 1, jnp.nan).astype(gamma.dtype)
 
 
 def start(method: str, model: Model) -> Carry:

@@ -56,7 +56,9 @@ class Sums(NamedTuple):
             ssr=self.ssr,
             log_likelihood=-(self.samples * math.log(2 * math.pi) + self.log_det + self.quadratic) / 2,
             gml=self.gml(),
-            noise_var=jnp.where(defined, self.ssr / jnp.where(defined, self.residual_dof, 1), jnp.inf),
+            noise_var=jnp.where(
+                defined, self.ssr / jnp.where(defined & (self.residual_dof != 0), self.residual_dof, 1), jnp.inf
+            ),
             samples=self.samples,
         )
 
@@ -65,7 +67,8 @@ class Scores(Tabular, eqx.Module):
     """How well a model explains the samples up to some point.
 
     Attributes:
-        gcv: t S / (t − δ)². It is `inf` until t > δ, and where the filter failed.
+        gcv: t S / (t − δ)². It is `inf` until t > δ, and where the filter failed. With γ = 0 the fit
+            passes through every sample, so GCV has no meaning and stays `inf`.
         dof: δ, the trace of the influence matrix.
         ssr: S, the sum of squared residuals of the smoother, weighted by R⁻¹.
         log_likelihood: The Gaussian log-density; under a diffuse start, Durbin and Koopman's.

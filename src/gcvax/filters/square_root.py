@@ -27,16 +27,16 @@ class Factored(NamedTuple):
 
     def observe(self, measurement: Measurement, gamma: Scalar) -> tuple["Factored", tuple[Vector, Scalar]]:
         """Bierman's update. Each variance is scaled by a ratio of positive sums, so none cancels."""
-        lower, (row, value, noise, _) = unit_lower(self.lower), measurement
+        lower, (row, value, *_) = unit_lower(self.lower), measurement
         f = row @ lower
         v = self.variances * f
-        later = gamma * noise + sums_after(v * f)
+        later = measurement.variance(gamma) + sums_after(v * f)
         F = later[0] + v[0] * f[0]
         e = prediction_errors(row, value, self.mean)
         updated = Factored(
             self.mean + jnp.outer(ratio(lower @ v, F), e),
             lower - sums_after(lower * v) * ratio(f, later),
-            self.variances * ratio(later, later + v * f),
+            self.variances * jnp.where(later + v * f == 0, 1, ratio(later, later + v * f)),
         )
         return updated, (e, F)
 

@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from gcvax.filters.carry import Carry, moments
 from gcvax.filters.scores import Scores
+from gcvax.filters.undetermined import sums_of
 
 
 class State(eqx.Module):
@@ -40,4 +41,4 @@ class State(eqx.Module):
     @property
     def scores(self) -> Scores:
         """The scores of the samples so far."""
-        return self.carry.sums.scores()
+        return sums_of(self.carry).scores()

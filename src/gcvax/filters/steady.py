@@ -58,7 +58,7 @@ def steady_state(model: Model, gamma: ArrayLike) -> SteadyState:
         ValueError: If the model varies with time, or has no limit.
     """
     model = _constant(checked_model(model, gamma))
-    result, _ = _solve(model, checked_gamma(gamma, model))
+    result, _ = _solve(model, checked_gamma(gamma, model, zero=False))
     require(result.exists, NO_STEADY_STATE)
     return result
 

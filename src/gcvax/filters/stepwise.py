@@ -9,6 +9,7 @@ from gcvax.filters.arguments import checked, checked_model
 from gcvax.filters.carry import advance, begin, observe
 from gcvax.filters.forms import FORMS
 from gcvax.filters.methods import careful_form
+from gcvax.filters.noiseless import is_zero
 from gcvax.filters.scores import Scores
 from gcvax.filters.state import State
 from gcvax.models.model import Model
@@ -40,8 +41,11 @@ def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[St
 @pure
 def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
     """Take in one sample, a number or `(p,)`. Returns the filtered state, and the scores so far."""
+    model = _constant(model, state)
+    if any(model.diffuse) and is_zero(gamma):
+        raise ValueError("With a diffuse start, single steps need a positive gamma. Call gcvax.filter for gamma=0.")
     y = y if hasattr(y, "shape") else jnp.asarray(y, state.carry.sums.ssr.dtype)
-    model, y, gamma = checked(_constant(model, state), y[None], gamma)  # type: ignore[index]
+    model, y, gamma = checked(model, y[None], gamma)  # type: ignore[index]
     return _update(model, state, y, gamma)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from gcvax.numerics.checks import is_concrete, warn_caller
+from gcvax.numerics.checks import checked_values, is_concrete, warn_caller
 from gcvax.numerics.linalg import Matrix
 from gcvax.numerics.loop import iterate
 from gcvax.numerics.meshes import tracks_variation
@@ -19,6 +19,7 @@ from gcvax.numerics.settings import own_settings
 Steps = Float[Array, "*steps"]
 Matrices = Float[Array, "*steps n n"]
 MOST_DOUBLINGS = 80
+NOT_STATIONARY = "Stationary states must decay and depend on no others. Leave stationary out, or add damping."
 
 
 def integrator(order: int, step: Steps) -> tuple[Matrices, Matrices]:
@@ -111,9 +112,12 @@ def stationary_cov(drift: Matrix | Callable, diffusion: Matrix, flags: np.ndarra
     if callable(drift):
         raise ValueError("A drift that varies has no stationary distribution. Leave stationary out.")
     if not is_concrete(drift, diffusion):
-        return own_settings(_lyapunov)(jnp, drift, diffusion, flags)
+        cov = own_settings(_lyapunov)(jnp, drift, diffusion, flags)
+        sizes = jnp.linalg.eigvalsh(lax.stop_gradient(cov))  # a mode that grows leaves a negative one
+        settles = (sizes[0] >= -(jnp.finfo(cov.dtype).eps ** 0.5) * sizes[-1]) & (drift[flags][:, ~flags] == 0).all()
+        return checked_values(cov, settles, NOT_STATIONARY)
     if np.linalg.eigvals(drift[flags][:, flags]).real.max() >= 0 or drift[flags][:, ~flags].any():
-        raise ValueError("Stationary states must decay and depend on no others. Leave stationary out, or add damping.")
+        raise ValueError(NOT_STATIONARY)
     return _lyapunov(np, drift, diffusion, flags)
 
 

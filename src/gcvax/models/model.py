@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PyTree
 
-from gcvax.numerics.checks import is_concrete
+from gcvax.models import components
+from gcvax.models.stationary import stationary_moments
+from gcvax.numerics.checks import checked_choice, is_concrete
 from gcvax.numerics.linalg import block_diagonal
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import own_settings
@@ -40,7 +42,8 @@ class Model(eqx.Module):
         observation: C, `(n,)`, `(p, n)` or `(T, p, n)`.
         process_cov: Q, shaped like A. It may be singular. None is zero.
         initial_mean: The mean of the state at the first sample, `(n,)`. Zero by default.
-        initial_cov: Its covariance, `(n, n)`. Zero by default.
+        initial_cov: Its covariance, `(n, n)`. Zero by default. With "stationary", the states that are not diffuse
+            start as they would settle under the first sample's A, Q and b, in their mean too unless that is given.
         diffuse: True if nothing is known about the first state, or one flag per state.
         noise_cov: R, `(p, p)` or `(T, p, p)`; for one output also a number or `(T,)`. A weight
             w is R = 1 / w. The identity by default.
@@ -64,7 +67,7 @@ class Model(eqx.Module):
         observation: ArrayLike,
         process_cov: ArrayLike | None = None,
         initial_mean: ArrayLike | None = None,
-        initial_cov: ArrayLike | None = None,
+        initial_cov: ArrayLike | str | None = None,
         diffuse: bool | Sequence[bool] = False,
         noise_cov: ArrayLike | None = None,
         state_offset: ArrayLike | None = None,
@@ -83,8 +86,6 @@ class Model(eqx.Module):
         self.observation = _checked("observation", matrix, matrix.shape[-2:], matrix.shape)
         self.transition = checked("transition", transition, (n, n))
         self.process_cov = checked("process_cov", process_cov, (n, n))
-        self.initial_mean = checked("initial_mean", np.zeros(n) if initial_mean is None else initial_mean, (n,))
-        self.initial_cov = checked("initial_cov", np.zeros((n, n)) if initial_cov is None else initial_cov, (n, n))
         self.noise_cov = checked("noise_cov", noise_cov, (p, p))
         self.state_offset = checked("state_offset", state_offset, (n,))
         self.observation_offset = checked("observation_offset", observation_offset, (p,))
@@ -95,6 +96,77 @@ class Model(eqx.Module):
         lengths = {name: len(getattr(self, name)) for name in varying_fields(self)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"Time-varying fields need one row per sample, but their lengths differ: {lengths}.")
+        mean, cov = np.zeros(n), np.zeros((n, n)) if initial_cov is None else initial_cov
+        if isinstance(cov, str):
+            checked_choice("initial_cov, if it is no matrix,", cov, ["stationary"])
+            mean, cov = _settled(self)
+        self.initial_mean = checked("initial_mean", mean if initial_mean is None else initial_mean, (n,))
+        self.initial_cov = checked("initial_cov", cov, (n, n))
+
+    @classmethod
+    @own_settings
+    def trend(cls, level: ArrayLike, slope: ArrayLike | None = None) -> "Model":
+        """A level that walks at random, and a slope that does if it is given. Both start diffuse.
+
+        Args:
+            level: The variance of the level's steps. With 0 and a slope, the trend is smooth.
+            slope: That of the slope's. 0 is a constant slope, and None is no slope.
+        """
+        return cls(*components.trend(level, slope))
+
+    @classmethod
+    @own_settings
+    def season(cls, period: float, variance: ArrayLike, harmonics: int | None = None) -> "Model":
+        """A pattern that repeats, changes slowly, and starts diffuse.
+
+        Args:
+            period: In samples. With `harmonics` it need not be whole.
+            variance: Of the sum over a period, or with `harmonics` of each wave's step. 0 fixes the pattern.
+            harmonics: The number of waves, of period / 1, period / 2 and so on. None is a dummy for each sample.
+        """
+        return cls(*components.season(period, variance, harmonics))
+
+    @classmethod
+    @own_settings
+    def regression(cls, X: ArrayLike, drift: ArrayLike = 0.0) -> "Model":
+        """X β, with the coefficients β as diffuse states.
+
+        Args:
+            X: `(T, k)`, with rows for the steps of a forecast too.
+            drift: The variance of a coefficient's steps, or one for each.
+        """
+        return cls(*components.regression(X, drift))
+
+    @classmethod
+    @own_settings
+    def arima(
+        cls,
+        ar: ArrayLike | Sequence = (),
+        ma: ArrayLike | Sequence = (),
+        variance: ArrayLike = 1.0,
+        differences: int = 0,
+        *,
+        period: int | None = None,
+        seasonal_ar: ArrayLike | Sequence = (),
+        seasonal_ma: ArrayLike | Sequence = (),
+        seasonal_differences: int = 0,
+    ) -> "Model":
+        """(1 − Σ ar[k] Bᵏ⁺¹) (1 − B)ᵈ y = (1 + Σ ma[k] Bᵏ⁺¹) e for the lag B, with statsmodels' signs. Give it γ = 0.
+
+        The differenced series starts stationary, and the samples before the first are diffuse.
+
+        Args:
+            ar: The autoregression, which must be stable. Tune it as `Stable`.
+            ma: The moving average. Minus a `Stable` keeps it invertible.
+            variance: That of e.
+            differences: d.
+            period: The lag, in samples, of the next three. Each multiplies its namesake's polynomial.
+            seasonal_ar: As `ar`.
+            seasonal_ma: As `ma`.
+            seasonal_differences: As `differences`.
+        """
+        seasonal = components.Arima(seasonal_ar, seasonal_ma, seasonal_differences, period)
+        return cls(*components.arima(components.Arima(ar, ma, differences), seasonal, variance))
 
     @property
     def states(self) -> int:
@@ -162,6 +234,18 @@ def spelled_out(model: Model) -> Any:
     }
     absent = {name: value for name, value in defaults.items() if getattr(model, name) is None}
     return replaced(model, observation=jnp.atleast_2d(model.observation), **absent)
+
+
+def _settled(model: Model) -> tuple[Array, Array]:
+    """Of a model under construction, which has no prior yet."""
+    n, dtype = model.states, model.observation.dtype
+
+    def first(name: str, default: np.ndarray) -> Array:
+        value = cast(default if getattr(model, name) is None else getattr(model, name), dtype)
+        return value[0] if value.ndim > default.ndim else value
+
+    A, Q = first("transition", np.eye(n)), first("process_cov", np.zeros((n, n)))
+    return stationary_moments(A, Q, first("state_offset", np.zeros(n)), model.diffuse)
 
 
 def _side_by_side(left: Array, right: Array) -> Array:
@@ -239,4 +323,4 @@ def check_covariance(name: str, cov: np.ndarray) -> None:
     if least < -slack:
         raise ValueError(f"{name} must be positive semidefinite, but has a negative eigenvalue.")
     if name == "noise_cov" and least <= 0:
-        raise ValueError("noise_cov must be positive definite. Give an exact output a tiny variance instead of none.")
+        raise ValueError("noise_cov must be positive definite. Give exact outputs a tiny variance, or all gamma=0.")

@@ -16,13 +16,14 @@ from jaxtyping import ArrayLike, Float
 from gcvax.models import discretisation
 from gcvax.models.discretisation import Matrices, Steps
 from gcvax.models.model import Model, check_covariance
-from gcvax.numerics.checks import checked_count, is_concrete, require
+from gcvax.numerics.checks import checked_count, checked_values, is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, block_diagonal
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import enable_x64, own_settings, pure
 from gcvax.numerics.trees import assembled, replaced
 
 HIGHEST_ORDER = 4
+MATERN_DIFFUSIONS = {0.5: 2.0, 1.5: 4.0, 2.5: 16 / 3}  # by smoothness, for a variance of 1
 Number = float | Scalar
 
 
@@ -95,21 +96,37 @@ class Process(eqx.Module):
     @classmethod
     def tension(cls, rate: Number) -> "Process":
         """The spline in tension, which penalises f″² + rate² f′². It is cubic at 0 and tends to linear."""
-        require(rate > 0, f"rate must be positive, but is {rate}. With no tension, use Process.polynomial(2).")
+        rate = _positive("rate", rate, " With no tension, use Process.polynomial(2).")
         return cls([[0, 1], [0, -rate]], [[0, 0], [0, 1]], [1, 0], stationary=(False, True))
 
     @classmethod
     def oscillator(cls, period: Number, damping: Number = 0.0, *, stationary: bool = False) -> "Process":
         """f″ + 2 · damping · ω f′ + ω² f is white noise, for ω = 2π / period."""
-        require((period > 0) & (damping >= 0), "An oscillator needs a positive period and no negative damping.")
+        is_valid = (period > 0) & (damping >= 0)
+        period = checked_values(period, is_valid, "An oscillator needs a positive period and no negative damping.")
         ω = 2 * math.pi / period
         return cls([[0, 1], [-(ω**2), -2 * damping * ω]], [[0, 0], [0, 1]], [1, 0], stationary=stationary)
 
     @classmethod
     def autocorrelated(cls, time_scale: Number) -> "Process":
         """Noise of unit variance whose correlation is exp(−lag / time_scale): Ornstein and Uhlenbeck's."""
-        require(time_scale > 0, f"time_scale must be positive, but is {time_scale}.")
-        return cls([[-1 / time_scale]], [[2 / time_scale]], [1], stationary=True)
+        return cls.matern(time_scale, 0.5)
+
+    @classmethod
+    def matern(cls, time_scale: Number, smoothness: float = 1.5) -> "Process":
+        """The Gaussian process of unit variance with Matérn's covariance (Hartikainen and Särkkä 2010).
+
+        Args:
+            time_scale: ℓ, with the correlation a function of √(2ν) · lag / ℓ.
+            smoothness: ν, which is 0.5, 1.5 or 2.5 for a signal with 0, 1 or 2 derivatives.
+        """
+        require(smoothness in MATERN_DIFFUSIONS, f"smoothness must be 0.5, 1.5 or 2.5, but is {smoothness}.")
+        rate, states = math.sqrt(2 * smoothness) / _positive("time_scale", time_scale), round(smoothness + 0.5)
+        # State k is derivative k over rateᵏ, so that no entry depends on the unit of time.
+        unit, drift = np.eye(states), np.eye(states, k=1)
+        drift[-1] = [-math.comb(states, k) for k in range(states)]
+        diffusion = MATERN_DIFFUSIONS[smoothness] * np.diag(unit[-1])
+        return cls(rate * drift, rate * diffusion, unit[0], stationary=True)
 
     @classmethod
     def seasonal(cls, period: Number, harmonics: int = 1) -> "Process":
@@ -117,7 +134,7 @@ class Process(eqx.Module):
 
         Multiply it by a small variance for a season that changes slowly, or by 0 for a fixed one.
         """
-        require(period > 0, f"period must be positive, but is {period}.")
+        period = _positive("period", period)
         ranks = np.arange(1, checked_count("harmonics", harmonics) + 1)
         turns = np.kron(np.diag(ranks), [[0, 1], [-1, 0]])
         return cls(2 * math.pi / period * turns, np.eye(2 * harmonics), np.tile([1, 0], harmonics))
@@ -131,7 +148,8 @@ class Process(eqx.Module):
             raise ValueError(f"t must have shape (T,), but has shape {times.shape}.")
         xp = times.__array_namespace__()
         steps = xp.diff(times, append=times[-1])
-        require(steps >= 0, "t must be sorted and free of NaN. Sort the samples, or call smoothing_spline, which does.")
+        remedy = "Sort the samples, or call smoothing_spline, which does."
+        steps = checked_values(steps, steps >= 0, f"t must be sorted and free of NaN. {remedy}")
         dtype = common_dtype(t)
         noise = None if weights is None else 1 / cast(weights, dtype)
         A, Q = self.discretise(cast(times, dtype), cast(steps, dtype))
@@ -173,7 +191,7 @@ class Process(eqx.Module):
         )
 
     def __mul__(self, variance: Number) -> "Process":
-        require(variance >= 0, f"A process can be scaled by a variance, which {variance} is not.")
+        variance = checked_values(variance, variance >= 0, f"A process is scaled by a variance, not {variance}.")
         return self._general(diffusion=variance * self.diffusion, initial_cov=variance * self.initial_cov)
 
     __rmul__ = __mul__
@@ -257,6 +275,10 @@ class Polynomial(Process):
 
     def _discretised(self, start: Steps, step: Steps) -> tuple[Matrices, Matrices]:
         return discretisation.integrator(self.order, step)
+
+
+def _positive(name: str, value: Number, remedy: str = "") -> Number:
+    return checked_values(value, value > 0, f"{name} must be positive, but is {value}.{remedy}")
 
 
 def _array(value: Any) -> Any:

@@ -1,12 +1,14 @@
-"""Refusing bad arguments. Traced values cannot be checked, and pass."""
+"""Refusing bad arguments. Traced values cannot raise an error."""
 
 import inspect
 import reprlib
 import traceback
 import warnings
 from collections.abc import Collection
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
@@ -22,6 +24,12 @@ def require(condition: ArrayLike, message: str) -> None:
     """Raise a ValueError if `condition` is known to be false anywhere."""
     if is_concrete(condition) and not np.all(np.asarray(condition)):
         raise ValueError(message)
+
+
+def checked_values(values: Any, condition: ArrayLike, message: str) -> Any:
+    """`require`, where traced code cannot raise and must not mislead: it gets NaN in place of the values."""
+    require(condition, message)
+    return values if is_concrete(condition) else values * jnp.where(jnp.all(condition), 1, jnp.nan)
 
 
 def shown(value: object) -> str:

@@ -86,6 +86,10 @@ class Solution(NamedTuple):
     def variances(self) -> Float[Array, " d"]:
         return ratio(jnp.ones_like(self.pivots), self.pivots)
 
+    def determined_cov(self, columns: Float[Array, "n d+1"]) -> Matrix | float:
+        """That of columns · [β, 1], where that is known not to depend on the untouched directions."""
+        return gram(columns[:, :-1] @ self.inverse, self.variances) if len(self.pivots) else 0.0
+
     def marginal(self, columns: Float[Array, "n d+1"], cov: Array | None = None) -> tuple[Vector, Array]:
         """The moments of columns · [β, 1] plus noise with this covariance, or with these variances.
 

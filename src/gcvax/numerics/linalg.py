@@ -137,6 +137,13 @@ def orthogonalise(rows: Matrix, weights: Vector) -> tuple[Matrix, Vector]:
     return repeat(len(rows), eliminate, (rows, identity(rows), jnp.zeros(len(rows), rows.dtype)))[1:]
 
 
+def orthonormal_rows(rows: Matrix) -> tuple[Matrix, Scalar]:
+    """With the same span, and the log of the squared volume that those given enclose. Zero rows stay zero."""
+    lower, squares = orthogonalise(rows, jnp.ones_like(rows[0]))
+    squares = jnp.where(squares > 0, squares, 1)
+    return solve_lower(lower, rows) * lax.rsqrt(squares)[:, None], jnp.log(squares).sum()
+
+
 def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
     """L⁻¹ · right. Only the part of L below its unit diagonal is read."""
     below = jnp.tril(lower, -1)

@@ -89,9 +89,8 @@ def _step(
     start: Solution, gamma: Scalar, later: Adjoint, model: Model, predicted: Covariance, y: Vector
 ) -> tuple[Adjoint, Details]:
     before, stepped = step_back(later, model, predicted, y, gamma)
-    mean, cov = start.marginal(*stepped.smoothed())
     u, explained = start.marginal(stepped.u, jnp.zeros_like(stepped.D))
-    posterior = Posterior(mean, cov, start.marginal(before.r)[0])
+    posterior = Posterior.of(model, start, *stepped.smoothed())._replace(adjoint=start.marginal(before.r)[0])
     return before, Details(posterior, later, u / (stepped.D - explained))
 
 

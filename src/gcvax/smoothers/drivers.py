@@ -12,14 +12,16 @@ from gcvax.filters import methods
 from gcvax.filters.arguments import checked, takes_a_model
 from gcvax.filters.carry import begin
 from gcvax.filters.measurement import observed_noise
+from gcvax.filters.noiseless import may_be_zero
 from gcvax.filters.sequential import Samples
 from gcvax.filters.waiting import starts_late, waiting
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_choice, require
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, solve_semidefinite, unknown_kept
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, ratio, solve_semidefinite, unknown_kept
 from gcvax.numerics.loop import each
 from gcvax.numerics.settings import pure
 from gcvax.numerics.tables import Tabular
+from gcvax.numerics.trees import replaced
 from gcvax.smoothers import disturbance, paige, rts
 from gcvax.smoothers.passes import Posterior
 
@@ -79,7 +81,7 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
     Args:
         model: The model.
         y: The samples, `(T,)` or `(T, p)`. NaN is missing.
-        gamma: γ, the variance of the measurement noise.
+        gamma: γ, the variance of the measurement noise. It may be 0.
         method: "auto", "disturbance", "rts", "square_root", "information", "parallel" or "paige".
     """
     model, y, gamma = checked(model, y, gamma)
@@ -90,7 +92,7 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
             ~jnp.isnan(result.mean).any(),
             'method="paige" needs samples that determine the diffuse start. Use "disturbance".',
         )
-    return result
+    return replaced(result, cov=_without_negative_variances(result.cov)) if may_be_zero(gamma) else result
 
 
 @pure
@@ -101,6 +103,7 @@ def disturbances(model: Model, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
 
 def resolve(method: str, model: Model, y: Array, gamma: Scalar) -> tuple[str, Model]:
     checked_choice("method", method, ("auto", *SMOOTHERS, "paige"))
+    methods.require_noise(method, gamma)
     if method == "auto":
         method = methods.automatic(model, len(y), gamma, WIDE_PRIOR).replace("covariance", "disturbance")
     if method == "parallel" and starts_late(model, y):
@@ -115,19 +118,12 @@ def resolve(method: str, model: Model, y: Array, gamma: Scalar) -> tuple[str, Mo
 
 def posterior(method: str, model: Model, y: Samples, gamma: Scalar) -> Posterior:
     if method == "paige":
-        return paige.run(Timeline.of(model), y, gamma)
+        return paige.run(Timeline.of(model), y, methods.guarded(method, model, y, gamma))
     run, form = SMOOTHERS[method]
     timeline = Timeline.of(model if method == "parallel" else waiting(model, y))
     if method == "disturbance":
         return disturbance.run_folding(timeline, begin(model, form), y, gamma)
-    return run(timeline, begin(model, form), y, methods.guarded(form, model, y, gamma))[1]
-
-
-def output_moments(model: Model, mean: Vector, cov: Matrix) -> tuple[Vector, Matrix]:
-    """The moments of C x + d. An output that reads no undetermined state keeps a finite variance."""
-    full = spelled_out(model)
-    spread = unknown_kept if any(model.diffuse) else congruence
-    return full.observation @ mean + full.observation_offset, spread(full.observation, cov)
+    return run(timeline, begin(model, form), y, methods.guarded(method, model, y, gamma))[1]
 
 
 def noise_given(model: Model, seen: Array) -> tuple[Matrix, Matrix]:
@@ -138,25 +134,33 @@ def noise_given(model: Model, seen: Array) -> tuple[Matrix, Matrix]:
     return precision, spelled_out(model).noise_cov @ precision
 
 
-def _at_outputs(model: Model, y: Vector, gamma: Scalar, mean: Vector, cov: Matrix) -> tuple[Array, ...]:
+def _at_outputs(model: Model, y: Vector, gamma: Scalar, state: Posterior) -> tuple[Array, ...]:
     """The fitted values, the leverages, and the mean and covariance of e."""
-    seen, R = ~jnp.isnan(y), spelled_out(model).noise_cov
-    fitted, spread = output_moments(model, mean, cov)
-    spread = jnp.where(seen & seen[:, None], spread, 0)
+    seen, full = ~jnp.isnan(y), spelled_out(model)
+    fitted, R = full.observation @ state.mean + full.observation_offset, full.noise_cov
+    spread = unknown_kept(full.observation, state.cov) if state.output_cov is None else state.output_cov
+    spread = jnp.where(seen & seen[:, None] & (gamma != 0), spread, 0)
     precision, regression = noise_given(model, seen)
     noise = regression @ (jnp.where(seen, y, 0) - fitted)
     noise_cov = gamma * (R - regression @ R) + congruence(regression, spread)
-    return fitted, diagonal(spread @ precision) / gamma, noise, noise_cov
+    leverage = jnp.where(gamma == 0, seen, ratio(diagonal(spread @ precision), gamma))
+    return fitted, leverage, noise, noise_cov
 
 
 @partial(jax.jit, static_argnames="method")
 def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
-    mean, cov, _ = posterior(method, model, samples, gamma)
+    states = posterior(method, model, samples, gamma)._replace(adjoint=None)
     fitted, leverage = each(
-        lambda row: _at_outputs(timeline(row[0]), row[1], gamma, *row[2:])[:2], (timeline.rows, samples, mean, cov)
+        lambda row: _at_outputs(timeline(row[0]), row[1], gamma, row[2])[:2], (timeline.rows, samples, states)
     )
-    return Smoothed(mean, cov, fitted.reshape(y.shape), leverage.reshape(y.shape))
+    return Smoothed(states.mean, states.cov, fitted.reshape(y.shape), leverage.reshape(y.shape))
+
+
+@jax.jit
+def _without_negative_variances(cov: Float[Array, "T n n"]) -> Float[Array, "T n n"]:
+    """Without noise, some states are known exactly, and rounding leaves their variance on either side of zero."""
+    return jnp.where(jnp.eye(cov.shape[-1], dtype=bool) & (cov < 0), cov - jax.lax.stop_gradient(cov), cov)
 
 
 @jax.jit
@@ -167,7 +171,7 @@ def _disturbances(model: Model, y: Array, gamma: Scalar) -> Disturbances:
 
     def noises(row: PyTree, y: Vector, found: disturbance.Details) -> tuple[Array, ...]:
         Q, (r, N) = spelled_out(timeline(row)).process_cov, found.later
-        _, leverage, *noise = _at_outputs(timeline(row), y, gamma, *found.posterior[:2])
+        _, leverage, *noise = _at_outputs(timeline(row), y, gamma, found.posterior)
         return *start.marginal(Q @ r, Q - congruence(Q, N)), *noise, leverage
 
     w, w_cov, e, e_cov, leverage = jax.vmap(noises)(timeline.rows, samples, found)

@@ -9,16 +9,15 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import ArrayLike, Float, PyTree
 
-from gcvax.filters import methods
+from gcvax.filters import methods, predictions
 from gcvax.filters.arguments import checked
-from gcvax.filters.carry import mean_and_cov
+from gcvax.filters.carry import Carry, mean_and_cov
 from gcvax.filters.forms import FORMS
-from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.checks import checked_count, require
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal
+from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.settings import own_settings, pure
 from gcvax.numerics.tables import Tabular
-from gcvax.smoothers.drivers import output_moments
 
 
 class Forecast(Tabular, eqx.Module):
@@ -57,14 +56,14 @@ def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) ->
     past, future = model.at(slice(len(y))), model.at(slice(len(y), None))
     state, _ = methods.run(method, past, y.reshape(len(y), -1), gamma)
     unseen = jnp.full((steps, model.outputs), jnp.nan, y.dtype)
-    _, (mean, cov) = methods.run(
-        method if method in FORMS else "covariance", future, unseen, gamma, lambda state, _: mean_and_cov(state), state
-    )
-    timeline = Timeline.of(future)
+    full = spelled_out(future)
+    readers = jnp.broadcast_to(full.observation, (steps, model.outputs, model.states))
 
-    def predicted(row: PyTree, mean: Vector, cov: Matrix) -> tuple[Vector, Vector]:
-        value, spread = output_moments(timeline(row), mean, cov)
-        return value, jnp.sqrt(diagonal(spread + gamma * spelled_out(timeline(row)).noise_cov))
+    def report(state: Carry, row: PyTree) -> tuple:
+        """An output may be determined though the states that it reads are not."""
+        return mean_and_cov(state), predictions.read(state, row[1])
 
-    value, std = jax.vmap(predicted)(timeline.rows, mean, cov)
+    form = method if method in FORMS else "covariance"
+    _, ((mean, cov), (signal, spread)) = methods.run(form, future, unseen, gamma, report, state, beside=readers)
+    value, std = signal + full.observation_offset, jnp.sqrt(jnp.diagonal(spread + gamma * full.noise_cov, 0, 1, 2))
     return Forecast(value.reshape(steps, *y.shape[1:]), std.reshape(steps, *y.shape[1:]), mean, cov)

@@ -3,17 +3,20 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
 from gcvax.filters.carry import Carry, advance, observe
 from gcvax.filters.covariance import Covariance
+from gcvax.filters.diffuse import Columns
 from gcvax.filters.measurement import Measurement, in_turn, measurements
 from gcvax.filters.sequential import Samples
 from gcvax.filters.square_root import SquareRoot
 from gcvax.filters.waiting import traced_back
 from gcvax.models.model import Model, Timeline
-from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.least_squares import Solution
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence
 from gcvax.numerics.loop import scan
 
 # The forms that have a gain.
@@ -27,6 +30,14 @@ class Posterior(NamedTuple):
     cov: Float[Array, "T n n"]
     # r, with smoothed state = predicted state + P r. Only some smoothers have it.
     adjoint: Float[Array, "T n"] | None = None
+    # Of C x, and right for the outputs that were seen. Those are determined even where the state is not.
+    output_cov: Float[Array, "T p p"] | None = None
+
+    @classmethod
+    def of(cls, model: Model, start: Solution, columns: Columns, cov: Matrix) -> "Posterior":
+        """At one sample, from the moments given the diffuse start."""
+        C = jnp.atleast_2d(model.observation)
+        return cls(*start.marginal(columns, cov), None, congruence(C, cov) + start.determined_cov(C @ columns))
 
 
 class Update(NamedTuple):

@@ -46,7 +46,7 @@ def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Ca
             # Joseph's form: a sum of covariances, where the usual difference would cancel.
             unexplained = later[1] if model.process_cov is None else later[1] + model.process_cov
             shift, cov = G @ later[0], congruence(identity(P) - G @ A, P) + congruence(G, unexplained)
-            return (shift + updates.gain.T @ updates.error, cov), Posterior(*start.marginal(x + shift, cov))
+            return (shift + updates.gain.T @ updates.error, cov), Posterior.of(model, start, x + shift, cov)
 
         last = final.belief.moments()
         return (jnp.zeros_like(last.mean), last.cov), step
@@ -75,7 +75,7 @@ def run_square_root(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar)
                     jnp.concatenate([variances[n:], later.variances]),
                 ),
             )
-            return smoothed, Posterior(*start.marginal(filtered.mean + shift, gram(*smoothed[1:])))
+            return smoothed, Posterior.of(model, start, filtered.mean + shift, gram(*smoothed[1:]))
 
         last = final.belief.value
         return last._replace(mean=jnp.zeros_like(last.mean)), step

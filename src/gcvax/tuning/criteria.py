@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from operator import attrgetter
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from gcvax.filters.scores import Scores
+from gcvax.numerics.linalg import Scalar
 
 CRITERIA: dict[str, Callable[[Scores], Array]] = {"gcv": attrgetter("gcv"), "likelihood": attrgetter("gml")}
 # Those that a search can take. "log_likelihood" alone sees a factor common to γ, Q and P0.
 SEARCHED = (*CRITERIA, "log_likelihood")
+OwnCriterion = Callable[[Scores, PyTree], Scalar]
 
 
 def objective_of(criterion: str, scores: Scores) -> Array:
@@ -23,6 +27,23 @@ def objective_of(criterion: str, scores: Scores) -> Array:
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def score_of(criterion: str, objective: Array, samples: Array) -> Array:
-    """The inverse of `objective_of`."""
-    return objective * samples / 2 if criterion == "log_likelihood" else jnp.exp(objective)
+def own_objective(criterion: OwnCriterion, scores: Scores, params: PyTree, unit: Scalar) -> Scalar:
+    """A user's criterion on that footing, given its `own_unit`."""
+    value = _own_value(criterion, scores, params) / unit
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def own_unit(criterion: OwnCriterion, scores: Scores, params: PyTree) -> Scalar:
+    """How much a user's criterion changes when the scores change by 1 on that footing."""
+    value, slopes = jax.value_and_grad(lambda scores: _own_value(criterion, scores, params))(scores)
+    changes = vars(scores) | {"log_likelihood": scores.samples / 2, "dof": 0, "samples": 0}
+    terms = jnp.stack([abs(slope * changes[name]) for name, slope in vars(slopes).items()])
+    unit = jnp.where(jnp.isfinite(terms), terms, 0).sum()
+    return jnp.where(unit > 0, unit, jnp.where((value != 0) & jnp.isfinite(value), abs(value), 1))
+
+
+def _own_value(criterion: OwnCriterion, scores: Scores, params: PyTree) -> Scalar:
+    value = jnp.asarray(criterion(scores, params), scores.samples.dtype)
+    if value.ndim:
+        raise ValueError(f"criterion must return one number, but returned shape {value.shape}. Sum it.")
+    return value

@@ -11,6 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, PyTree
 
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
+from gcvax.numerics.settings import own_settings
 
 # A declared coordinate is flat if the samples leave it more uncertain than this. For a variance, e⁸ is 3,000-fold.
 FLAT = 8.0
@@ -57,9 +58,25 @@ def as_minimum(
 
 @as_minimum.defjvp
 def _as_minimum_jvp(objective: Callable, primals: tuple, tangents: tuple) -> tuple:
-    (x, value, inverse, operands), changes = primals, tangents[-1]
+    # Second derivatives differentiate this rule, so x and the Hessian must move with the operands here too.
+    (x, value), (*_, inverse, operands), changes = as_minimum(objective, *primals), primals, tangents[-1]
     _, (rise, tilt) = jax.jvp(lambda operands: jax.value_and_grad(objective)(x, *operands), (operands,), (changes,))
     if inverse is None:
         _, hessian_times = jax.linearize(lambda x: jax.grad(objective)(x, *operands), x)
         return (x, value), (-cg(hessian_times, tilt, tol=1e-8)[0], rise)
+    inverse = _as_inverse_hessian(objective, inverse, x, operands)
     return (x, value), (-jnp.matmul(inverse, tilt, precision="highest"), rise)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_inverse_hessian(objective: Callable, inverse: Matrix, x: Vector, operands: PyTree) -> Matrix:
+    """`inverse`, with the derivatives that it has as the inverse Hessian of `objective(x, *operands)`."""
+    return inverse
+
+
+@_as_inverse_hessian.defjvp
+@own_settings
+def _as_inverse_hessian_jvp(objective: Callable, primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    inverse = _as_inverse_hessian(objective, *primals)
+    _, change = jax.jvp(lambda x, operands: jax.hessian(objective)(x, *operands), primals[1:], tangents[1:])
+    return inverse, -inverse @ change @ inverse

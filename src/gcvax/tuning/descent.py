@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
@@ -86,13 +87,18 @@ class _Search(NamedTuple):
     setbacks: Int[Array, ""]
 
 
-def by_bfgs(point_at: Callable, units_at: Callable, blank: Descent, start: Vector, has_joined: Callable) -> Descent:
-    """Each turn of the loop takes one gradient, the start's included, so that it is compiled once and batches well."""
+def by_bfgs(
+    point_at: Callable, is_plain: np.ndarray, blank: Descent, start: Vector, first_units: Vector, has_joined: Callable
+) -> Descent:
+    """Each turn of the loop takes one gradient, the start's included, so that it is compiled once and batches well.
+
+    The unit of a plain coordinate grows with the way that it has come.
+    """
 
     def turn(descent: Descent, search: _Search) -> tuple[Descent, _Search]:
         old, is_first = descent.best, descent.steps < 0
         new = point_at(old.at + search.step)
-        units, expected = units_at(new.at), old.gradient @ search.step
+        units, expected = jnp.maximum(first_units, is_plain * abs(new.at - start)), old.gradient @ search.step
         is_finite = ~jnp.isnan(new.slope())
         # Near the minimum the value is lost in rounding, and a smaller gradient has to decide.
         is_level = (new.value <= old.value + rounding) & (new.slope(units) < old.slope(units) / 2)
@@ -139,9 +145,10 @@ def by_optax(
     ravel: Callable,
     blank: Descent,
     start: Vector,
+    _: Vector,
     has_joined: Callable,
 ) -> Descent:
-    """The optimiser sees the parameters as a pytree."""
+    """The optimiser sees the parameters as a pytree, in their own units."""
     import optax
 
     transform, first = optax.with_extra_args_support(optimizer), Point.of(objective, start)

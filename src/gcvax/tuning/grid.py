@@ -54,8 +54,8 @@ class Grid(eqx.Module):
         return (((index == 0) | (index == last)) & (last > 1)).any(1)
 
 
-def built(build: Callable, *arguments: PyTree) -> tuple[Model, Scalar]:
-    """The result of a user's `build`, checked. A γ that is no variance becomes NaN, and scores `inf`."""
+def built(build: Callable, *arguments: PyTree, zero: bool = False) -> tuple[Model, Scalar]:
+    """The result of a user's `build`, checked. A negative γ becomes NaN and scores `inf`, as 0 does unless `zero`."""
     result = build(*arguments)
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError(f"build must return (model, gamma), but returned a {type(result).__name__}.")
@@ -63,7 +63,7 @@ def built(build: Callable, *arguments: PyTree) -> tuple[Model, Scalar]:
     gamma = cast(result[1], model.observation.dtype)
     if gamma.ndim:
         raise ValueError(f"build must return one gamma, but returned shape {gamma.shape}.")
-    return model, jnp.where(gamma > 0, gamma, jnp.nan)
+    return model, jnp.where(gamma >= 0 if zero else gamma > 0, gamma, jnp.nan)
 
 
 def split_by_dependence(function: Callable, points: PyTree) -> tuple[PyTree, PyTree]:

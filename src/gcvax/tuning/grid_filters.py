@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 from gcvax.filters import folding, methods
 from gcvax.filters.carry import Carry, advance, forget, observe, summary
 from gcvax.filters.scores import Scores
+from gcvax.filters.undetermined import sums_of
 from gcvax.models.model import Model, Timeline
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
@@ -142,7 +143,7 @@ class GridFilters(eqx.Module):
     @jax.jit
     def scores(self) -> Scores:
         """The scores of every point, shaped like the grid."""
-        sums = _readable(self.state.sums, self.plan)
+        sums = _readable(jax.vmap(sums_of)(self.state), self.plan)
         return jax.tree.map(lambda leaf: leaf[: self.grid.size].reshape(self.grid.shape), sums).scores()
 
 

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import expit, logit
 from jaxtyping import ArrayLike
 
 from gcvax.numerics.checks import require
@@ -18,6 +19,14 @@ class Positive(eqx.Module):
         self.value = _floats(value)
         require((self.value > 0) & (self.value < np.inf), f"A Positive parameter cannot start at {value}.")
 
+    def free(self) -> Array:
+        """The start, in coordinates that have no constraint."""
+        return jnp.log(self.value)
+
+    def at(self, free: Array) -> Array:
+        """The value at such coordinates."""
+        return jnp.exp(free)
+
 
 class Bounded(eqx.Module):
     """A parameter between `low` and `high`, starting at `value`. The coarse grid spans the interval."""
@@ -30,6 +39,44 @@ class Bounded(eqx.Module):
         self.value, self.low, self.high = _floats(value), _floats(low), _floats(high)
         inside = (self.low < self.value) & (self.value < self.high) & (self.high - self.low < np.inf)
         require(inside, f"A Bounded parameter needs finite low < value < high, but has {low}, {value} and {high}.")
+
+    def free(self) -> Array:
+        return logit((self.value - self.low) / (self.high - self.low))
+
+    def at(self, free: Array) -> Array:
+        return self.low + (self.high - self.low) * expit(free)
+
+
+class Stable(eqx.Module):
+    """Coefficients c, starting at these, for which 1 − Σ c[k] zᵏ⁺¹ keeps its roots outside the unit circle.
+
+    That is a stationary autoregression, and −c is an invertible moving average. They are tuned as partial
+    autocorrelations (Barndorff-Nielsen and Schou 1973), over all of which the coarse grid spreads.
+    """
+
+    value: Array
+
+    def __init__(self, coefficients: ArrayLike) -> None:
+        self.value = jnp.atleast_1d(_floats(coefficients))
+        require(self.value.ndim == 1, f"Stable takes a list of coefficients, but they have shape {self.value.shape}.")
+        require(jnp.isfinite(self.free()), f"The coefficients {coefficients} are not stable. Start at zeros.")
+
+    def free(self) -> Array:
+        """Durbin and Levinson's recursion, backwards."""
+        coefficients, partials = self.value, self.value
+        for k in reversed(range(len(self.value))):
+            earlier, last = coefficients[:k], coefficients[k]
+            coefficients, partials = (earlier + last * earlier[::-1]) / (1 - last**2), partials.at[k].set(last)
+        return logit((1 + partials) / 2)
+
+    def at(self, free: Array) -> Array:
+        coefficients = free[:0]
+        for partial in jnp.tanh(free / 2):
+            coefficients = jnp.append(coefficients - partial * coefficients[::-1], partial)
+        return coefficients
+
+
+DECLARED = (Positive, Bounded, Stable)
 
 
 def _floats(value: ArrayLike) -> Array:

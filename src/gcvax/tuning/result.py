@@ -22,7 +22,7 @@ class Tuned(Tabular, eqx.Module):
     """The best point that a search met.
 
     Attributes:
-        params: The parameters, with plain values in place of `Positive` and `Bounded`.
+        params: The parameters, with plain values in place of `Positive`, `Bounded` and `Stable`.
         score: Their value of the criterion, never above the start's. For "log_likelihood" it is minus that.
         history: The score after each step of the winning descent, its start first; NaN past its end.
         path: The declared parameters along that descent, likewise; None for the others.
@@ -30,6 +30,8 @@ class Tuned(Tabular, eqx.Module):
         scale_is_free: Whether the parameters can scale γ, Q and P0 together, unseen by the criterion.
         std: Standard errors from the Hessian, shaped like `params`. They are NaN for GCV, for a
             parameter that is `flat`, and for more than 64 parameters.
+        cov: The covariance of all that was tuned, in the order of `ravel_pytree`, and NaN where `std` is. It is None
+            for more than 64 parameters. A criterion of one's own is taken for minus a log density.
         flat: Whether each parameter lies where the criterion no longer depends on it, as a variance near zero does.
         log_likelihood: At `params`; for "likelihood", at the best common scale too. NaN for GCV.
         aic: Akaike's criterion. As in statsmodels, it counts each diffuse state as a parameter.
@@ -42,6 +44,7 @@ class Tuned(Tabular, eqx.Module):
     steps: Int[Array, ""]
     scale_is_free: Bool[Array, ""]
     std: PyTree
+    cov: Float[Array, "d d"] | None
     flat: PyTree
     log_likelihood: Scalar
     aic: Scalar

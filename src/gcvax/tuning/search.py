@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
@@ -13,10 +14,12 @@ from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.trees import choose
 from gcvax.tuning.curvature import Curvature
 from gcvax.tuning.descent import Descent, Point
-from gcvax.tuning.result import CONVERGED
+from gcvax.tuning.result import CONVERGED, MAX_STEPS
 from gcvax.tuning.space import Space, lattice
+from gcvax.tuning.units import measured
 
 MOST_ROUNDS, THRIFTY_ROUNDS, FEWEST_POINTS = 10, 4, 32
+MOST_SHAKES, SHAKE = 8, 0.3  # in units
 MOST_CURVED = 64  # coordinates whose Hessian is taken
 # In log-likelihood: a gain that is worth another round, a gap that makes two optima, and the height of a bowl.
 WORTHWHILE, DISTINCT, BOWL = 1e-3, 0.5, 10.0
@@ -49,25 +52,11 @@ class _Round(NamedTuple):
 
 
 def search(objective: Objective, descend: Callable, blank: Descent, space: Space, plan: Plan) -> Found:
-    """`descend(start, has_joined)` gives a `Descent` shaped like `blank`, which stands at the start."""
+    """`descend(start, units, has_joined)` gives a `Descent` shaped like `blank`, which stands at the start."""
     start, declared, dimensions = blank.best.at, jnp.asarray(space.flags()), int(space.flags().sum())
     curvature = Curvature.unknown(start) if len(start) <= MOST_CURVED else None
     nothing = varying_like(Found(blank, curvature, blank.best.value), objective.weight)
-
-    def refined(found: Found, starts: Matrix, is_first: Array | bool = True) -> Found:
-        def tried(found: Found, start: Vector) -> tuple[Found, None]:
-            after = partial(_after, found, descend, start, objective.weight)
-            if not plan.is_thrifty:
-                return after(), None
-            return lax.cond(is_first & _leads_to(found.descent, start, objective, space), lambda: found, after), None
-
-        found, _ = lax.scan(tried, found, starts)
-        if curvature is None:
-            return found
-        x = found.descent.best.at
-        curved = Curvature.at(lambda x: objective.point(x).gradient, x, space.units(x), declared, objective.weight)
-        return varying_like(found._replace(curvature=curved))
-
+    refined = partial(_refined, objective, descend, space, plan)
     if not (points := max(plan.grid, FEWEST_POINTS * plan.persists) * (dimensions > 0)):
         return refined(nothing, start[None])
     shares = jnp.asarray(lattice(MOST_ROUNDS * points, dimensions + 1), start.dtype).reshape(MOST_ROUNDS, points, -1)
@@ -96,22 +85,74 @@ def search(objective: Objective, descend: Callable, blank: Descent, space: Space
     return lax.while_loop(lambda last: last.moved.any() & (last.number < rounds), next_round, first).found
 
 
-def _after(found: Found, descend: Callable, start: Vector, weight: Scalar) -> Found:
+class _Turn(NamedTuple):
+    found: Found
+    number: Int[Array, ""]
+    units: Vector
+    goes_on: Bool[Array, ""]
+
+
+def _refined(
+    objective: Objective,
+    descend: Callable,
+    space: Space,
+    plan: Plan,
+    found: Found,
+    starts: Matrix,
+    is_first: Array | bool = True,
+) -> Found:
+    """After a descent from each start, and with the curvature at the best end.
+
+    Plain coordinates then get a shake and another descent, for as long as that gains. Their end may be a saddle, as
+    zero is for loadings, or may only have seemed level in the units of a distant start.
+    """
+    groups, is_plain = space.plain_groups(MOST_CURVED), ~space.flags()
+    shakes = MOST_SHAKES * bool(plan.persists and is_plain.any())
+    nudges = SHAKE * is_plain * np.random.default_rng(0).uniform(-1, 1, len(is_plain))
+
+    def turn(last: _Turn) -> _Turn:
+        is_shaken, old = last.number >= len(starts), last.found.descent
+        start = jnp.where(is_shaken, old.best.at, starts[last.number])
+        units = measured(objective.values, start, groups) if len(groups) else last.units
+        start = start + is_shaken * units * nudges.astype(start.dtype)
+        after = partial(_after, last.found, partial(descend, start, units), objective.weight, is_shaken)
+        if plan.is_thrifty:
+            is_known = is_first & ~is_shaken & _leads_to(old, start, objective, space)
+            found = lax.cond(is_known, lambda: last.found, after)
+        else:
+            found = after()
+        has_gained = found.descent.best.value < old.best.value - WORTHWHILE / objective.weight
+        may_shake = (has_gained | ~is_shaken) & (found.descent.status != MAX_STEPS)
+        return varying_like(_Turn(found, last.number + 1, units, may_shake | (last.number + 1 < len(starts))))
+
+    first = varying_like(_Turn(found, jnp.int32(0), jnp.ones_like(starts[0]), jnp.asarray(True)))
+    found, _, units, _ = lax.while_loop(lambda last: last.goes_on & (last.number < len(starts) + shakes), turn, first)
+    if found.curvature is None:
+        return found
+    x = found.descent.best.at
+    curvature = Curvature.at(lambda x: objective.point(x).gradient, x, units, jnp.asarray(~is_plain), objective.weight)
+    return varying_like(found._replace(curvature=curvature))
+
+
+def _after(found: Found, descend: Callable, weight: Scalar, is_shaken: Array) -> Found:
     """What is known after one more descent."""
     old = found.descent
 
     def has_joined(point: Point) -> Array:
         """Whether the point lies in the bowl of the best minimum so far: there, a parabola fits the way to it."""
         height, rise = point.value - old.best.value, point.gradient @ (point.at - old.best.at)
-        return (old.status == CONVERGED) & (weight * height < BOWL) & (abs(rise - 2 * height) < height / 2)
+        is_in_bowl = (old.status == CONVERGED) & (weight * height < BOWL) & (abs(rise - 2 * height) < height / 2)
+        return is_in_bowl & ~is_shaken  # a parabola fits a saddle too
 
-    new = descend(start, has_joined)
+    new, eps = descend(has_joined), jnp.finfo(weight.dtype).eps
     # Of descents that end at the same value, one that converged is the better witness.
-    slack = 1024 * jnp.finfo(start.dtype).eps
-    new_value, old_value = (x.best.value - slack * ((x.status == CONVERGED) & (x.steps > 0)) for x in (new, old))
-    winner, loser = choose((new_value < old_value) | (old.steps < 0), (new, old), (old, new))
-    is_rival = (loser.status == CONVERGED) & (loser.best.value > winner.best.value + DISTINCT / weight)
-    rival = jnp.minimum(found.rival, jnp.where(is_rival, loser.best.value, jnp.inf))
+    new_value, old_value = (x.best.value - 1024 * eps * ((x.status == CONVERGED) & (x.steps > 0)) for x in (new, old))
+    # A shake also moves what the objective ignores, so it has to gain more than a descent leaves.
+    margin = (is_shaken & (old.status == CONVERGED)) * eps ** (2 / 3)
+    winner, loser = choose((new_value < old_value - margin) | (old.steps < 0), (new, old), (old, new))
+    is_higher = loser.best.value > winner.best.value + DISTINCT / weight
+    rival = jnp.minimum(found.rival, jnp.where(is_higher & (loser.status == CONVERGED), loser.best.value, jnp.inf))
+    rival = jnp.where(is_shaken, jnp.where(is_higher & (new_value < old_value), jnp.inf, found.rival), rival)
     return varying_like(Found(winner, found.curvature, rival))
 
 

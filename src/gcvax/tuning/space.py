@@ -8,34 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import expit, logit
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import logit
 from jaxtyping import Bool, Float, PyTree
 
 from gcvax.numerics.linalg import Vector
-from gcvax.tuning.parameters import Bounded, Positive
+from gcvax.tuning.parameters import DECLARED, Positive
 
 # How far the coarse grid moves all positive parameters together, and each by itself.
 COMMON_REACH, OWN_REACH = math.log(1e5), math.log(1e3)
 
 
 def _is_declared(node: object) -> bool:
-    return isinstance(node, Positive | Bounded)
+    return isinstance(node, DECLARED)
 
 
 def _free(node: PyTree) -> Array | None:
-    if isinstance(node, Positive):
-        return jnp.log(node.value)
-    if isinstance(node, Bounded):
-        return logit((node.value - node.low) / (node.high - node.low))
+    if _is_declared(node):
+        return node.free()
     return jnp.asarray(node) if eqx.is_inexact_array(node) else None
 
 
 def _value(node: PyTree, free: Array | None) -> PyTree:
     if free is None:
         return node
-    if isinstance(node, Bounded):
-        return node.low + (node.high - node.low) * expit(free)
-    return jnp.exp(free) if isinstance(node, Positive) else free
+    return node.at(free) if _is_declared(node) else free
 
 
 class Space(eqx.Module):
@@ -50,8 +47,8 @@ class Space(eqx.Module):
             params,
             is_leaf=lambda node: isinstance(node, eqx.Module),
         )
-        if not jax.tree.leaves(self.start()):
-            raise ValueError("params holds nothing to tune. Give floats, float arrays, Positive or Bounded.")
+        if not any(leaf.size for leaf in jax.tree.leaves(self.start())):
+            raise ValueError("params holds nothing to tune. Give floats, float arrays, Positive, Bounded or Stable.")
 
     def start(self) -> PyTree:
         return self._map(_free)
@@ -76,14 +73,21 @@ class Space(eqx.Module):
             shaped = [part.astype(leaf.dtype) for part, leaf in zip(shaped, leaves, strict=True)]
         return jax.tree.unflatten(structure, shaped)
 
-    def flags(self, kind: type | tuple[type, ...] = (Positive, Bounded)) -> np.ndarray:
+    def flags(self, kind: type | tuple[type, ...] = DECLARED) -> np.ndarray:
         """Which entries of the vector are declared so."""
         return self._flags(kind)[self._order()]
 
-    def units(self, vector: Vector) -> Vector:
-        """A change of each entry that is large but not wild: 1 for those that are declared, and else their size."""
-        size = jnp.maximum(abs(vector), abs(self.ravel(self.start())))
-        return jnp.where(self.flags() | (self.ravel(self.start()) == 0), jnp.maximum(1, size * ~self.flags()), size)
+    def plain_groups(self, most: int) -> np.ndarray:
+        """Rows that flag each entry that is not declared, or if those are over `most`, each such array."""
+        sizes = [leaf.size for leaf in jax.tree.leaves(self.start())]
+        owners, is_plain = np.repeat(np.arange(len(sizes)), sizes)[self._order()], ~self.flags()
+        owners = np.arange(len(owners)) if is_plain.sum() <= most else owners
+        return np.unique(owners[is_plain])[:, None] == owners
+
+    def values(self, vector: Vector) -> Vector:
+        """All that is tuned as the user's function takes it, in the order of `ravel_pytree`."""
+        point = self.unravel(vector)
+        return ravel_pytree(self._map(lambda node, free: None if free is None else _value(node, free), point))[0]
 
     def drawn(
         self, centre: Vector, moved: Bool[Array, " d"], shares: Float[Array, "m k+1"], widening: Array
@@ -113,7 +117,7 @@ class Space(eqx.Module):
         return np.concatenate(jax.tree.leaves(marks))
 
     def _order(self) -> np.ndarray:
-        return np.argsort(~self._flags((Positive, Bounded)), kind="stable")
+        return np.argsort(~self._flags(DECLARED), kind="stable")
 
     def _map(self, function: Callable, *points: PyTree) -> PyTree:
         return jax.tree.map(function, self.params, *points, is_leaf=_is_declared)

@@ -66,12 +66,20 @@ def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -
     if gammas is not None:
         is_left &= (gammas > 0) & (gammas < np.inf)
     is_common = is_left & (weights == weights[np.count_nonzero(weights, 1).argmax()]).all(1)
-    groups = [is_common, is_left & ~is_common] if is_common.sum() >= fewest else [np.zeros_like(is_left), is_left]
-    for members in map(np.flatnonzero, groups[: 1 if smoothing.dof is not None else 2]):
+    is_common &= is_common.sum() >= fewest
+    groups = [is_common] + (_by_weight(weights, is_left & ~is_common) if smoothing.dof is None else [])
+    for members in map(np.flatnonzero, groups):
         if len(members) >= fewest:
             rows = order[np.count_nonzero(weights[members], 0)[order] > 0]
             for part in np.array_split(members, math.ceil(len(members) / MOST_SERIES)):
                 yield Group(part, rows)
+
+
+def _by_weight(weights: np.ndarray, among: np.ndarray) -> list[np.ndarray]:
+    """Groups whose weights are of one decade. A batch searches one range of γ, which goes with their size."""
+    decades = np.full(len(weights), np.nan)
+    decades[among] = np.round(np.log10(weights[among].sum(1) / np.count_nonzero(weights[among], 1)))
+    return [decades == decade for decade in np.unique(decades[among])]
 
 
 class BatchFit:

@@ -26,7 +26,7 @@ class OnlineSystem(Online):
 
     def __init__(self, settings: dict[str, Any], structure: Structure, *, at_rest: bool) -> None:
         self._structure, self._inputs = structure, settings["inputs"]
-        widths = [structure.na, *[structure.nb] * self._inputs, structure.offset]
+        widths = [structure.na, *[structure.nb] * self._inputs, int(structure.offset)]
         channels = np.concatenate([np.full(width, i) for i, width in enumerate(filter(None, widths))])
         super().__init__(
             settings, channels, np.full((structure.memory, self._inputs + 1), 0 if at_rest else np.nan, float)

@@ -91,7 +91,7 @@ class _Equations(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, u: np.ndarray, y: np.ndarray) -> "_Equations":
-        regressors, values = usable(structure.regressors(u, y), y)
+        regressors, values = usable(structure.regressors_of_record(u, y), y)
         seen, count = ~np.isnan(values), regressors.shape[1]
         require(
             seen.sum() > count + 1, f"{count} coefficients need more than the {seen.sum()} samples with a known past."

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gcvax.estimators.systems.records import filled
 from gcvax.models.regression import lagged
 from gcvax.numerics.checks import checked_count
 
@@ -38,6 +39,15 @@ class Structure(NamedTuple):
             lagged(u, range(self.delay, self.delay + self.nb), before),
         )
         return np.hstack([*past, np.ones((len(y), int(self.offset)))])
+
+    def regressors_of_record(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Those of the first samples are unknown. But if most of an input's movement lies among them, as when a plant
+        is tested by one early step, they cannot be spared, and the plant is taken to have rested before the record."""
+        movement = np.diff(u, axis=0) ** 2
+        if not (movement[: self.memory].sum(0) > movement.sum(0) / 2).any():
+            return self.regressors(u, y)
+        rested = (np.concatenate([x[:1].repeat(self.memory, 0), own]) for x, own in ((u, u), (filled(y), y)))
+        return self.regressors(*rested)[self.memory :]
 
     def columns_of(self, part: "Structure", inputs: int) -> np.ndarray:
         """Where the regressors of a smaller structure are among these."""

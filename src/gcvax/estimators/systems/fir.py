@@ -10,7 +10,7 @@ from gcvax.doubts import raise_doubts
 from gcvax.estimators.systems.fir_diagnosis import doubts_of
 from gcvax.estimators.systems.fir_prior import Layout, identified
 from gcvax.estimators.systems.fir_result import FIR
-from gcvax.estimators.systems.records import checked_record, fit_percent, size_of
+from gcvax.estimators.systems.records import backcast, checked_record, fit_percent, size_of
 from gcvax.estimators.systems.responses import Quality, Responses
 from gcvax.models.regression import KERNELS, lagged
 from gcvax.numerics.checks import checked_choice, checked_count, require
@@ -62,7 +62,8 @@ def identify_fir(
     signals, values = (u - rest) / u_size, (y - level) / y_size
     seen = ~np.isnan(y) & (at_rest | (np.arange(len(y)) >= delay))
     layout = Layout(kernel, length, inputs, not at_rest, bool(offset))
-    equations = partial(_equations, signals, values, seen, layout, delay)
+    past = np.zeros((length + delay, inputs)) if at_rest else backcast(signals, length + delay)
+    equations = partial(_equations, np.vstack([past, signals]), values, seen, layout, delay)
     with library_threads_for(length * inputs):
         params, scores, mean, cov = identified(equations(), layout, criterion)
 
@@ -88,11 +89,14 @@ def _require_excitation(u: np.ndarray, *, from_zero: bool) -> None:
 
 
 def _equations(u: np.ndarray, y: np.ndarray, seen: np.ndarray, layout: Layout, delay: int) -> Iterator[np.ndarray]:
-    """Blocks of rows: the regressors of the response, the transient and the offset, and the output beside them."""
+    """Blocks of rows: the regressors of the response, the transient and the offset, and the output beside them.
+
+    u begins `length + delay` samples before y.
+    """
     for start in range(0, len(y), BLOCK):
         times = np.arange(start, min(start + BLOCK, len(y)))
-        first = max(0, start - delay - layout.length)
-        past = lagged(u[first : start + BLOCK], range(delay, delay + layout.length))[start - first :]
+        memory = delay + layout.length
+        past = lagged(u[start : start + memory + BLOCK], range(delay, memory))[memory:]
         transient = times[:, None] - delay == np.arange(layout.length * layout.transient)
         constant = np.ones((len(times), int(layout.offset)))
         yield np.column_stack([past, transient, constant, y[times]])[seen[times]]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
@@ -31,6 +32,7 @@ from gcvax.tuning.space import Space
 # Noise from 1e-7 to 1e3 of the prior, by memories from one lag to all of them.
 GAMMAS, DECAYS = np.logspace(-7, 3, 11), 6
 MOST_PASSES = 6
+WIDE_PRIOR = 1e11  # its variance in the rows over γ, from which the quick forms keep fewer than five digits
 REACH = 28.0  # of the logarithms that the descent works in
 
 
@@ -40,6 +42,7 @@ class Layout(NamedTuple):
     inputs: int
     transient: bool
     offset: bool
+    is_wide: bool = False  # whether the prior may be, so that only factors of covariances are used
 
 
 class _Record(NamedTuple):
@@ -68,10 +71,11 @@ def identified(
     transient, noise, point = np.zeros((layout.length * layout.transient,) * 2), np.inf, None
     for passes in range(1, MOST_PASSES + 1):
         rotated = Rotated.of(rows[:, ~is_transient], reach, transient, count, leftover)
-        fixed: dict = {"rotated": rotated, "layout": layout, "criterion": criterion}
-        start = _best_on_grid(lambda point, fixed=fixed: _solved(point, **fixed)[0], layout, point)
-        point = descended(partial(_value_and_gradient, **fixed), start, -REACH, REACH)
-        _, noise_var, mean, cov = map(np.asarray, _solved(point, **fixed))
+        best, (_, noise_var, mean, cov, width) = _tuned(rotated, layout, criterion, point)
+        if width > WIDE_PRIOR and not layout.is_wide:
+            layout = layout._replace(is_wide=True)
+            best, (_, noise_var, mean, cov, _) = _tuned(rotated, layout, criterion, point)
+        point = best
         if not layout.transient or not 1e-12 < noise_var < 0.8 * noise or passes == MOST_PASSES:
             break
         noise = float(noise_var)
@@ -80,6 +84,14 @@ def identified(
     params, scores, mean, cov = jax.tree.map(np.asarray, _posterior(point, record, layout))
     require(np.isfinite(scores.gcv), f"The {count} outputs are too few to choose a model. Record more.")
     return params, scores, mean, cov * scores.noise_var / params["gamma"]
+
+
+def _tuned(rotated: Rotated, layout: Layout, criterion: str, last: PyTree) -> tuple[PyTree, list[np.ndarray]]:
+    """The best point, and `_solved` there."""
+    fixed: dict = {"rotated": rotated, "layout": layout, "criterion": criterion}
+    start = _best_on_grid(lambda point: _solved(point, **fixed)[0], layout, last)
+    point = descended(partial(_value_and_gradient, **fixed), start, -REACH, REACH)
+    return point, list(map(np.asarray, _solved(point, **fixed)))
 
 
 def _reduced(blocks: Iterable[np.ndarray], comes_first: np.ndarray) -> tuple[np.ndarray, int]:
@@ -115,7 +127,7 @@ def _filtered(record: _Record, layout: Layout, params: PyTree) -> Carry:
     prior = block_diag(_response_prior(layout, params), transient, jnp.zeros((layout.offset + 0,) * 2))
     diffuse = tuple(np.arange(len(prior)) >= len(prior) - layout.offset)
     model = Model(None, record.rows[:, None], initial_cov=prior, diffuse=diffuse)
-    state, _ = methods.run("blocked", model, record.values[:, None], gamma)
+    state, _ = methods.run("square_root" if layout.is_wide else "blocked", model, record.values[:, None], gamma)
     count, squares = record.spare, record.leftover
     return add(state, Sums(count, count, count, squares, squares / gamma, count * jnp.log(gamma)))
 
@@ -139,12 +151,15 @@ def _params(point: PyTree, layout: Layout) -> dict:
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _solved(point: PyTree, rotated: Rotated, layout: Layout, criterion: str) -> tuple[Scalar, Scalar, Vector, Matrix]:
-    """The logarithm of the criterion, the noise variance, and the response's mean and covariance over that."""
+def _solved(point: PyTree, rotated: Rotated, layout: Layout, criterion: str) -> tuple[Array, ...]:
+    """The criterion's log, the noise variance, the response's mean, its covariance over that, the prior's width."""
     params = _params(point, layout)
-    prior, transient = _response_prior(layout, params), params.get("transient", 0)
-    sums, mean, cov = rotated.solved(prior, int(layout.offset), params["gamma"], transient)
-    return jnp.log(CRITERIA[criterion](sums.scores())), sums.scores().noise_var, mean, cov
+    prior, gamma = _response_prior(layout, params), params["gamma"]
+    solved = rotated.solved_by_qr if layout.is_wide else rotated.solved
+    sums, mean, cov = solved(prior, int(layout.offset), gamma, params.get("transient", 0))
+    products = rotated.body_products + rotated.head.T @ rotated.head
+    width = jnp.vdot(prior, products[: len(prior), : len(prior)]) / gamma
+    return jnp.log(CRITERIA[criterion](sums.scores())), sums.scores().noise_var, mean, cov, width
 
 
 @partial(jax.jit, static_argnums=(2, 3))

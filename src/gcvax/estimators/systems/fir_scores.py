@@ -1,4 +1,4 @@
-"""The scores of an impulse response from its normal equations, for the search over its prior.
+"""The scores of an impulse response from its equations all at once, for the search over its prior.
 
 The filter takes the transient for states, which doubles their number. In the eigenvectors of its covariance it
 only adds to the noise of the first rows, and the same scores take a tenth of the work.
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag, solve_triangular
 
 from gcvax.filters.scores import Sums
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
@@ -54,3 +55,30 @@ class Rotated(NamedTuple):
             log_det=(self.samples - size) * jnp.log(gamma) - jnp.log(weights).sum() + jnp.linalg.slogdet(system)[1],
         )
         return sums, -to_residuals[:-1], cov
+
+    def solved_by_qr(
+        self, prior: Matrix, offsets: int, gamma: Scalar, transient: Scalar
+    ) -> tuple[Sums, Vector, Matrix]:
+        """The same in twice the time, where the normal equations would lose their digits."""
+        size = len(prior) + offsets
+        weights = jnp.pad(1 / (1 + transient * self.spreads), (0, len(self.body)), constant_values=1)
+        equations = jnp.vstack([self.head, self.body]) * jnp.sqrt(weights)[:, None]
+        L, y = block_diag(_factor(prior), jnp.eye(offsets)), equations[:, -1]
+        Q, R = jnp.linalg.qr(jnp.vstack([equations[:, :-1] @ L, jnp.sqrt(gamma) * jnp.eye(len(prior), size)]))
+        fitted, spread = y @ Q[: len(y)], solve_triangular(R, L.T, trans=1)
+        residuals = Q @ fitted - jnp.pad(y, (0, len(prior)))
+        sums = Sums(
+            samples=self.samples,
+            free=self.samples - offsets,
+            residual_dof=self.samples - jnp.sum(1 - weights) - weights @ (Q[: len(y)] ** 2).sum(1),
+            ssr=self.leftover + weights @ residuals[: len(y)] ** 2,
+            quadratic=(self.leftover + residuals @ residuals) / gamma,
+            log_det=(self.samples - size) * jnp.log(gamma) - jnp.log(weights).sum() + jnp.log(jnp.diag(R) ** 2).sum(),
+        )
+        return sums, fitted @ spread, spread.T @ spread
+
+
+def _factor(prior: Matrix) -> Matrix:
+    """Of a prior within rounding of this one, which is singular to rounding where the response has died out."""
+    eps, variances = jnp.finfo(prior.dtype).eps, jnp.diag(prior)
+    return jnp.linalg.cholesky(prior + jnp.diag(eps * (len(prior) * variances + eps * variances.max())))

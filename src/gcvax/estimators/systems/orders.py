@@ -11,6 +11,7 @@ from gcvax.numerics.checks import checked_count, require
 
 MOST_LAGS, LONGEST_DELAY, MOST_SAMPLES = 12, 100, 10_000
 HELD_OUT = 0.3
+STILL = HELD_OUT / 100  # of the input's movement, which is a tenth of its usual size
 ALIKE = 1.03  # simulation errors within this factor of the best, among which Schwarz's criterion decides
 
 
@@ -48,8 +49,14 @@ def structure_for(
     require(
         bool(judged), "The record is too short, or its input too poor, to choose the orders. Give na, nb and delay."
     )
-    limit = ALIKE * min(one.simulation_error for one in judged)
+    limit = ALIKE * min(one.simulation_error for one in judged) if _moves_at_the_end(u) else np.inf
     return min((one for one in judged if one.simulation_error <= limit), key=lambda one: one.schwarz).structure
+
+
+def _moves_at_the_end(u: np.ndarray) -> bool:
+    """Whether simulating it says anything. After a single step, every model just stays where it is."""
+    movement = np.diff(u, axis=0) ** 2
+    return bool((movement[round((1 - HELD_OUT) * len(u)) :].sum(0) > STILL * movement.sum(0)).any())
 
 
 def _likely_delays(u: np.ndarray, y: np.ndarray, probe: Structure) -> list[int]:
@@ -65,7 +72,7 @@ def _judged(u: np.ndarray, y: np.ndarray, structures: list[Structure]) -> list[_
     first, last = min(one.delay for one in structures), max(one.delay + one.nb for one in structures)
     widest = Structure(max(one.na for one in structures), last - first, first, structures[0].offset)
     split, known = round((1 - HELD_OUT) * len(y)), filled(y)
-    table = np.column_stack([widest.regressors(u, y), y])[:split]
+    table = np.column_stack([widest.regressors_of_record(u, y), y])[:split]
     table = table[~np.isnan(table).any(1)]
     triangle, judged = np.asarray(np.linalg.qr(table, mode="r")), []
     for structure in structures:

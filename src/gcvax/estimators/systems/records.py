@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike
 from gcvax.estimators.arrays import numbers
 from gcvax.numerics.checks import require
 
+NORMAL_QUARTILE = 0.6745
+
 
 def checked_inputs(u: ArrayLike, inputs: int | None = None) -> np.ndarray:
     """u as `(T, m)`."""
@@ -31,6 +33,16 @@ def size_of(signals: np.ndarray) -> np.ndarray:
     peak = np.where(peak > 0, peak, 1)
     size = peak * np.sqrt(np.nanmean((signals / peak) ** 2, 0))
     return np.where(size > 0, size, 1)
+
+
+def backcast(u: np.ndarray, count: int) -> np.ndarray:
+    """The likely inputs before a record of unit size: each fades back from its first value as an autoregression would.
+
+    Its pole comes from the median change, so an input that moves in rare steps stays where it was.
+    """
+    typical_change = np.median(abs(np.diff(u, axis=0)), 0) / NORMAL_QUARTILE
+    poles = (1 - typical_change**2 / 2).clip(0)
+    return u[0] * poles ** np.arange(count, 0, -1)[:, None]
 
 
 def fit_percent(y: np.ndarray, predicted: np.ndarray) -> float:
