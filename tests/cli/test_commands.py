@@ -126,6 +126,14 @@ def test_identify_chooses_the_kind_and_the_orders():
     assert (found["kind"], found["na"]) == ("arx", 2) and found["compared"]["arx"] > 95 > found["compared"]["fir"]
 
 
+def test_identify_a_single_step_by_whichever_kind_can():
+    u = 40.0 + 5 * (np.arange(400) >= 10)
+    y = signal.lfilter([0, 0.21], [1, -0.7], u - 40) + 0.01 * np.random.default_rng(0).normal(size=400)
+    np.savetxt("record.txt", np.column_stack([u, y]))
+    found = json.loads(run("identify", "record.txt", "--kind", "auto", "--length", 20, "--na", 200, "--json"))
+    assert found["compared"]["arx"] is None and found["gain"] == pytest.approx([0.7], 0.02)
+
+
 def test_groups_a_rate_and_a_wrap():
     angles = {"north": 100 * Y + 200, "south": 50 * Y}
     table = pd.DataFrame(angles).melt(ignore_index=False, var_name="site").sort_index(kind="stable")

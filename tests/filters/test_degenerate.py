@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import gcvax
@@ -25,6 +25,8 @@ def awkward(seed):
 
 @pytest.mark.parametrize("method", ["covariance", "square_root"])
 @settings(max_examples=40)
+@example(seed=52, gamma=0.4)  # the forecast is determined, as a small difference of states that are not
+@example(seed=194, gamma=0.0)  # a state is known exactly, up to rounding
 @given(seed=st.integers(0, 2**32), gamma=st.sampled_from([0.0, 0.4]))
 def test_against_high_precision(method, seed, gamma):
     model, y = awkward(seed)

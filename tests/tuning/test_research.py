@@ -101,3 +101,18 @@ def test_a_minimum_has_derivatives_of_any_order(has_inverse):
 
     close(jax.jit(jax.hessian(minimum))(2.0), [-1 / 4, -1 / 2])
     close(jax.jit(jax.jacfwd(jax.hessian(minimum)))(2.0), [2 / 8, 1 / 4])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("search", ["best_gamma", "tune"])
+def test_second_derivatives_through_a_search(search):
+    """The best γ for white noise about a known mean m is the mean of (y − m)²."""
+    y = WHITE[:, 0]
+
+    def log_gamma(mean):
+        model = white_about_a_mean((mean, None))[0]
+        if search == "best_gamma":
+            return jnp.log(gcvax.best_gamma(model, y, "log_likelihood"))
+        return jnp.log(gcvax.tune(lambda g: (model, g), gcvax.Positive(1.0), y, criterion="log_likelihood").params)
+
+    close(jax.hessian(log_gamma)(0.5), jax.hessian(lambda mean: jnp.log(jnp.mean((y - mean) ** 2)))(0.5), 1e-4)

@@ -84,9 +84,10 @@ class FirOptions:
             signals, y[:split], length, self.kernel, delay=known_delay, at_rest=self.at_rest, **common
         )
         gain = np.atleast_1d(model.step_response[-1]).tolist()
-        return Identified(
-            model, model.predict(u), {"length": length, "kernel": self.kernel, "offset": model.offset, "gain": gain}
-        )
+        details = {"length": length, "kernel": self.kernel, "offset": model.offset, "gain": gain}
+        # The first outputs answer to inputs before the record, which are drawn as the first one.
+        before = u[:1].repeat(0 if self.at_rest else len(model.impulse_response), 0)
+        return Identified(model, model.predict(np.vstack([before, u]))[len(before) :], details)
 
 
 @dataclass(frozen=True)
@@ -185,9 +186,18 @@ def identify(
 def _best(kinds: Mapping[str, Callable[[Record], Identified]], record: Record) -> tuple[Identified, dict[str, float]]:
     """The kind that simulates the held-out samples best, and each one's fit there."""
     trial = record if record.split < len(record.y) else record._replace(split=round(0.7 * len(record.y)))
-    found = {name: identified(trial) for name, identified in kinds.items()}
-    fits = {name: trial.held_out_fit(one.predicted) for name, one in found.items()}
-    best = max(fits, key=lambda name: np.nan_to_num(fits[name], nan=-np.inf))
+    found, refusals = {}, {}
+    for name, identified in kinds.items():
+        try:
+            found[name] = identified(trial)
+        except ValueError as error:
+            refusals[name] = error
+    if not found:
+        raise refusals["fir"]
+    for name, refusal in refusals.items():
+        note(f"--kind {name} cannot be fitted: {refusal}")
+    fits = {name: trial.held_out_fit(found[name].predicted) if name in found else np.nan for name in kinds}
+    best = max(found, key=lambda name: np.nan_to_num(fits[name], nan=-np.inf))
     return found[best] if trial is record else kinds[best](record), fits
 
 
@@ -242,7 +252,7 @@ def _described(summary: dict[str, Any]) -> list[str]:
     if summary["held_out"]:
         ahead = f", {summary['validation_fit_one_step']:.1f}% one step ahead" if summary["kind"] == "arx" else ""
         lines.append(f"On the {summary['held_out']} held out: {summary['validation_fit']:.1f}% in simulation{ahead}")
-    if "compared" in summary:
-        fits = "fir {fir:.1f}%, arx {arx:.1f}%".format_map(summary["compared"])
+    if "compared" in summary and not np.isnan(list(summary["compared"].values())).all():
+        fits = ", ".join(f"{kind} {fit:.1f}%" for kind, fit in summary["compared"].items() if not np.isnan(fit))
         lines.append(f"Chose {summary['kind']} by its fit in validation: {fits}")
     return lines

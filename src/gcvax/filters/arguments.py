@@ -58,7 +58,8 @@ def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False, zero: b
             raise ValueError(f"gamma is a variance and must be {wanted} and finite in {dtype}, but is {gamma}.")
     else:
         value = jnp.where(value >= 0, value, np.nan)
-    traced = [cov for cov in (model.process_cov, model.initial_cov, model.noise_cov) if not is_concrete(cov)]
+    covs = jax.tree.leaves((model.process_cov, model.initial_cov, model.noise_cov))
+    traced = [cov for cov in covs if not is_concrete(cov)]
     if not traced:
         return value
     return jnp.where(jnp.stack(list(map(_has_a_negative_variance, traced))).any(), np.nan, value)

@@ -48,7 +48,7 @@ def read(state: Carry, reader: Matrix) -> Moments:
     """The moments of reader · x."""
     columns, _, P, _ = state.belief.moments()
     spread = unknown_kept if isinstance(state.belief, Information) else congruence
-    return state.start.problem.solve().marginal(reader @ columns, spread(reader, P))
+    return state.start.problem.solve().marginal(reader @ columns, spread(reader, P), abs(reader) @ abs(columns))
 
 
 def standardised(innovation: Vector, cov: Matrix) -> Vector:

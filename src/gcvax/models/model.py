@@ -96,7 +96,8 @@ class Model(eqx.Module):
         lengths = {name: len(getattr(self, name)) for name in varying_fields(self)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"Time-varying fields need one row per sample, but their lengths differ: {lengths}.")
-        mean, cov = np.zeros(n), np.zeros((n, n)) if initial_cov is None else initial_cov
+        mean: ArrayLike = np.zeros(n)
+        cov = np.zeros((n, n)) if initial_cov is None else initial_cov
         if isinstance(cov, str):
             checked_choice("initial_cov, if it is no matrix,", cov, ["stationary"])
             mean, cov = _settled(self)

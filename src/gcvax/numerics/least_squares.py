@@ -90,16 +90,20 @@ class Solution(NamedTuple):
         """That of columns · [β, 1], where that is known not to depend on the untouched directions."""
         return gram(columns[:, :-1] @ self.inverse, self.variances) if len(self.pivots) else 0.0
 
-    def marginal(self, columns: Float[Array, "n d+1"], cov: Array | None = None) -> tuple[Vector, Array]:
+    def marginal(
+        self, columns: Float[Array, "n d+1"], cov: Array | None = None, sizes: Float[Array, "n d+1"] | None = None
+    ) -> tuple[Vector, Array]:
         """The moments of columns · [β, 1] plus noise with this covariance, or with these variances.
 
-        What β leaves undetermined has infinite variance.
+        What β leaves undetermined has infinite variance. If the columns are sums that may have cancelled, `sizes` are
+        those of their terms.
         """
         cov = jnp.zeros((len(columns),) * 2, columns.dtype) if cov is None else cov
         if not len(self.pivots):
             return columns[:, 0], cov
         loadings, variances = columns[:, :-1] @ self.inverse, self.variances
-        rounding = 1024 * jnp.finfo(columns.dtype).eps * abs(columns[:, :-1]) @ abs(self.inverse)
+        sizes = abs(columns) if sizes is None else sizes
+        rounding = 1024 * jnp.finfo(columns.dtype).eps * sizes[:, :-1] @ abs(self.inverse)
         unknown = ((abs(loadings) > rounding) & (self.pivots == 0)).any(1)
         mean = columns[:, -1] + columns[:, :-1] @ self.mean
         if cov.ndim == 1:

@@ -12,7 +12,7 @@ from gcvax.filters import methods
 from gcvax.filters.arguments import checked, takes_a_model
 from gcvax.filters.carry import begin
 from gcvax.filters.measurement import observed_noise
-from gcvax.filters.noiseless import may_be_zero
+from gcvax.filters.noiseless import is_zero, may_be_zero
 from gcvax.filters.sequential import Samples
 from gcvax.filters.waiting import starts_late, waiting
 from gcvax.models.model import Model, Timeline, spelled_out
@@ -106,6 +106,8 @@ def resolve(method: str, model: Model, y: Array, gamma: Scalar) -> tuple[str, Mo
     methods.require_noise(method, gamma)
     if method == "auto":
         method = methods.automatic(model, len(y), gamma, WIDE_PRIOR).replace("covariance", "disturbance")
+    if method == "square_root" and is_zero(gamma):
+        method = "rts"  # a factor cannot tell a variance of zero from its rounding, and would regress on that
     if method == "parallel" and starts_late(model, y):
         method = "disturbance"
     if method == "paige" and (size := len(y) * (model.states + model.outputs)) > paige.SIZE_LIMIT:
@@ -123,6 +125,8 @@ def posterior(method: str, model: Model, y: Samples, gamma: Scalar) -> Posterior
     timeline = Timeline.of(model if method == "parallel" else waiting(model, y))
     if method == "disturbance":
         return disturbance.run_folding(timeline, begin(model, form), y, gamma)
+    if method == "square_root":
+        gamma = jnp.where(gamma == 0, jnp.nan, gamma)
     return run(timeline, begin(model, form), y, methods.guarded(method, model, y, gamma))[1]
 
 

@@ -63,7 +63,9 @@ def _as_minimum_jvp(objective: Callable, primals: tuple, tangents: tuple) -> tup
     _, (rise, tilt) = jax.jvp(lambda operands: jax.value_and_grad(objective)(x, *operands), (operands,), (changes,))
     if inverse is None:
         _, hessian_times = jax.linearize(lambda x: jax.grad(objective)(x, *operands), x)
-        return (x, value), (-cg(hessian_times, tilt, tol=1e-8)[0], rise)
+        # On its own, cg takes its tolerance from the right side, and so cannot be transposed twice.
+        move = jax.lax.custom_linear_solve(hessian_times, tilt, lambda H, b: cg(H, b, tol=1e-8)[0], symmetric=True)
+        return (x, value), (-move, rise)
     inverse = _as_inverse_hessian(objective, inverse, x, operands)
     return (x, value), (-jnp.matmul(inverse, tilt, precision="highest"), rise)
 

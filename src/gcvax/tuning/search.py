@@ -20,6 +20,7 @@ from gcvax.tuning.units import measured
 
 MOST_ROUNDS, THRIFTY_ROUNDS, FEWEST_POINTS = 10, 4, 32
 MOST_SHAKES, SHAKE = 8, 0.3  # in units
+RESIZED = 1e3  # a factor on a unit, far beyond the error of measuring it
 MOST_CURVED = 64  # coordinates whose Hessian is taken
 # In log-likelihood: a gain that is worth another round, a gap that makes two optima, and the height of a bowl.
 WORTHWHILE, DISTINCT, BOWL = 1e-3, 0.5, 10.0
@@ -116,14 +117,13 @@ def _refined(
         units = measured(objective.values, start, groups) if len(groups) else last.units
         start = start + is_shaken * units * nudges.astype(start.dtype)
         after = partial(_after, last.found, partial(descend, start, units), objective.weight, is_shaken)
+        # A descent that ran out of steps stays so, unless it spent them on finding the size of a parameter.
+        is_over = is_shaken & (old.status == MAX_STEPS) & (abs(jnp.log(units / last.units)).max() < np.log(RESIZED))
         if plan.is_thrifty:
-            is_known = is_first & ~is_shaken & _leads_to(old, start, objective, space)
-            found = lax.cond(is_known, lambda: last.found, after)
-        else:
-            found = after()
+            is_over |= is_first & ~is_shaken & _leads_to(old, start, objective, space)
+        found = lax.cond(is_over, lambda: last.found, after) if shakes or plan.is_thrifty else after()
         has_gained = found.descent.best.value < old.best.value - WORTHWHILE / objective.weight
-        may_shake = (has_gained | ~is_shaken) & (found.descent.status != MAX_STEPS)
-        return varying_like(_Turn(found, last.number + 1, units, may_shake | (last.number + 1 < len(starts))))
+        return varying_like(_Turn(found, last.number + 1, units, has_gained | ~is_shaken))
 
     first = varying_like(_Turn(found, jnp.int32(0), jnp.ones_like(starts[0]), jnp.asarray(True)))
     found, _, units, _ = lax.while_loop(lambda last: last.goes_on & (last.number < len(starts) + shakes), turn, first)

@@ -22,7 +22,7 @@ class _Probe(NamedTuple):
     too_short: Vector
     too_long: Vector
     is_done: Bool[Array, " g"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def measured(values: Callable[[Matrix], Vector], x: Vector, groups: np.ndarray) -> Vector:
@@ -45,8 +45,8 @@ def measured(values: Callable[[Matrix], Vector], x: Vector, groups: np.ndarray) 
         factor = jnp.where(jnp.isinf(excess), 1 / NEAR, lax.rsqrt(excess).clip(1 / MOST_GROWTH, MOST_GROWTH))
         is_bracketed = (too_short > 0) & (too_long < jnp.inf)
         step = jnp.where(is_bracketed, jnp.sqrt(too_short) * jnp.sqrt(too_long), factor * last.step)
-        return varying_like(_Probe(jnp.where(is_done, last.step, step), too_short, too_long, is_done, last.count + 1))
+        return varying_like(_Probe(jnp.where(is_done, last.step, step), too_short, too_long, is_done, last.number + 1))
 
     first = _Probe(guess, 0 * guess, jnp.inf * guess, guess < 0, jnp.int32(0))
-    last = lax.while_loop(lambda last: ~last.is_done.all() & (last.count < MOST_PROBES), probe, varying_like(first, x))
+    last = lax.while_loop(lambda last: ~last.is_done.all() & (last.number < MOST_PROBES), probe, varying_like(first, x))
     return jnp.where(groups.any(0), jnp.where(last.is_done, last.step, guess) @ groups, 1)

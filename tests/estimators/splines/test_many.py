@@ -94,3 +94,9 @@ def test_labels_that_are_numbers_or_tuples():
         assert fits[labels[1]].gamma == fits[1].gamma != fits[labels[0]].gamma
     with pytest.warns(UserWarning, match="For the one labelled 1"):
         gcvax.smoothing_spline(pd.DataFrame(y, T, [1, 2]))[1]
+
+
+def test_weights_of_any_size():
+    y = np.sin(6 * T)[:, None] + 0.2 * np.random.default_rng(0).normal(size=(100, 60))
+    weights = np.broadcast_to(np.repeat([1e-12, 1.0, 1e12], 20) * np.linspace(1, 2, 60), y.shape)
+    close(gcvax.smoothing_spline(T, y, weights=weights)(AT), gcvax.smoothing_spline(T, y)(AT), 1e-6)

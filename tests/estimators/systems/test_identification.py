@@ -1,3 +1,5 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -143,3 +145,29 @@ def test_recovery_after_a_long_silence(quiet_noise):
 def test_a_record_that_cannot_be_fitted_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("at", [3, 150])
+def test_a_single_step_gives_the_gain(at):
+    u = 40.0 + 5 * (np.arange(500) >= at)
+    y = 20 + signal.lfilter([0, 0.7 * 0.3], [1, -0.7], u - 40) + 0.01 * NOISE
+    with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
+        fir, arx = gcvax.identify_fir(u, y, 20, offset=True), gcvax.identify_arx(u, y, "auto", "auto", offset=True)
+    settled = [arx.predict(np.full(500, level))[-1] for level in (40.0, 41.0)]
+    np.testing.assert_allclose([fir.step_response[-1], np.ptp(settled)], 0.7, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::gcvax.DoubtfulFitWarning")
+def test_similar_low_pass_inputs_explain_the_output_as_least_squares_does():
+    u = signal.lfilter(*signal.butter(6, 0.1), [U[0], U[0] + 0.01 * U[1]]).T
+    y = signal.lfilter(G, 1, u[:, 0]) - signal.lfilter(G[::-1], 1, u[:, 1]) + 1e-7 * NOISE
+    rows = np.column_stack([np.append(np.zeros(k), one[: 500 - k]) for one in u.T for k in range(20)])
+    least = np.linalg.norm(y - rows @ np.linalg.lstsq(rows, y)[0])
+    assert np.linalg.norm(y - gcvax.identify_fir(u, y, 20, at_rest=True).predict(u)) < 1.1 * least
+
+
+def test_a_live_arx_with_an_offset_ends_at_least_squares():
+    y = signal.lfilter([1], [1, -0.6], np.append(0, U[0, :-1]) + 2 + 0.1 * NOISE)
+    live = gcvax.OnlineARX(1, 1, offset=True)
+    live.update(U[0], y)
+    close(live.coefficients, np.linalg.lstsq(np.c_[y[:-1], U[0, :-1], np.ones(499)], y[1:])[0], 5e-3)

@@ -46,8 +46,8 @@ class Structure(NamedTuple):
         movement = np.diff(u, axis=0) ** 2
         if not (movement[: self.memory].sum(0) > movement.sum(0) / 2).any():
             return self.regressors(u, y)
-        rested = (np.concatenate([x[:1].repeat(self.memory, 0), own]) for x, own in ((u, u), (filled(y), y)))
-        return self.regressors(*rested)[self.memory :]
+        u, y = np.vstack([u[:1].repeat(self.memory, 0), u]), np.append(filled(y)[:1].repeat(self.memory), y)
+        return self.regressors(u, y)[self.memory :]
 
     def columns_of(self, part: "Structure", inputs: int) -> np.ndarray:
         """Where the regressors of a smaller structure are among these."""
