@@ -26,6 +26,8 @@ def awkward(seed):
 @pytest.mark.parametrize("method", ["covariance", "square_root"])
 @settings(max_examples=40)
 @example(seed=52, gamma=0.4)  # the forecast is determined, as a small difference of states that are not
+@example(seed=397, gamma=0.4)  # and what is not determined grows, with its rounding
+@example(seed=678, gamma=0.4)  # a singular transition, with a determinant that rounds to 1e-16
 @example(seed=194, gamma=0.0)  # a state is known exactly, up to rounding
 @given(seed=st.integers(0, 2**32), gamma=st.sampled_from([0.0, 0.4]))
 def test_against_high_precision(method, seed, gamma):

@@ -85,7 +85,7 @@ def test_a_grid_over_both_cores_equals_one_gamma_at_a_time():
         ({"state_offset": np.zeros((4, 2))}, "4 rows.*5 samples"),
         ({"y": np.zeros((5, 2))}, r"\(T,\) or \(T, 1\)"),
         ({"y": [0, np.inf]}, "infinite at sample 1"),
-        ({"gamma": 0.0}, "positive"),
+        ({"gamma": -1.0}, "0 or positive"),
         ({"method": "fast"}, "one of 'auto'"),
         ({"method": "blocked"}, 'static state.*"covariance"'),
         ({"method": "information"}, 'singular.*"square_root"'),

@@ -9,7 +9,18 @@ from jaxtyping import Float
 from gcvax.filters.carry import Carry
 from gcvax.filters.information import Information
 from gcvax.models.model import Model, spelled_out
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, identity, ldl, solve_lower, unknown_kept
+from gcvax.numerics.linalg import (
+    Matrix,
+    Scalar,
+    Vector,
+    congruence,
+    diagonal,
+    identity,
+    ldl,
+    root,
+    solve_lower,
+    unknown_kept,
+)
 from gcvax.numerics.trees import prepend, take
 
 Moments = tuple[Float[Array, "*T p"], Float[Array, "*T p p"]]
@@ -47,8 +58,13 @@ class Ahead(NamedTuple):
 def read(state: Carry, reader: Matrix) -> Moments:
     """The moments of reader · x."""
     columns, _, P, _ = state.belief.moments()
-    spread = unknown_kept if isinstance(state.belief, Information) else congruence
-    return state.start.problem.solve().marginal(reader @ columns, spread(reader, P), abs(reader) @ abs(columns))
+    problem, spread = (
+        state.start.problem,
+        (unknown_kept if isinstance(state.belief, Information) else congruence)(reader, P),
+    )
+    # The columns shrink as the filter forgets its start, and keep the rounding errors of the size that they had.
+    sizes = abs(reader) @ abs(columns) + root(jnp.outer(diagonal(spread), problem.energy))
+    return problem.solve().marginal(reader @ columns, spread, sizes)
 
 
 def standardised(innovation: Vector, cov: Matrix) -> Vector:

@@ -35,7 +35,10 @@ def waiting(model: Model, y: Float[Array, "T p"]) -> Model:
     def log_det(A: Matrix) -> Scalar:
         own = A[diffuse][:, diffuse]
         _, pivots = orthogonalise(own, jnp.ones_like(own[0]))
-        can_wait = (pivots > 0).all() & (A[~diffuse][:, diffuse] == 0).all()
+        # How det A answers to a relative change of each entry, in any units. Rounding can hide that it is zero.
+        gains = lax.stop_gradient(own.T) * solve(lax.stop_gradient(own), jnp.eye(len(own), dtype=A.dtype))
+        is_regular = (pivots > 0).all() & (abs(gains) < 1 / (1024 * jnp.finfo(A.dtype).eps)).all()
+        can_wait = is_regular & (A[~diffuse][:, diffuse] == 0).all()
         return jnp.where(can_wait, jnp.log(jnp.where(pivots > 0, pivots, 1)).sum(), jnp.nan)
 
     never = varying_like(jnp.full(A.shape[:-2], jnp.nan, A.dtype), A)

@@ -40,10 +40,14 @@ class LeastSquares(NamedTuple):
     def triangle(self) -> Float[Array, "d d+1"]:
         return jnp.triu(self.rows, 1) + jnp.eye(len(self.rows), self.rows.shape[1], dtype=self.rows.dtype)
 
+    @property
+    def energy(self) -> Float[Array, " d+1"]:
+        """The weighted sum of squares of each column of all rows so far."""
+        return self.pivots @ self.triangle**2
+
     def floor(self, beside: Vector | float = 0.0) -> Float[Array, " d+1"]:
         """The pivots that rounding alone could make. Each is measured against its own column."""
-        energy = self.pivots @ self.triangle**2 + beside
-        return (64 * jnp.finfo(energy.dtype).eps) ** 2 * energy
+        return (64 * jnp.finfo(self.pivots.dtype).eps) ** 2 * (self.energy + beside)
 
     def absorb(self, row: Vector, weight: Scalar, *, independent: bool = False) -> tuple["LeastSquares", Leftover]:
         """Add weight · (row · [β, 1])². With `independent`, the row is known to raise the rank."""
