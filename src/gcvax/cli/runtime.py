@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 
+from gcvax.compilation import store
+
 MOST_CACHED_BYTES = 256 * 2**20
 DEVICE_VARIABLES = ("JAX_PLATFORMS", "JAX_PLATFORM_NAME", "JAX_DEFAULT_DEVICE")
 
@@ -29,6 +31,8 @@ def keep_compilations() -> None:
         make_private(folder)
         trim(folder, MOST_CACHED_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        if jax.config.jax_platforms == "cpu":  # type: ignore[attr-defined]
+            store.open_at(folder)
 
 
 def make_private(folder: Path) -> None:

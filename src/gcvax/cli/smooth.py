@@ -9,7 +9,7 @@ from gcvax.cli.options import File, Order, Reading, Settings
 from gcvax.cli.output import Results
 from gcvax.cli.selection import Selection
 from gcvax.cli.wording import note
-from gcvax.estimators.splines.programs import HASTY_SAMPLES
+from gcvax.estimators.splines.programs import PLAIN_SAMPLES
 from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
 
 
@@ -37,4 +37,4 @@ def smooth(
 
 
 def fitter(smoothing: Smoothing) -> Fitter:
-    return lambda samples, size, _: fit_spline(samples, smoothing, hasty=size <= HASTY_SAMPLES)
+    return lambda samples, size, _: fit_spline(samples, smoothing, plain=size <= PLAIN_SAMPLES)

@@ -4,6 +4,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from gcvax.compilation import notice
+
 # Told what is being done now.
 Stage = Callable[[str], None]
 
@@ -17,7 +19,8 @@ def progress(*, shown: bool = True) -> Iterator[Stage]:
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    parts = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    parts = SpinnerColumn(), TextColumn("{task.description}{task.fields[wait]}", markup=False), TimeElapsedColumn()
     with Progress(*parts, console=Console(stderr=True), transient=True, redirect_stdout=False) as line:
-        task = line.add_task("Starting")
-        yield lambda stage: line.update(task, description=stage)
+        task = line.add_task("Starting", wait="")
+        with notice.shown_by(lambda is_shown: line.update(task, wait=" (compiling)" * is_shown)):
+            yield lambda stage: line.update(task, description=stage)

@@ -94,3 +94,8 @@ def checked(
     model = ready_for(model, np.asarray(gamma) if is_concrete(gamma) else value)
     # In a `shard_map`, a shared model's gradient is then summed over the devices once, and not at every sample.
     return varying_like((model, y, value))
+
+
+def is_small(model: Model, y: Array, filters: int = 1) -> bool:
+    """Whether plain loops run so many filters well within a second, at 5 µs and 10 ns · n³ for each measurement."""
+    return filters * y.size * (500 + model.states**3) < 5e7

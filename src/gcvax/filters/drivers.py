@@ -1,14 +1,13 @@
 """`filter` and `score`: the GCV filter over a whole series."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from gcvax.compilation.program import program
 from gcvax.filters import methods, predictions, undetermined
-from gcvax.filters.arguments import checked, takes_a_model
+from gcvax.filters.arguments import checked, is_small, takes_a_model
 from gcvax.filters.carry import Carry, mean_and_cov
 from gcvax.filters.scores import Scores, Sums
 from gcvax.models.model import Model, spelled_out
@@ -55,7 +54,7 @@ def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
     """
     model, y, gamma = checked(model, y, gamma)
     method, model = methods.resolve(method, model, y, gamma, in_blocks=False)
-    return _filter(gamma, model, y, method=method)
+    return _filter(gamma, model, y, method)
 
 
 @pure
@@ -67,11 +66,15 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
     model, y, gamma = checked(model, y, gamma, grid=True)
     method, model = methods.resolve(method, model, y, gamma)
     if not gamma.ndim:
-        return _score(gamma, model, y, method=method)
-    return joined(across_cores(partial(_score, method=method), gamma, model, y, samples=len(y)), len(gamma))
+        return _score(gamma, model, y, method)
+    return joined(across_cores(lambda *arguments: _score(*arguments, method), gamma, model, y, samples=len(y)), len(gamma))
 
 
-@partial(jax.jit, static_argnames="method")
+def _is_small(gamma: Array, model: Model, y: Array, _: str) -> bool:
+    return is_small(model, y, gamma.size)
+
+
+@program(3, is_small=_is_small)
 def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
     def report(state: Carry, row: tuple) -> tuple:
         return undetermined.sums_of(state), state.sums.log_det, mean_and_cov(state), predictions.read(state, row[1])
@@ -86,7 +89,7 @@ def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
     return Filtered(**vars(sums.scores()), mean=mean, cov=cov, innovation=samples - expected, innovation_cov=variance)
 
 
-@partial(jax.jit, static_argnames="method")
+@program(3, is_small=_is_small)
 def _score(gamma: Float[Array, "*grid"], model: Model, y: Array, method: str) -> Scores:
     def one(gamma: Scalar) -> Scores:
         return _sums(gamma, model, y, method).scores()
@@ -101,7 +104,7 @@ def sums(model: Model, y: ArrayLike, gamma: ArrayLike, method: str) -> Sums:
     return _sums(gamma, model, y, method)
 
 
-@partial(jax.jit, static_argnames="method")
+@program(3, is_small=_is_small)
 def _sums(gamma: Scalar, model: Model, y: Array, method: str) -> Sums:
     samples = y.reshape(len(y), -1)
     last, _ = methods.run(method, model, samples, gamma)

@@ -23,8 +23,7 @@ from gcvax.filters.sequential import Samples
 from gcvax.filters.structure import using_structure
 from gcvax.models.model import Timeline
 from gcvax.numerics.linalg import Scalar, diagonal, ldl
-from gcvax.numerics.loop import anywhere
-from gcvax.numerics.meshes import tracks_variation
+from gcvax.numerics.loop import anywhere, takes_fast_paths
 from gcvax.numerics.trees import choose, concatenate
 
 # Series shorter than this are not worth the compilation of more loops: for up to four states, and for more.
@@ -33,7 +32,7 @@ SHORTEST_TINY, SHORTEST = 4096, 400
 
 def head_length(state: Carry, samples: int) -> int:
     """How many samples get to settle the start, or 0 if it is not to be folded."""
-    if not isinstance(state.belief, Covariance) or tracks_variation():
+    if not isinstance(state.belief, Covariance) or not takes_fast_paths():
         return 0
     unknowns, states = len(state.start.problem.pivots), len(state.belief.cov)
     head = 3 * unknowns + 8

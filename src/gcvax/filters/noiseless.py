@@ -4,12 +4,12 @@ Given the start, the first samples would have no variance, and de Jong's filter 
 unknown stays so if a finite variance is added to it. Any will do, so it gets one as large as the process noise.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
+from gcvax.compilation.program import Program
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import Matrix, Vector, diagonal, ratio
@@ -34,7 +34,7 @@ def ready_for(model: Model, gamma: ArrayLike) -> Model:
     return replaced(model, initial_cov=model.initial_cov + jnp.diag(spreads * np.array(model.diffuse)))
 
 
-@jax.jit
+@Program
 def _start_variances(model: Model) -> Vector:
     """The variance of each state that would move the next n samples as much as the process noise does."""
     full = spelled_out(model)

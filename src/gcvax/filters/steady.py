@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, PyTree
 
+from gcvax.compilation.program import Program
 from gcvax.filters.arguments import checked_gamma, checked_model
 from gcvax.filters.carry import Carry, advance, observe
 from gcvax.filters.parallel import Span
@@ -137,7 +138,7 @@ def _undriven_modes(A: Matrix, Q: Matrix) -> tuple[Array, Array]:
     return (abs(iterate(_doublings(A), lambda _, M: M @ M, rest)) < eps).all(), log_radius < eps ** (1 / 4)
 
 
-@jax.jit
+@Program
 def _solve(model: Model, gamma: Scalar) -> tuple[SteadyState, Array]:
     """The limits, and whether a filter with those gains forgets its start."""
     # Both equations are solved by doubling the number of steps.
@@ -166,7 +167,7 @@ def _solve(model: Model, gamma: Scalar) -> tuple[SteadyState, Array]:
     return SteadyState(*first, exists, filter_gain), forgets  # type: ignore[call-arg]
 
 
-@jax.jit
+@Program
 def _invert(model: Model, ratio: Scalar) -> tuple[Scalar, Array]:
     # Search around the variance that n steps of process noise give the output.
     full = spelled_out(lax.stop_gradient(model))

@@ -1,10 +1,10 @@
 """The GCV filter one sample at a time, as pure functions of a state."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike
 
+from gcvax.compilation.program import Program
 from gcvax.filters.arguments import checked, checked_model
 from gcvax.filters.carry import advance, begin, observe
 from gcvax.filters.forms import FORMS
@@ -62,12 +62,12 @@ def _constant(model: Model, state: State) -> Model:
     return model
 
 
-@jax.jit
+@Program
 def _update(model: Model, state: State, y: Array, gamma: Array) -> tuple[State, Scores]:
     state = State(observe(model, state.carry, y.ravel(), gamma))
     return state, state.scores
 
 
-@jax.jit
+@Program
 def _predict(model: Model, state: State) -> State:
     return State(advance(model, state.carry))

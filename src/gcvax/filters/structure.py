@@ -11,8 +11,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from gcvax.models.model import Model, Timeline
-from gcvax.numerics.loop import anywhere
-from gcvax.numerics.meshes import tracks_variation
+from gcvax.numerics.loop import anywhere, takes_fast_paths
 from gcvax.numerics.sparse import Pattern
 from gcvax.numerics.trees import replaced
 
@@ -23,7 +22,7 @@ FEWEST_SAMPLES = 128  # below which a second compilation does not pay
 def using_structure(loop: Callable, timeline: Timeline, state: PyTree, y: PyTree, *others: PyTree) -> PyTree:
     """`loop(timeline, state, y, *others)`, which may close over no traced value."""
     first = timeline.at(0)
-    if first.transition is None or first.states < FEWEST_STATES or len(y) < FEWEST_SAMPLES or tracks_variation():
+    if first.transition is None or first.states < FEWEST_STATES or len(y) < FEWEST_SAMPLES or not takes_fast_paths():
         return loop(timeline, state, y, *others)
     return _either((timeline, state, y, *others), loop=loop)
 

@@ -13,7 +13,6 @@ import jax
 from jaxtyping import PyTree
 
 from gcvax.fusion import switch
-from gcvax.fusion.haste import hasty_jit as hasty_jit
 
 Result = TypeVar("Result")
 Scan = Callable[..., tuple[PyTree, PyTree]]

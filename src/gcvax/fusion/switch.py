@@ -4,7 +4,6 @@ import os
 import re
 import warnings
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -14,13 +13,10 @@ VARIABLE = "GCVAX_FAST_PATH"
 
 Result = TypeVar("Result")
 _failures: list[Exception] = []
-paused = ContextVar("paused", default=False)
 
 
 def is_on() -> bool:
-    return (
-        not _failures and not paused.get() and os.environ.get(VARIABLE, "").lower() not in ("0", "false", "no", "off")
-    )
+    return not _failures and os.environ.get(VARIABLE, "").lower() not in ("0", "false", "no", "off")
 
 
 def is_tested() -> bool:

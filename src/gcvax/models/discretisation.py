@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from gcvax.compilation.program import Program
 from gcvax.numerics.checks import checked_values, is_concrete, warn_caller
 from gcvax.numerics.linalg import Matrix
 from gcvax.numerics.loop import iterate
@@ -41,7 +42,7 @@ def integrator(order: int, step: Steps) -> tuple[Matrices, Matrices]:
     return matrix(transition), matrix(noise)
 
 
-@jax.jit
+@Program
 def constant(drift: Matrices, diffusion: Matrix, step: Steps) -> tuple[Matrices, Matrices]:
     """Taylor series on a fraction of the step, then doubling.
 
@@ -104,7 +105,7 @@ def checked_varying(drift: Callable, V: Matrix, start: Steps, step: Steps, subst
     return A, Q
 
 
-_varying = jax.jit(varying, static_argnums=4)
+_varying = Program(varying, (4,))
 
 
 def stationary_cov(drift: Matrix | Callable, diffusion: Matrix, flags: np.ndarray) -> Matrix:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gcvax.compilation.program import Program
 from gcvax.numerics.checks import checked_values
 from gcvax.numerics.linalg import Matrix, Vector
 from gcvax.numerics.loop import iterate
@@ -24,7 +25,7 @@ def stationary_moments(A: Matrix, Q: Matrix, b: Vector, diffuse: tuple[bool, ...
     return mean, checked_values(cov, settles, message)
 
 
-@jax.jit
+@Program
 def _doubled(A: Matrix, Q: Matrix, b: Vector) -> tuple[Vector, Matrix, Matrix]:
     """Smith's iteration: each turn doubles the number of steps whose noise and input are summed."""
 

@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from gcvax import fusion
+from gcvax.compilation.program import is_plain
 from gcvax.numerics.meshes import tracks_variation, varying_like
 from gcvax.numerics.trees import concatenate, fill_to_multiple, flatten, take
 
@@ -20,6 +21,11 @@ HISTORY_LIMIT = 2**24
 Index = int | Array
 
 
+def takes_fast_paths() -> bool:
+    """Whether to rewrite loops, and to compile a second one where that may run faster."""
+    return not is_plain() and not tracks_variation()
+
+
 def scan(
     step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False, sparse: bool = False
 ) -> tuple[PyTree, PyTree]:
@@ -27,7 +33,7 @@ def scan(
 
     `sparse` says that the step's matrices are mostly constant zeros, which are worth folding away in a larger state.
     """
-    if tracks_variation():
+    if not takes_fast_paths():
         return _checkpointed_scan(step, state, rows, reverse=reverse)
     return fusion.scan(_checkpointed_scan, step, state, rows, reverse=reverse, sparse=sparse)
 
@@ -35,8 +41,8 @@ def scan(
 def sweep(step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
     """`lax.scan` over the rows of a matrix within one step, unrolled when they are few."""
     count = len(jax.tree.leaves(rows)[0])
-    if count > 4:
-        return plain_scan(step, state, rows) if tracks_variation() else fusion.inner_scan(plain_scan, step, state, rows)
+    if count > (1 if is_plain() else 4):
+        return fusion.inner_scan(plain_scan, step, state, rows) if takes_fast_paths() else plain_scan(step, state, rows)
     results = []
     for index in range(count):
         state, result = step(state, take(rows, index))
@@ -46,7 +52,7 @@ def sweep(step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
 
 def each(function: Callable, rows: PyTree) -> PyTree:
     """`vmap(function)(rows)`, entry by entry where the arrays in a row are tiny."""
-    return jax.vmap(function)(rows) if tracks_variation() else fusion.each(function, rows)
+    return fusion.each(function, rows) if takes_fast_paths() else jax.vmap(function)(rows)
 
 
 def plain_scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
@@ -72,7 +78,7 @@ def iterate(count: int, body: Callable[[Array, PyTree], PyTree], state: PyTree) 
 
 def repeat(count: int, body: Callable[[Index, PyTree], PyTree], state: PyTree) -> PyTree:
     """`iterate`, unrolled when short so that the index is a constant."""
-    if count > 8:
+    if count > (2 if is_plain() else 8):
         return iterate(count, body, state)
     for index in range(count):
         state = body(index, state)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gcvax.compilation.program import is_staged
 from gcvax.numerics.checks import is_concrete, warn_caller
 
 
@@ -32,9 +33,11 @@ def cast(value: Any, dtype: np.dtype) -> Array:
         return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
     if hasattr(value, "isna"):
         value = value.to_numpy(dtype=dtype, na_value=np.nan)
-    if is_concrete(value):
-        value = np.ma.filled(value.astype(dtype), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value, dtype)
-    return jnp.asarray(value, dtype)
+    if not is_concrete(value):
+        return jnp.asarray(value, dtype)
+    value = np.ma.filled(value.astype(dtype), np.nan) if np.ma.isMaskedArray(value) else np.array(value, dtype)
+    # `asarray` would compile a copy for each new shape.
+    return jnp.asarray(value, dtype) if is_staged() else jax.device_put(value)
 
 
 def compensated_add(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:

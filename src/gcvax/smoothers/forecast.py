@@ -1,16 +1,14 @@
 """Predictions past the end of a series."""
 
-from functools import partial
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import ArrayLike, Float, PyTree
 
+from gcvax.compilation.program import program
 from gcvax.filters import methods, predictions
-from gcvax.filters.arguments import checked
+from gcvax.filters.arguments import checked, is_small
 from gcvax.filters.carry import Carry, mean_and_cov
 from gcvax.filters.forms import FORMS
 from gcvax.models.model import Model, spelled_out
@@ -51,7 +49,7 @@ def forecast(model: Model, y: ArrayLike, gamma: ArrayLike, steps: int, *, method
     return _forecast(model, y, gamma, steps, method)
 
 
-@partial(jax.jit, static_argnames=("steps", "method"))
+@program(3, 4, is_small=lambda model, y, *_: is_small(model, y))
 def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) -> Forecast:
     past, future = model.at(slice(len(y))), model.at(slice(len(y), None))
     state, _ = methods.run(method, past, y.reshape(len(y), -1), gamma)

@@ -1,6 +1,5 @@
 """Random draws: from a model, and from the posterior given a series."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
-from gcvax.filters.arguments import checked, checked_gamma, checked_model
+from gcvax.compilation.program import program
+from gcvax.filters.arguments import checked, checked_gamma, checked_model, is_small
 from gcvax.models.model import Model, Timeline, spelled_out
 from gcvax.numerics.checks import checked_count
 from gcvax.numerics.linalg import Scalar, Vector, factor
@@ -56,7 +56,7 @@ def sample_disturbances(
 def _draws(key: Array, model: Model, y: ArrayLike, gamma: ArrayLike, count: int, method: str, noises: bool) -> PyTree:
     model, y, gamma = checked(model, y, gamma)
     method, model = resolve(method, model, y, gamma)
-    return _draw_all(jax.random.split(key, checked_count("num_samples", count)), model, y, gamma, method, noises)
+    return _draw_all(key, model, y, gamma, checked_count("num_samples", count), method, noises)
 
 
 def _noises(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> Noises:
@@ -72,7 +72,7 @@ def _noises(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> Nois
     )
 
 
-@partial(jax.jit, static_argnames="length")
+@program(3, is_small=lambda _, model, __, length: is_small(model, np.empty(length)))
 def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tuple[Array, Array]:
     timeline, noises = Timeline.of(spelled_out(model)), _noises(key, model, gamma, length)
 
@@ -84,8 +84,13 @@ def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tu
     return states, y[:, 0] if model.observation.ndim == 1 else y
 
 
-@partial(jax.jit, static_argnames=("method", "want_noises"))
-def _draw_all(keys: Array, model: Model, y: Array, gamma: Scalar, method: str, want_noises: bool) -> PyTree:
+def _are_few(_: Array, model: Model, y: Array, __: Scalar, count: int, *___: object) -> bool:
+    """Draws share the covariances, so n of them cost as much as one filter."""
+    return is_small(model, y, 1 + count // (4 * model.states))
+
+
+@program(4, 5, 6, is_small=_are_few)
+def _draw_all(key: Array, model: Model, y: Array, gamma: Scalar, count: int, method: str, want_noises: bool) -> PyTree:
     samples, full = y.reshape(len(y), -1), spelled_out(model)
 
     def draw(key: PRNGKeyArray) -> PyTree:
@@ -104,7 +109,7 @@ def _draw_all(keys: Array, model: Model, y: Array, gamma: Scalar, method: str, w
         w, e = _noises_of(states, Timeline.of(full), samples, noises)
         return w, e.reshape(y.shape)
 
-    return jax.vmap(draw)(keys)
+    return jax.vmap(draw)(jax.random.split(key, count))
 
 
 def _noises_of(states: Array, timeline: Timeline, y: Array, prior: Noises) -> tuple[Array, Array]:

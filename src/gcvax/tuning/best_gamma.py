@@ -1,13 +1,12 @@
 """`best_gamma`: the global search for γ as a pure function."""
 
 import math
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
+from gcvax.compilation.program import program
 from gcvax.filters import drivers, methods
 from gcvax.filters.arguments import checked
 from gcvax.models.model import Model, Timeline, spelled_out
@@ -40,7 +39,7 @@ def best_gamma(model: Model, y: ArrayLike, criterion: str = "gcv", *, method: st
     return _best_gamma(methods.simplified(model), y, criterion, method)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program(2, 3)
 def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
     def objective(log_gamma: Vector, model: Model, y: Array) -> Vector:
         return objective_of(criterion, drivers.score(model, y, jnp.exp(log_gamma), method=method))

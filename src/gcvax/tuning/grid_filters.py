@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
+from gcvax.compilation.program import Program, program
 from gcvax.filters import folding, methods
 from gcvax.filters.carry import Carry, advance, forget, observe, summary
 from gcvax.filters.scores import Scores
@@ -107,7 +108,7 @@ class GridFilters(eqx.Module):
         plan = Plan(
             method, criterion, build if arguments else None, mesh, model.outputs, model.length, model.states, siblings
         )
-        state = _initial(method, own, shared, points)
+        state = _initial.plain(method, own, shared, points)
         if arguments:
             own, shared = points, None
         return cls(plan, grid, own, shared, state, None if share is None else cast(share, gamma.dtype), np.int32(0))
@@ -154,7 +155,7 @@ def _siblings(build: Callable, grid: Grid) -> int:
     return 1 if jax.tree.leaves(own[0]) else grid.shape[-1]
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _initial(method: str, own: PyTree, shared: PyTree, points: PyTree) -> Carry:
     return jax.vmap(lambda own, _: methods.start(method, eqx.combine(own, shared)[0]))(own, points)
 
@@ -201,7 +202,7 @@ def _forgetting(timeline: Timeline, state: Carry, y: Array, gamma: Scalar, share
     return scan(step, state, (y, timeline.rows))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1)
 def _filters(plan: Plan, fresh: bool, points: PyTree, common: PyTree) -> tuple[Carry, PyTree]:
     def function(points: PyTree, common: PyTree) -> tuple[Carry, PyTree]:
         one = partial(_filter, plan, fresh, common=common)
@@ -219,7 +220,7 @@ def _filters(plan: Plan, fresh: bool, points: PyTree, common: PyTree) -> tuple[C
     return sharding.on_each_device(function, plan.mesh, (True, False))(points, common)
 
 
-@jax.jit
+@Program
 def _chosen(filters: GridFilters, blocks: list[PyTree], wanted: Array | None = None) -> tuple[GridFilters, Choice]:
     grid, plan = filters.grid, filters.plan
     state, reports = joined(blocks, len(filters.state.sums.ssr))
@@ -239,7 +240,7 @@ def _chosen(filters: GridFilters, blocks: list[PyTree], wanted: Array | None = N
     return replaced(filters, state=state, position=position), _readable(choice, plan)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program(2, 3)
 def _run(filters: GridFilters, samples: PyTree, size: int, fresh: bool) -> tuple[GridFilters, Choice]:
     def chunk(filters: GridFilters, samples: PyTree) -> tuple[GridFilters, Choice]:
         return _chosen(filters, [_filters(filters.plan, fresh, *_operands(filters, samples))])

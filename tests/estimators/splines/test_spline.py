@@ -112,13 +112,13 @@ def test_nearby_lengths_share_their_compilations():
     assert means._cache_size() <= before + 2
 
 
-def test_only_the_first_small_fits_are_compiled_in_haste_and_they_agree(monkeypatch):
+def test_only_the_first_small_fits_are_plain_and_they_agree(monkeypatch):
     monkeypatch.setattr(programs, "_calls", Counter())
     fits = [gcvax.smoothing_spline(T, Y) for _ in range(3)]
-    assert [fit._fit.posterior.series.hasty for fit in fits] == [True, True, False]
+    assert [fit._fit.posterior.series.plain for fit in fits] == [True, True, False]
     close(fits[0](T), fits[2](T))
     close(fits[0].std(T), fits[2].std(T))
-    assert not programs.is_hasty("long", 10_000) and not programs.is_hasty("long", 10)
+    assert not programs.runs_plain("long", 10_000) and not programs.runs_plain("long", 10)
 
 
 def test_dates_pandas_and_several_series():

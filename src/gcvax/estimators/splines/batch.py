@@ -73,13 +73,15 @@ class Batch:
     def _curves(self, gammas: np.ndarray, members: np.ndarray, criterion: str, dof_factor: float) -> Curve:
         length = len(self.template.t)
         head = next((head for head in HEADS if head < length and self.template.is_settled_by(head)), length)
-        program, size = partial(programs.scored_together, head=head), WIDEST if len(self.y) >= WIDEST else WIDE
+        program, size, more = programs.scored_together, WIDEST if len(self.y) >= WIDEST else WIDE, [head]
         if not self.is_uniform:
-            program, size = partial(programs.scored_apart), NARROW
+            program, size, more = programs.scored_apart, NARROW, []
 
         def run(y: np.ndarray, noise: np.ndarray) -> np.ndarray:
             lanes = gammas.reshape(-1, GAMMAS)
-            return np.dstack([program(self.template.timeline, y, noise, x, criterion, dof_factor) for x in lanes])
+            return np.dstack(
+                [program(self.template.timeline, y, noise, x, criterion, dof_factor, *more) for x in lanes]
+            )
 
         score, dof = _in_blocks(run, size, self.y[members], self.noise[members]).swapaxes(0, 1)
         return Curve(gammas, np.where(np.isnan(score), np.inf, score), dof)

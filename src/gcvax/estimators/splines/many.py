@@ -36,11 +36,11 @@ def fit_splines(data: Collection, smoothing: Smoothing, gammas: np.ndarray | Non
     batches = _fit_batches(data, smoothing, gammas)
     done = {member for batch in batches for member in batch.members[batch.is_sound].tolist()}
     rest = [member for member in range(len(data.y)) if member not in done]
-    hasty = smoothing.is_hasty(len(rest) * max(len(data.t), 512))
+    plain = smoothing.runs_plain(len(rest) * max(len(data.t), 512))
 
     def alone(member: int) -> Fit:
         own = smoothing if gammas is None else replace(smoothing, gamma=gammas[member].item())
-        return fit_spline(data.samples(member), own, hasty=hasty)
+        return fit_spline(data.samples(member), own, plain=plain)
 
     return Fits(data, {member: alone(member) for member in rest}, batches)
 

@@ -1,11 +1,12 @@
 """The compiled programs behind a spline.
 
-The first small fits of a process would spend nearly all their time compiling, so they get hasty programs.
+The first small fits of a process would spend nearly all their time compiling, so they get plain programs. A fit calls
+them many times, so it is the fits that are counted.
 """
 
 from collections import Counter
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from gcvax.compilation.program import PLAIN_CALLS, program
 from gcvax.filters import sequential, together
 from gcvax.filters.carry import Carry, begin, collapse
 from gcvax.filters.scores import Sums
-from gcvax.fusion import hasty_jit
 from gcvax.models.model import Timeline
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
@@ -24,14 +25,14 @@ from gcvax.smoothers import disturbance
 from gcvax.smoothers.drivers import SMOOTHERS
 
 LANES = 32  # values of γ in one call
-HASTY_CALLS, HASTY_SAMPLES = 2, 2560  # for each kind of spline, and in each call
+PLAIN_SAMPLES = 2560  # in one call
 _calls: Counter = Counter()
 
 
-def is_hasty(kind: object, samples: int) -> bool:
-    """Whether this call should take the hasty programs. It is counted."""
-    _calls[kind] += 1 if samples <= HASTY_SAMPLES else HASTY_CALLS + 1
-    return _calls[kind] <= HASTY_CALLS
+def runs_plain(kind: object, samples: int) -> bool:
+    """Whether this call should take the plain programs. It is counted."""
+    _calls[kind] += 1 if samples <= PLAIN_SAMPLES else PLAIN_CALLS + 1
+    return _calls[kind] <= PLAIN_CALLS
 
 
 class Programs(NamedTuple):
@@ -41,20 +42,30 @@ class Programs(NamedTuple):
     leave_one_out: Callable
 
 
-@cache
-def programs(hasty: bool) -> Programs:
-    jit = hasty_jit if hasty else jax.jit
-
-    def part(index: int) -> Callable:
-        if hasty:  # one program for both is compiled sooner
-            return lambda *arguments: whole(*arguments)[index]
-        return jit(lambda *arguments: _smoothed(*arguments)[index], static_argnums=3)
-
-    whole = jit(_smoothed, static_argnums=3)
-    return Programs(jit(_continued, static_argnums=(4, 6)), part(0), part(1), jit(_leave_one_out))
+def programs(plain: bool) -> Programs:
+    if not plain:
+        return Programs(_continued, _means, _covariances, _leave_one_out)
+    means, covariances = (partial(_part_of_plain, index) for index in range(2))
+    return Programs(_continued.plain, means, covariances, _leave_one_out.plain)
 
 
-def first_states(timeline: Timeline, form: str, lanes: int = LANES) -> Carry:
+def _part_of_plain(index: int, *arguments: PyTree) -> PyTree:
+    """One program for both parts is compiled sooner."""
+    return _smoothed.plain(*arguments)[index]
+
+
+@program(3, is_kept=True)
+def _means(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> tuple[Array, ...]:
+    return _smoothed(timeline, y, gamma, method)[0]
+
+
+@program(3, is_kept=True)
+def _covariances(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> Array:
+    return _smoothed(timeline, y, gamma, method)[1]
+
+
+@program(1, 2, is_kept=True)
+def first_states(timeline: Timeline, form: str, lanes: int) -> Carry:
     return jax.vmap(lambda: begin(timeline.at(0), form), axis_size=lanes)()
 
 
@@ -64,6 +75,7 @@ def _criterion(sums: Sums, criterion: str, dof_factor: Scalar) -> Float[Array, "
     return jnp.stack([score, jnp.broadcast_to(sums.samples - sums.residual_dof, score.shape)])
 
 
+@program(4, 6, is_kept=True)
 def _continued(
     timeline: Timeline, states: Carry | None, y: Vector, gammas: Vector, criterion: str, dof_factor: Scalar, form: str
 ) -> tuple[Carry, Array]:
@@ -76,13 +88,16 @@ def _continued(
     return states, _criterion(sums, criterion, dof_factor)
 
 
-collapsed = jax.jit(jax.vmap(collapse))
+@program(is_kept=True)
+def collapsed(states: Carry) -> Carry:
+    return jax.vmap(collapse)(states)
 
 
 def _posterior(timeline: Timeline, y: Vector, gamma: Scalar, run: Callable, form: str) -> tuple[Carry, PyTree]:
     return run(timeline, begin(timeline.at(0), form), y[:, None], jnp.asarray(gamma, y.dtype))
 
 
+@program(3, is_kept=True)
 def _smoothed(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> tuple[tuple[Array, ...], Array]:
     """δ, GCV and the noise variance, with the means and the adjoints; and the covariances."""
     final, posterior = _posterior(timeline, y, gamma, *SMOOTHERS[method])
@@ -90,6 +105,7 @@ def _smoothed(timeline: Timeline, y: Vector, gamma: Scalar, method: str) -> tupl
     return (jnp.stack([scores.dof, scores.gcv, scores.noise_var]), posterior.mean, posterior.adjoint), posterior.cov
 
 
+@program(is_kept=True)
 def _leave_one_out(timeline: Timeline, y: Vector, gamma: Scalar) -> Array:
     final, found = _posterior(timeline, y, gamma, disturbance.details, "covariance")
     squares = jnp.where(jnp.isnan(y), 0, found.deleted[:, 0] ** 2 / timeline.rows[-1])
@@ -103,7 +119,7 @@ def _with_noise(timeline: Timeline, noise: Vector) -> Timeline:
     return replaced(timeline, rows=(*timeline.rows[:-1], noise))
 
 
-@partial(jax.jit, static_argnames=("criterion", "head"))
+@program(4, 6)
 def scored_together(
     timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: str, dof_factor: Scalar, head: int
 ) -> Float[Array, "k 2 g"]:
@@ -115,7 +131,7 @@ def scored_together(
     return jax.lax.map(one, gammas).T
 
 
-@partial(jax.jit, static_argnums=4)
+@program(4)
 def scored_apart(
     timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: str, dof_factor: Scalar
 ) -> Float[Array, "k 2 g"]:
@@ -125,7 +141,7 @@ def scored_apart(
     return jax.vmap(one)(y, noise)
 
 
-@partial(jax.jit, static_argnums=4)
+@program(4)
 def smoothed_apart(timeline: Timeline, y: Block, noise: Block, gammas: Vector, part: int) -> PyTree:
     """The means with their figures, or as part 1 the covariances, each series at its own γ."""
     return jax.vmap(lambda y, noise, gamma: _smoothed(_with_noise(timeline, noise), y, gamma, "disturbance")[part])(

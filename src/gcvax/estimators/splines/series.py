@@ -4,7 +4,6 @@ Every new shape costs a compilation. So scores are taken in chunks, and the smoo
 input is padded to one of a few lengths, with missing samples at the last time.
 """
 
-from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
@@ -14,7 +13,6 @@ from numpy.typing import ArrayLike
 from gcvax.estimators.padding import padded, size_class
 from gcvax.estimators.splines.programs import LANES, collapsed, first_states, programs
 from gcvax.filters.carry import Carry
-from gcvax.fusion import hasty_jit
 from gcvax.models.model import Model, Timeline
 from gcvax.models.process import Process
 from gcvax.models.timelines import matrix_sample, polynomial_sample
@@ -39,8 +37,8 @@ class Series:
     # The smoothers that keep the mean and the variance accurate across a long gap. Q may be singular here.
     ACROSS_GAPS, VARIANCE_ACROSS_GAPS = "disturbance", "square_root"
 
-    def __init__(self, process: Process, t: np.ndarray, y: np.ndarray, noise: np.ndarray, hasty: bool = False) -> None:
-        self.process, self.t, self.y, self.noise, self.hasty = process, t, y, noise, hasty
+    def __init__(self, process: Process, t: np.ndarray, y: np.ndarray, noise: np.ndarray, plain: bool = False) -> None:
+        self.process, self.t, self.y, self.noise, self.plain = process, t, y, noise, plain
         self.steps = np.diff(t, append=t[-1])
         self.distinct = 1 + int(np.count_nonzero(self.steps))
 
@@ -66,7 +64,7 @@ class Series:
             np.insert(self.y, at, np.nan),
             np.insert(self.noise, at, self.noise[0]),
         )
-        return type(self)(self.process, t, y, noise, self.hasty and len(t) <= BODY), np.searchsorted(t, times)
+        return type(self)(self.process, t, y, noise, self.plain and len(t) <= BODY), np.searchsorted(t, times)
 
     @cached_property
     def gamma_range(self) -> tuple[float, float]:
@@ -98,7 +96,7 @@ class Series:
         """The criterion at each γ, for a multiple of `LANES` of them."""
         if criterion == "loo":
             whole = self._chunk(0, size_class(len(self.t)))
-            results = np.array(in_threads(partial(programs(self.hasty).leave_one_out, *whole), list(gammas))).T
+            results = np.array(in_threads(partial(programs(self.plain).leave_one_out, *whole), list(gammas))).T
         else:
             run = partial(self._scores, criterion=criterion, dof_factor=dof_factor, form=SMOOTHERS[method][1])
             results = np.concatenate(in_threads(run, list(gammas.reshape(-1, LANES))), 1)
@@ -107,13 +105,13 @@ class Series:
     def smoothed(self, gamma: float) -> tuple[list[float], np.ndarray, np.ndarray]:
         """δ, GCV and the noise variance, and the state and adjoint at each sample."""
         whole = self._chunk(0, size_class(len(self.t)))
-        scores, mean, adjoint = programs(self.hasty).means(*whole, gamma, self.method(gamma))
+        scores, mean, adjoint = programs(self.plain).means(*whole, gamma, self.method(gamma))
         return scores.tolist(), np.asarray(mean)[: len(self.t)], np.asarray(adjoint)[: len(self.t)]
 
     def covariances(self, gamma: float) -> np.ndarray:
         method = self.method(gamma, spare=10, in_variance=True)
         whole = self._chunk(0, size_class(len(self.t)))
-        return np.asarray(programs(self.hasty).covariances(*whole, gamma, method))[: len(self.t)]
+        return np.asarray(programs(self.plain).covariances(*whole, gamma, method))[: len(self.t)]
 
     @cached_property
     def _longest_step(self) -> float:
@@ -138,14 +136,14 @@ class Series:
         start, size, state = 0, HEAD, self._first_states(form)
         while start < len(self.t):
             timeline, y = self._chunk(start, size)
-            state, results = programs(self.hasty).continued(timeline, state, y, gammas, criterion, dof_factor, form)
+            state, results = programs(self.plain).continued(timeline, state, y, gammas, criterion, dof_factor, form)
             start += size
             if size == HEAD and len(self.t) - start > BODY // 4 and form == "covariance" and self.is_settled_by(start):
                 state, size = collapsed(state), BODY
         return np.asarray(results)
 
     def _first_states(self, form: str) -> Carry:
-        return _first_states(Timeline.of(self.timeline.fixed), form)
+        return first_states.plain(Timeline.of(self.timeline.fixed), form, LANES)
 
     def is_settled_by(self, count: int) -> bool:
         """Whether the first samples are known to fix the diffuse start well enough to fold it into P."""
@@ -193,13 +191,4 @@ class PolynomialSeries(Series):
 
 @cache
 def _polynomial_states(order: int, form: str) -> Carry:
-    return _first_states(Timeline.of(Model(None, np.ones(order), diffuse=True)), form)
-
-
-def _first_states(timeline: Timeline, form: str) -> Carry:
-    return _starter()(timeline, form)
-
-
-@cache
-def _starter() -> Callable:
-    return hasty_jit(first_states, static_argnums=1)
+    return first_states.plain(Timeline.of(Model(None, np.ones(order), diffuse=True)), form, LANES)

@@ -40,13 +40,13 @@ class Smoothing:
         counts_once = positive("dof_factor", self.dof_factor) == 1
         require(counts_once or self.criterion == "gcv", 'dof_factor applies only to criterion="gcv".')
 
-    def is_hasty(self, samples: int) -> bool:
-        """Whether a call on this many samples in all should compile in haste. It is counted."""
-        return programs.is_hasty((type(self.process), self.process.diffuse), samples)
+    def runs_plain(self, samples: int) -> bool:
+        """Whether a call on this many samples in all should run plain programs. It is counted."""
+        return programs.runs_plain((type(self.process), self.process.diffuse), samples)
 
 
 @on_host
-def fit_spline(samples: Samples, smoothing: Smoothing, *, hasty: bool = False) -> Fit:
+def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -> Fit:
     process, rows = smoothing.process, samples.usable()
     t, y, weights = samples.t[rows], samples.y[rows], samples.weights[rows]
     _require_enough(t, sum(process.diffuse), samples.name)
@@ -55,7 +55,7 @@ def fit_spline(samples: Samples, smoothing: Smoothing, *, hasty: bool = False) -
     shift = process.observation @ level
 
     is_plain = isinstance(process, Polynomial)
-    series = (PolynomialSeries if is_plain else Series)(process, t, y - shift, 1 / weights, hasty)
+    series = (PolynomialSeries if is_plain else Series)(process, t, y - shift, 1 / weights, plain)
     gamma, choices = _chosen(series, smoothing, magnitude=abs(series.y).max() + abs(shift))
     posterior = (PolynomialPosterior if is_plain else ProcessPosterior)(series, level, gamma, series.smoothed(gamma))
     if not (np.isfinite(posterior.states).all() and np.isfinite(posterior.figures.dof)):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from gcvax.compilation.program import Program
 from gcvax.estimators.padding import padded, size_class
 from gcvax.estimators.streams.estimates import Best
 from gcvax.estimators.streams.gate import WARM_UP_ROWS
@@ -86,7 +87,7 @@ def _spline(banks: Banks, one: int) -> Spline:
     return Spline(table.roughness(members.order).flat[one], *noise, *members.moments(one))
 
 
-@jax.jit
+@Program
 def lagged_moments(spline: Spline, rows: Matrix, starts: Int[Array, " k"], lag: int) -> Float[Array, "2 k m"]:
     """The mean and variance of the trend at each of `starts`, given rows of [y, step, noise] up to `lag` after it."""
     order = spline.order

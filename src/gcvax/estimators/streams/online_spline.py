@@ -5,10 +5,10 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gcvax.compilation.program import Program
 from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import is_pandas, numbers
 from gcvax.estimators.clock import SECONDS_IN, Clock, Times
@@ -26,9 +26,11 @@ from gcvax.estimators.streams.robust import Course
 from gcvax.estimators.streams.schema import Arrays
 from gcvax.filters.carry import restarted
 from gcvax.models.discretisation import integrator
+from gcvax.models.model import Model
 from gcvax.models.process import HIGHEST_ORDER
 from gcvax.models.timelines import polynomial_sample
 from gcvax.numerics.checks import checked_choice, checked_count, require
+from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.loop import each
 from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import replaced
@@ -337,11 +339,15 @@ def _checked_correlation(correlation: bool | None, *, has_gammas: bool) -> bool 
     return None if correlation is None and not has_gammas else bool(correlation)
 
 
-@jax.jit
+@Program
 def _restarted(filters: GridFilters) -> GridFilters:
     return replaced(filters, state=each(lambda point: restarted(*point), (filters.state, filters.own["gamma"])))
 
 
 @cache
 def _builder(order: int) -> Callable:
-    return lambda params, row: (polynomial_sample(order)(None, (row[0], row[1])), params["gamma"])
+    return partial(_sample, order)
+
+
+def _sample(order: int, params: dict, row: Vector) -> tuple[Model, Scalar]:
+    return polynomial_sample(order)(None, (row[0], row[1])), params["gamma"]

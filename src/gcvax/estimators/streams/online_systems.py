@@ -1,7 +1,7 @@
 """System identification on a live stream of inputs and outputs."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -181,11 +181,12 @@ class OnlineARX(OnlineSystem):
 
 @cache
 def _fir_builder(kernel: str, length: int, inputs: int) -> Callable:
-    def build(params: dict, row: Array) -> tuple[Model, Array]:
-        prior = jnp.kron(jnp.eye(inputs), kernel_matrix(kernel, length, params["decay"], jnp.asarray(0.9)))
-        return Model(None, row, initial_cov=prior), params["gamma"]
+    return partial(_fir_sample, kernel, length, inputs)
 
-    return build
+
+def _fir_sample(kernel: str, length: int, inputs: int, params: dict, row: Array) -> tuple[Model, Array]:
+    prior = jnp.kron(jnp.eye(inputs), kernel_matrix(kernel, length, params["decay"], jnp.asarray(0.9)))
+    return Model(None, row, initial_cov=prior), params["gamma"]
 
 
 def _arx_builder(params: dict, row: Array) -> tuple[Model, float]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gcvax.compilation.program import Program, program
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.kinds import kinds
 from gcvax.estimators.streams.noise_bank import NoiseBank, Verdict
@@ -44,14 +45,21 @@ def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray
     results = []
     for size in CHUNKS:
         while len(rows) >= size:
-            filters, result = _chunk(filters, rows[:size])
+            arrays, result = _chunk(filters, rows[:size])
+            filters = jax.tree.unflatten(jax.tree.structure(filters), arrays)
             results.append(np.asarray(result))
             rows = rows[size:]
     return filters, np.concatenate(results) if results else rows
 
 
-@jax.jit
-def _chunk(banks: Banks, rows: Matrix) -> tuple[Banks, Matrix]:
+@program(is_kept=True)
+def _chunk(banks: Banks, rows: Matrix) -> tuple[list[Array], Matrix]:
+    """The banks come back as their arrays alone: they hold a function too, which cannot be kept on disk."""
+    banks, bests = _after(banks, rows)
+    return jax.tree.leaves(banks), bests
+
+
+def _after(banks: Banks, rows: Matrix) -> tuple[Banks, Matrix]:
     samples = rows[:, :1], rows[:, 1:]
     if banks.noise is None:
         grid, choice = banks.grid.run(samples)
@@ -84,13 +92,13 @@ def _judged(columns: list[Array], gamma: Vector, verdict: Verdict) -> list[Array
     return [*scores, noise_var, mean, variance, jnp.where(verdict.is_coloured, verdict.member, -1)]
 
 
-@jax.jit
+@Program
 def filtered(filters: GridFilters, point: int) -> tuple[Vector, Matrix]:
     """The mean and covariance of one filter."""
     return mean_and_cov(take(filters.state, point))
 
 
-@partial(jax.jit, static_argnums=5)
+@program(5)
 def smoothed(
     filters: GridFilters, point: int, y: Vector, features: Matrix, at: int, method: str
 ) -> tuple[Vector, Matrix]:

@@ -16,6 +16,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
+from gcvax.compilation.program import program
 from gcvax.estimators.descent import descended
 from gcvax.estimators.systems.fir_scores import Rotated
 from gcvax.filters import methods
@@ -150,7 +151,7 @@ def _params(point: PyTree, layout: Layout) -> dict:
     return params | {"transient": 1 + jnp.sin(params["transient"])} if layout.transient else params
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program(2, 3)
 def _solved(point: PyTree, rotated: Rotated, layout: Layout, criterion: str) -> tuple[Array, ...]:
     """The criterion's log, the noise variance, the response's mean, its covariance over that, the prior's width."""
     params = _params(point, layout)
@@ -162,12 +163,12 @@ def _solved(point: PyTree, rotated: Rotated, layout: Layout, criterion: str) -> 
     return jnp.log(CRITERIA[criterion](sums.scores())), sums.scores().noise_var, mean, cov, width
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program(2, 3)
 def _value_and_gradient(point: PyTree, rotated: Rotated, layout: Layout, criterion: str) -> tuple[Scalar, PyTree]:
     return jax.value_and_grad(lambda point: _solved(point, rotated, layout, criterion)[0])(point)
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def _posterior(point: PyTree, record: _Record, layout: Layout) -> PyTree:
     params = _params(point, layout)
     state = _filtered(record, layout, params)

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from gcvax.compilation.program import program
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Columns
 from gcvax.models.composite import Step, composite
@@ -176,7 +176,7 @@ def _solved(start: LeastSquares) -> tuple[np.ndarray, np.ndarray]:
     return inverse[:, -1], inverse[:, :-1] / np.sqrt(np.where(pivots > 0, pivots, np.inf))
 
 
-@jax.jit
+@program(is_kept=True)
 def _forward(fixed: Fixed, before: _Filter, chunk: Matrix) -> tuple[_Filter, Matrix, _Remembered]:
     def step(state: _Filter, row: tuple[Step, Scalar]) -> tuple[_Filter, PyTree]:
         model, y = composite(fixed.order, fixed.settled_cov, row[0]), row[1]
@@ -196,7 +196,7 @@ def _forward(fixed: Fixed, before: _Filter, chunk: Matrix) -> tuple[_Filter, Mat
     return after, jnp.stack(innovations), history
 
 
-@jax.jit
+@program(is_kept=True)
 def _backward(
     fixed: Fixed, mean: Vector, factor: Matrix, adjoint: Adjoint, chunk: Matrix, history: _Remembered
 ) -> tuple[Adjoint, Matrix, Matrix]:

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from gcvax.compilation.program import Program
 from gcvax.estimators.padding import size_class
 from gcvax.estimators.splines.denoising.parts.lines import Lines
 from gcvax.estimators.splines.denoising.parts.shocks import Outliers
-from gcvax.estimators.splines.denoising.passes import Pass, Rows, steps_of
+from gcvax.estimators.splines.denoising.passes import Fixed, Pass, Rows, steps_of
 from gcvax.estimators.splines.denoising.trial import FOREVER, NOISE, Trial
 from gcvax.estimators.splines.piecewise import Piecewise
 from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
+from gcvax.models.model import Model
 from gcvax.numerics.trees import replaced, take
 from gcvax.smoothers.simulation import sample
 
@@ -191,7 +193,7 @@ class Predictor:
         """In a `Model`, a step leads from its sample, and the step into the first sample is the initial covariance."""
         fixed = self._fixed._replace(order=self._fixed.order[: self.order])
         rows = Rows(*rows.padded(size_class(len(rows.y)) + 1))
-        stack = jax.jit(jax.vmap(partial(composite, fixed.order, fixed.settled_cov)))(steps_of(fixed, rows))
+        stack = jax.device_get(_models_of.plain(fixed, rows))
         model = replaced(
             take(stack, 0),
             initial_cov=stack.process_cov[0],
@@ -200,3 +202,8 @@ class Predictor:
             noise_cov=take(stack.noise_cov, slice(-1)),
         )
         return np.asarray(sample(key, model, 0 * rows.y[:-1], 1.0, count, method="disturbance"))
+
+
+@Program
+def _models_of(fixed: Fixed, rows: Rows) -> Model:
+    return jax.vmap(partial(composite, fixed.order, fixed.settled_cov))(steps_of(fixed, rows))

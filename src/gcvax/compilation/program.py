@@ -1,0 +1,128 @@
+"""`Program`: `jax.jit`, with compilation in proportion to the work.
+
+A function has two compiled forms, which agree to rounding. The *plain* one runs each loop as it is written and is not
+optimised: it compiles several times sooner, and runs about ten times slower. The *tuned* one takes every fast path.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import cache, partial, update_wrapper, wraps
+from typing import Any
+
+import jax
+from jax import lax
+
+from gcvax.compilation import notice, store
+
+# XLA's older emitter compiles in half the time, and is as fast for loops over small arrays. It went in jaxlib 0.11.2.
+TUNED: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+PLAIN = TUNED | {"xla_backend_optimization_level": 0}
+PLAIN_CALLS = 2  # on the same shapes. Whoever makes a third is taken to make many
+
+_is_plain = ContextVar("is_plain", default=False)
+
+
+def is_plain() -> bool:
+    """Whether a plain program is being traced."""
+    return _is_plain.get()
+
+
+class Program:
+    """A compiled function of positional arguments. Inside another JAX program, it is `jax.jit` and no more.
+
+    Args:
+        function: It must be pure.
+        static: The positions of the arguments that are not arrays.
+        is_small: Says of the arguments whether the plain form would be done before the tuned one has compiled.
+            Then it serves the first `PLAIN_CALLS` calls.
+        is_kept: Whether the compiled code may go to the `store`, whose docstring says what that takes.
+    """
+
+    def __init__(
+        self,
+        function: Callable,
+        static: tuple[int, ...] = (),
+        is_small: Callable[..., bool] | None = None,
+        is_kept: bool = False,
+    ) -> None:
+        self._function, self._static, self._is_small, self._is_kept = function, static, is_small, is_kept
+        self._calls: Counter = Counter()
+        self._forms: dict[tuple[bool, bool], Callable] = {}
+        update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not _runs_on_a_cpu_now():
+            return self._form(is_plain(), False)(*arguments)
+        return self._run(self._is_early(arguments), arguments)
+
+    def plain(self, *arguments: Any) -> Any:
+        """Call the plain form."""
+        return self._run(True, arguments) if _runs_on_a_cpu_now() else self(*arguments)
+
+    def _is_early(self, arguments: tuple) -> bool:
+        """The call is counted."""
+        if self._is_small is None or (shapes := store.signature(arguments, self._static)) is None:
+            return False
+        self._calls[shapes] += 1
+        return self._calls[shapes] <= PLAIN_CALLS and self._is_small(*arguments)
+
+    def _run(self, plain: bool, arguments: tuple) -> Any:
+        form = self._form(plain, True)
+        try:
+            if self._is_kept and store.is_open():
+                return store.call(form, plain, arguments, self._static)
+            return form(*arguments)
+        finally:
+            notice.done(self)
+
+    def _form(self, plain: bool, is_outermost: bool) -> Callable:
+        """JAX takes options only for the outermost program."""
+        if (plain, is_outermost) in self._forms:
+            return self._forms[plain, is_outermost]
+
+        @wraps(self._function)
+        def traced(*arguments: Any) -> Any:
+            if is_outermost:
+                notice.compiling(self)
+            token = _is_plain.set(plain)
+            try:
+                return self._function(*arguments)
+            finally:
+                _is_plain.reset(token)
+
+        wanted = (PLAIN if plain else TUNED) if is_outermost else {}
+        options = {name: value for name, value in wanted.items() if _is_known(name)}
+        form = jax.jit(traced, static_argnums=self._static, compiler_options=options)
+        return self._forms.setdefault((plain, is_outermost), form)
+
+
+def program(*static: int, **settings: Any) -> Callable[[Callable], Program]:
+    """`Program` as a decorator."""
+    return partial(Program, static=static, **settings)
+
+
+@jax.jit
+def _probe() -> jax.Array:
+    return lax.iota("int32", 1)
+
+
+def is_staged() -> bool:
+    """Whether this code is being traced into a program, where even what is made of constants is not known."""
+    return isinstance(_probe(), jax.core.Tracer)
+
+
+def _runs_on_a_cpu_now() -> bool:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    platform = jax.default_backend() if device is None else getattr(device, "platform", device)
+    return platform == "cpu" and not is_staged()
+
+
+@cache
+def _is_known(option: str) -> bool:
+    """XLA's options come and go."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: PLAIN[option]}).lower().compile()
+    except Exception:  # each release fails in its own way
+        return False
+    return True
