@@ -5,13 +5,16 @@ optimised: it compiles several times sooner, and runs about ten times slower. Th
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cache, partial, update_wrapper, wraps
 from typing import Any
 
+import equinox as eqx
 import jax
 from jax import lax
+from jaxtyping import PyTree
 
 from gcvax.compilation import notice, store
 
@@ -19,6 +22,7 @@ from gcvax.compilation import notice, store
 TUNED: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 PLAIN = TUNED | {"xla_backend_optimization_level": 0}
 PLAIN_CALLS = 2  # on the same shapes. Whoever makes a third is taken to make many
+MOST_KINDS = 4096  # as many as JAX keeps compiled
 
 _is_plain = ContextVar("is_plain", default=False)
 
@@ -26,6 +30,20 @@ _is_plain = ContextVar("is_plain", default=False)
 def is_plain() -> bool:
     """Whether a plain program is being traced."""
     return _is_plain.get()
+
+
+class Calls:
+    """Counts calls by their kind."""
+
+    def __init__(self) -> None:
+        self._counts: Counter = Counter()
+
+    def is_early(self, kind: Hashable) -> bool:
+        """Count a call, and say whether it is among the first `PLAIN_CALLS` of its kind."""
+        if len(self._counts) > MOST_KINDS:
+            self._counts.clear()
+        self._counts[kind] += 1
+        return self._counts[kind] <= PLAIN_CALLS
 
 
 class Program:
@@ -47,25 +65,19 @@ class Program:
         is_kept: bool = False,
     ) -> None:
         self._function, self._static, self._is_small, self._is_kept = function, static, is_small, is_kept
-        self._calls: Counter = Counter()
+        self._calls = Calls()
         self._forms: dict[tuple[bool, bool], Callable] = {}
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        if not _runs_on_a_cpu_now():
+        if not runs_on_a_cpu_now(arguments):
             return self._form(is_plain(), False)(*arguments)
-        return self._run(self._is_early(arguments), arguments)
+        is_small = self._is_small is not None and self._is_small(*arguments)
+        return self._run(is_small and self._calls.is_early(store.signature(arguments, self._static)), arguments)
 
     def plain(self, *arguments: Any) -> Any:
         """Call the plain form."""
-        return self._run(True, arguments) if _runs_on_a_cpu_now() else self(*arguments)
-
-    def _is_early(self, arguments: tuple) -> bool:
-        """The call is counted."""
-        if self._is_small is None or (shapes := store.signature(arguments, self._static)) is None:
-            return False
-        self._calls[shapes] += 1
-        return self._calls[shapes] <= PLAIN_CALLS and self._is_small(*arguments)
+        return self._run(True, arguments) if runs_on_a_cpu_now(arguments) else self(*arguments)
 
     def _run(self, plain: bool, arguments: tuple) -> Any:
         form = self._form(plain, True)
@@ -102,6 +114,31 @@ def program(*static: int, **settings: Any) -> Callable[[Callable], Program]:
     return partial(Program, static=static, **settings)
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    value: Any
+    kind: type  # 1 and 1.0 are equal
+
+
+def _hidden(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else _Static(leaf, type(leaf)), tree)
+
+
+def _shown(tree: PyTree) -> PyTree:
+    def is_hidden(node: object) -> bool:
+        return isinstance(node, _Static)
+
+    return jax.tree.map(lambda node: node.value if is_hidden(node) else node, tree, is_leaf=is_hidden)
+
+
+def filtered(function: Callable, *, plain: bool = False) -> Callable:
+    """A `Program` of one form for which, as in `eqx.filter_jit`, all that is no array is static."""
+    compiled = Program(wraps(function)(lambda *arguments: _hidden(function(*_shown(arguments)))))
+    run = compiled.plain if plain else compiled
+    return wraps(function)(lambda *arguments: _shown(run(*_hidden(arguments))))
+
+
 @jax.jit
 def _probe() -> jax.Array:
     return lax.iota("int32", 1)
@@ -112,7 +149,10 @@ def is_staged() -> bool:
     return isinstance(_probe(), jax.core.Tracer)
 
 
-def _runs_on_a_cpu_now() -> bool:
+def runs_on_a_cpu_now(arguments: PyTree) -> bool:
+    """Whether a call with these arguments would, under no JAX transformation."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        return False
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = jax.default_backend() if device is None else getattr(device, "platform", device)
     return platform == "cpu" and not is_staged()

@@ -39,11 +39,9 @@ def is_open() -> bool:
     return bool(_folders)
 
 
-def signature(arguments: tuple, static: tuple[int, ...]) -> Hashable | None:
-    """What a compilation depends on. None under a JAX transformation."""
+def signature(arguments: tuple, static: tuple[int, ...]) -> Hashable:
+    """What a compilation depends on."""
     leaves, structure = jax.tree.flatten(_arrays_among(arguments, static))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return None
     types = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
     return tuple(arguments[i] for i in static), structure, types
 

@@ -1,15 +1,15 @@
-"""How the estimators minimise: the best point of a grid, then L-BFGS driven from the host.
-
-This compiles a gradient once, where a descent under `jit` holds three copies of it.
-"""
+"""How the estimators minimise: the best point of a grid, then the descent of `tune` within bounds."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from numpy.typing import ArrayLike
+
+from gcvax.tuning.descent import Descent, Point, by_bfgs
+
+MOST_STEPS = 100
+LEVEL = 1e-5  # a slope of a score's logarithm at which the rest of the way gains nothing that shows in a fit
 
 
 def best_of(value: Callable, grid: Sequence[PyTree]) -> PyTree:
@@ -27,24 +27,16 @@ def descended(value_and_gradient: Callable, start: PyTree, low: float, high: flo
         parts = zip(np.split(x, ends), leaves, strict=True)
         return jax.tree.unflatten(structure, [part.reshape(np.shape(leaf)) for part, leaf in parts])
 
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = value_and_gradient(unravel(x))
-        return float(value), _ravel(gradient)
+    def point_at(x: np.ndarray) -> Point:
+        value, gradient = value_and_gradient(unravel(x.clip(low, high)))
+        return Point(x, np.float64(value), np.where((low <= x) & (x <= high), _ravel(gradient), 0))
 
-    return unravel(minimised(objective, _ravel(start), low, high, ftol=1e-10, gtol=1e-5, maxfun=100))
+    first = _ravel(start)
+    blank, is_plain = Descent.blank(first, MOST_STEPS, 0), np.zeros(len(first), bool)
+    with np.errstate(all="ignore"):
+        descent = by_bfgs(point_at, is_plain, blank, first, np.ones_like(first), lambda best: best.slope() < LEVEL)
+    return unravel(descent.best.at.clip(low, high))
 
 
 def _ravel(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree)])
-
-
-def minimised(objective: Callable, start: np.ndarray, low: ArrayLike, high: ArrayLike, **options: float) -> Any:
-    """The minimiser of a function that returns its value and gradient. `options` are those of SciPy's L-BFGS-B."""
-    from scipy.optimize import Bounds, minimize
-
-    def finite(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = objective(x)
-        # SciPy steps back from a high value, but stops at an infinite one.
-        return (value, slope) if np.isfinite([value, *slope]).all() else (1e3, 0 * x)
-
-    return minimize(finite, start, jac=True, bounds=Bounds(low, high), method="L-BFGS-B", options=options).x

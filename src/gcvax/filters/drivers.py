@@ -67,7 +67,9 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
     method, model = methods.resolve(method, model, y, gamma)
     if not gamma.ndim:
         return _score(gamma, model, y, method)
-    return joined(across_cores(lambda *arguments: _score(*arguments, method), gamma, model, y, samples=len(y)), len(gamma))
+    return joined(
+        across_cores(lambda *arguments: _score(*arguments, method), gamma, model, y, samples=len(y)), len(gamma)
+    )
 
 
 def _is_small(gamma: Array, model: Model, y: Array, _: str) -> bool:

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, UInt
 
+from gcvax.numerics.flow import library
+
 
 class Sparse(eqx.Module):
     """Row i is Σₖ weights[k, i] at columns[k, i], or one of a few full rows."""
@@ -35,9 +37,9 @@ class Pattern(NamedTuple):
     @classmethod
     def of(cls, is_entry: Bool[Array, "n n"]) -> tuple["Pattern", Bool[Array, ""]]:
         """The pattern for entries at these places, and whether it holds them all."""
-        size, counts = len(is_entry), is_entry.sum(1)
+        xp, size, counts = library(is_entry), len(is_entry), is_entry.sum(1)
         per_row, full_rows = 2 + (size > 16), 2 + size // 48
-        fullest, columns = jnp.argsort(-counts), jnp.argsort(~is_entry, 1)[:, :per_row].T
+        fullest, columns = xp.argsort(-counts), xp.argsort(~is_entry, 1)[:, :per_row].T
         full = fullest[:full_rows]
         pattern = cls(columns.astype(np.uint32), full.astype(np.uint32), np.arange(size)[:, None] == full)
         return pattern, counts[fullest[full_rows]] <= per_row

@@ -27,14 +27,26 @@ def objective_of(criterion: str, scores: Scores) -> Array:
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def own_objective(criterion: OwnCriterion, scores: Scores, params: PyTree, unit: Scalar) -> Scalar:
-    """A user's criterion on that footing, given its `own_unit`."""
+def is_relative(criterion: str | OwnCriterion) -> bool:
+    """Whether the criterion is blind to a factor common to γ, Q and P0."""
+    return isinstance(criterion, str) and criterion in CRITERIA
+
+
+def any_objective(criterion: str | OwnCriterion, scores: Scores, params: PyTree, unit: Scalar) -> Scalar:
+    """`objective_of`, for a user's criterion too."""
+    if isinstance(criterion, str):
+        return objective_of(criterion, scores)
     value = _own_value(criterion, scores, params) / unit
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
+def score_of(criterion: str | OwnCriterion, objective: Array, unit: Scalar) -> Array:
+    """The criterion's own value."""
+    return jnp.exp(objective) if is_relative(criterion) else objective * unit
+
+
 def own_unit(criterion: OwnCriterion, scores: Scores, params: PyTree) -> Scalar:
-    """How much a user's criterion changes when the scores change by 1 on that footing."""
+    """How much a user's criterion changes when the scores change by 1 on the common footing."""
     value, slopes = jax.value_and_grad(lambda scores: _own_value(criterion, scores, params))(scores)
     changes = vars(scores) | {"log_likelihood": scores.samples / 2, "dof": 0, "samples": 0}
     terms = jnp.stack([abs(slope * changes[name]) for name, slope in vars(slopes).items()])

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, PyTree
 
+from gcvax.numerics.flow import each_row, library
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.settings import own_settings
 
@@ -23,24 +25,26 @@ class Curvature(NamedTuple):
 
     @classmethod
     def unknown(cls, x: Vector) -> "Curvature":
-        return cls(jnp.diag(0 * x), jnp.zeros(len(x), bool))
+        xp = library(x)
+        return cls(xp.diag(0 * x), xp.zeros(len(x), bool))
 
     @classmethod
-    def at(cls, gradient: Callable, x: Vector, units: Vector, declared: Array, weight: Scalar) -> "Curvature":
+    def at(cls, gradient: Callable, x: Vector, units: Vector, declared: np.ndarray, weight: Scalar) -> "Curvature":
         """`weight` times the objective counts as minus a log-likelihood.
 
         Differencing the gradient keeps two thirds of the digits, and compiles far faster than its derivative.
         """
-        steps = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.diag(units)
-        ahead, behind = jnp.split(jax.lax.map(gradient, x + jnp.vstack([steps, -steps])), 2)
-        half = jnp.nan_to_num((ahead - behind) / (4 * jnp.diag(steps)[:, None]))
+        xp = library(x)
+        steps = np.finfo(x.dtype).eps ** (1 / 3) * xp.diag(units)
+        ahead, behind = xp.split(each_row(gradient, x + xp.vstack([steps, -steps])), 2)
+        half = xp.nan_to_num((ahead - behind) / (4 * xp.diag(steps)[:, None]))
         information = weight * (half + half.T)
         # An undeclared coordinate has no natural unit, so it is measured by its own information.
-        own = jnp.diag(information)
-        scale = jnp.where(declared | (own <= 0), units, 100 * jax.lax.rsqrt(abs(own)))
-        sizes, directions = jnp.linalg.eigh(scale[:, None] * information * scale)
-        vagueness = directions**2 @ (1 / jnp.maximum(sizes, 1e-5))
-        known = jnp.where(sizes > 1 / (10 * FLAT) ** 2, 1 / sizes, 0)
+        own = xp.diag(information)
+        scale = xp.where(declared | (own <= 0), units, 100 / xp.sqrt(abs(own)))
+        sizes, directions = xp.linalg.eigh(xp.nan_to_num(scale[:, None] * information * scale, posinf=0, neginf=0))
+        vagueness = directions**2 @ (1 / xp.maximum(sizes, 1e-5))
+        known = xp.where(sizes > 1 / (10 * FLAT) ** 2, 1 / sizes, 0)
         directions = scale[:, None] * directions
         return cls(weight * (directions * known) @ directions.T, vagueness > FLAT**2)
 

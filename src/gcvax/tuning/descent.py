@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int, PyTree
 
+from gcvax.numerics.flow import choose, library, while_loop, with_row
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
-from gcvax.numerics.meshes import varying_like
-from gcvax.numerics.trees import choose
 from gcvax.tuning.result import CONVERGED, MAX_STEPS, NON_FINITE, STALLED, Tuned
 
 if TYPE_CHECKING:
@@ -36,8 +35,8 @@ class Point(NamedTuple):
 
     def slope(self, units: Vector | float = 1.0) -> Scalar:
         """The steepest derivative; NaN if anything is not finite."""
-        steepest = abs(self.gradient * units).max()
-        return jnp.where(jnp.isfinite(self.value + steepest), steepest, jnp.nan)
+        xp, steepest = library(self.value), abs(self.gradient * units).max()
+        return xp.where(xp.isfinite(self.value + steepest), steepest, np.nan).astype(self.value.dtype)
 
 
 class Descent(NamedTuple):
@@ -50,35 +49,36 @@ class Descent(NamedTuple):
     @classmethod
     def blank(cls, start: Vector, max_steps: int, kept: int) -> "Descent":
         """Before the start has been scored."""
-        values, path = (jnp.full((max_steps + 1, *shape), jnp.nan, start.dtype) for shape in [(), (kept,)])
-        first = Point(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros_like(start))
-        return cls(first, jnp.int32(-1), jnp.int32(MAX_STEPS), values, path)
+        xp = library(start)
+        values, path = (xp.full((max_steps + 1, *shape), np.nan, start.dtype) for shape in [(), (kept,)])
+        first = Point(start, xp.full((), np.inf, start.dtype), xp.zeros_like(start))
+        return cls(first, xp.int32(-1), xp.int32(MAX_STEPS), values, path)
 
     def noting(self, point: Point) -> "Descent":
-        path = self.path.at[self.steps].set(point.at[: self.path.shape[1]])
-        return self._replace(values=self.values.at[self.steps].set(point.value), path=path)
+        path = with_row(self.path, self.steps, point.at[: self.path.shape[1]])
+        return self._replace(values=with_row(self.values, self.steps, point.value), path=path)
 
     def goes_on(self) -> Array:
         return (self.status == MAX_STEPS) & (self.steps < len(self.values) - 1)
 
 
 def _status(slope: Scalar, given_up: Array, failed: Array) -> Array:
-    eps = jnp.finfo(slope.dtype).eps
+    xp, eps = library(slope), np.finfo(slope.dtype).eps
     ending = [
-        jnp.isnan(slope),
+        xp.isnan(slope),
         slope <= eps ** (2 / 5),
         given_up & (slope <= eps ** (1 / 4)),
         given_up & failed,
         given_up,
     ]
-    return jnp.select(ending, [NON_FINITE, CONVERGED, CONVERGED, NON_FINITE, STALLED], MAX_STEPS).astype(jnp.int32)
+    return xp.select(ending, [NON_FINITE, CONVERGED, CONVERGED, NON_FINITE, STALLED], MAX_STEPS).astype(np.int32)
 
 
 def _until_it_ends(step: Callable, descent: Descent, memory: PyTree, like: Vector, has_joined: Callable) -> Descent:
     def goes_on(state: tuple[Descent, PyTree]) -> Array:
         return state[0].goes_on() & ~has_joined(state[0].best)
 
-    return lax.while_loop(goes_on, lambda state: varying_like(step(*state)), varying_like((descent, memory), like))[0]
+    return while_loop(goes_on, lambda state: step(*state), (descent, memory), like)[0]
 
 
 class _Search(NamedTuple):
@@ -98,37 +98,38 @@ def by_bfgs(
     def turn(descent: Descent, search: _Search) -> tuple[Descent, _Search]:
         old, is_first = descent.best, descent.steps < 0
         new = point_at(old.at + search.step)
-        units, expected = jnp.maximum(first_units, is_plain * abs(new.at - start)), old.gradient @ search.step
-        is_finite = ~jnp.isnan(new.slope())
+        units, expected = xp.maximum(first_units, is_plain * abs(new.at - start)), old.gradient @ search.step
+        is_finite = ~xp.isnan(new.slope())
         # Near the minimum the value is lost in rounding, and a smaller gradient has to decide.
         is_level = (new.value <= old.value + rounding) & (new.slope(units) < old.slope(units) / 2)
         accepted = is_first | (is_finite & ((new.value < old.value + 1e-4 * expected) | is_level))
 
         updated = _updated(search.inverse, search.step, new.gradient - old.gradient, descent.steps == 0)
-        inverse = jnp.where(is_first, jnp.diag(units**2) / new.slope(units), updated)
+        inverse = xp.where(is_first, xp.diag(units**2) / new.slope(units), updated)
         onward = -inverse @ new.gradient
-        onward = onward / jnp.maximum(1, abs(onward / units).max() / LONGEST_STEP)
-        shorter = jnp.nan_to_num(expected / (2 * (old.value + expected - new.value)), nan=0.1).clip(0.1, 0.5)
+        onward = onward / xp.maximum(1, abs(onward / units).max() / LONGEST_STEP)
+        shorter = xp.nan_to_num(expected / (2 * (old.value + expected - new.value)), nan=0.1).clip(0.1, 0.5)
         retreat = _Search(search.inverse, shorter * search.step, search.setbacks + 1)
-        search = choose(accepted, _Search(inverse, onward, jnp.int32(0)), retreat)
+        search = choose(accepted, _Search(inverse, onward, xp.int32(0)), retreat)
 
         descent = choose(accepted, descent._replace(best=new, steps=descent.steps + 1).noting(new), descent)
         given_up = (search.setbacks >= PATIENCE) | (~accepted & (-expected < rounding))
         return descent._replace(status=_status(descent.best.slope(units), given_up, ~is_finite)), search
 
-    rounding, zero = 16 * jnp.finfo(start.dtype).eps, jnp.zeros_like(start)
+    xp = library(start)
+    rounding, zero = 16 * np.finfo(blank.values.dtype).eps, xp.zeros_like(start)
     descent = blank._replace(best=blank.best._replace(at=start))
-    return _until_it_ends(turn, descent, _Search(jnp.diag(zero), zero, jnp.int32(0)), start, has_joined)
+    return _until_it_ends(turn, descent, _Search(xp.diag(zero), zero, xp.int32(0)), start, has_joined)
 
 
 def _updated(inverse: Matrix, step: Vector, change: Vector, rescale: Array) -> Matrix:
     """BFGS's update for this step and change of gradient. Where the slope has not eased, steps grow instead."""
-    curvature = step @ change
-    inverse = inverse * jnp.where(rescale & (curvature > 0), curvature / (change @ inverse @ change), 1)
+    xp, curvature = library(step), step @ change
+    inverse = inverse * xp.where(rescale & (curvature > 0), curvature / (change @ inverse @ change), 1)
     moved = inverse @ change
-    across = jnp.outer(moved, step)
-    correction = ((1 + change @ moved / curvature) * jnp.outer(step, step) - across - across.T) / curvature
-    return jnp.where(curvature > 0, inverse + correction, 3 * inverse)
+    across = xp.outer(moved, step)
+    correction = ((1 + change @ moved / curvature) * xp.outer(step, step) - across - across.T) / curvature
+    return xp.where(curvature > 0, inverse + correction, 3 * inverse)
 
 
 class _Momentum(NamedTuple):

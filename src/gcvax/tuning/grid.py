@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from gcvax.filters.arguments import checked_model
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.trees import take
 
 MOST_POINTS = 1_000_000
 
@@ -64,6 +66,12 @@ def built(build: Callable, *arguments: PyTree, zero: bool = False) -> tuple[Mode
     if gamma.ndim:
         raise ValueError(f"build must return one gamma, but returned shape {gamma.shape}.")
     return model, jnp.where(gamma >= 0 if zero else gamma > 0, gamma, jnp.nan)
+
+
+def dependence(function: Callable, point: PyTree) -> PyTree:
+    """For each array of the result, whether it depends on the point. Nothing is computed."""
+    own, rest = jax.eval_shape(partial(split_by_dependence, function), take(point, None))
+    return eqx.combine(jax.tree.map(lambda _: True, own), jax.tree.map(lambda _: False, rest))
 
 
 def split_by_dependence(function: Callable, points: PyTree) -> tuple[PyTree, PyTree]:

@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.special import expit, logit
 from jaxtyping import ArrayLike
 
-from gcvax.numerics.checks import require
+from gcvax.numerics.checks import is_concrete, require
 
 
 class Positive(eqx.Module):
@@ -17,7 +17,8 @@ class Positive(eqx.Module):
 
     def __init__(self, value: ArrayLike) -> None:
         self.value = _floats(value)
-        require((self.value > 0) & (self.value < np.inf), f"A Positive parameter cannot start at {value}.")
+        start = _known(self.value)
+        require((start > 0) & (start < np.inf), f"A Positive parameter cannot start at {value}.")
 
     def free(self) -> Array:
         """The start, in coordinates that have no constraint."""
@@ -37,7 +38,8 @@ class Bounded(eqx.Module):
 
     def __init__(self, value: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
         self.value, self.low, self.high = _floats(value), _floats(low), _floats(high)
-        inside = (self.low < self.value) & (self.value < self.high) & (self.high - self.low < np.inf)
+        start, least, most = map(_known, (self.value, self.low, self.high))
+        inside = (least < start) & (start < most) & (most - least < np.inf)
         require(inside, f"A Bounded parameter needs finite low < value < high, but has {low}, {value} and {high}.")
 
     def free(self) -> Array:
@@ -82,3 +84,8 @@ DECLARED = (Positive, Bounded, Stable)
 def _floats(value: ArrayLike) -> Array:
     array = jnp.asarray(value)
     return array if eqx.is_inexact_array(array) else array.astype(float)
+
+
+def _known(array: Array) -> Array | np.ndarray:
+    """In NumPy if it can be, where a comparison compiles nothing."""
+    return np.asarray(array) if is_concrete(array) else array

@@ -13,8 +13,7 @@ from jaxtyping import PyTree
 from gcvax.filters import drivers
 from gcvax.filters.scores import Sums
 from gcvax.models.model import spelled_out
-from gcvax.numerics.linalg import Scalar
-from gcvax.tuning.criteria import OwnCriterion, objective_of, own_objective, own_unit
+from gcvax.tuning.criteria import OwnCriterion, is_relative
 from gcvax.tuning.grid import built
 from gcvax.tuning.space import Space
 
@@ -26,35 +25,13 @@ class Problem(NamedTuple):
     method: str
     has_series: bool  # along the first axis of y
 
-    @property
-    def is_relative(self) -> bool:
-        """Whether the criterion is blind to a factor common to γ, Q and P0."""
-        return self.criterion in ("gcv", "likelihood")
-
     def sums(self, params: PyTree) -> Sums:
         model, gamma = built(self.build, params, zero=True)
-        if not self.has_series:
-            return drivers.sums(model, self.y, gamma, self.method)
-        return jax.tree.map(jnp.sum, jax.vmap(lambda y: drivers.sums(model, y, gamma, self.method))(self.y))
-
-    def unit(self, start: PyTree) -> Scalar:
-        """What a criterion that is not relative is divided by, to change like −2 log L / t."""
-        if isinstance(self.criterion, str):
-            return (~jnp.isnan(self.y)).sum().astype(self.y.dtype) / 2
-        return lax.stop_gradient(own_unit(self.criterion, self.sums(start).scores(), start))
-
-    def objective(self, params: PyTree, unit: Scalar) -> Scalar:
-        scores = self.sums(params).scores()
-        if isinstance(self.criterion, str):
-            return objective_of(self.criterion, scores)
-        return own_objective(self.criterion, scores, params, unit)
-
-    def score_of(self, objective: Array, unit: Scalar) -> Array:
-        return jnp.exp(objective) if self.is_relative else objective * unit
+        return over_series(lambda y: drivers.sums(model, y, gamma, self.method), self.y, self.has_series)
 
     def scale_is_free(self, space: Space) -> Array:
         """Whether some direction scales γ R, Q and P0 alike, unseen, and moves nothing else. By least squares."""
-        if not self.is_relative:
+        if not is_relative(self.criterion):
             return jnp.asarray(False)
 
         def parts(point: PyTree) -> tuple[PyTree, PyTree]:
@@ -72,3 +49,8 @@ class Problem(NamedTuple):
         steps = min(200, 3 * len(start))
         direction, _ = cg(lambda x: pull(push(x) / size)[0], pull(wanted)[0], tol=1e-6, maxiter=steps)
         return lax.stop_gradient(abs(push(direction) / size - wanted).max() < 1e-2)
+
+
+def over_series(sums_of: Callable[[Array], Sums], y: Array, has_series: bool) -> Sums:
+    """The sums of independent series add up."""
+    return jax.tree.map(jnp.sum, jax.vmap(sums_of)(y)) if has_series else sums_of(y)

@@ -44,13 +44,13 @@ class Tuned(Tabular, eqx.Module):
     steps: Int[Array, ""]
     scale_is_free: Bool[Array, ""]
     std: PyTree
-    cov: Float[Array, "d d"] | None
     flat: PyTree
     log_likelihood: Scalar
     aic: Scalar
     _status: Int[Array, ""]
     _rival: Scalar  # the best score at which a descent converged clearly higher, or NaN
     _smoothed_share: Scalar  # for GCV, δ / t
+    cov: Float[Array, "d d"] | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -1,17 +1,18 @@
-"""The search of `tune`: descents from the best points of a coarse grid, and more where the result is in doubt."""
+"""The search of `tune`: descents from the best points of a coarse grid, and more where the result is in doubt.
+
+It runs in NumPy or in JAX, as its start does.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Int
 
+from gcvax.numerics.flow import choose, cond, library, while_loop
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
-from gcvax.numerics.meshes import varying_like
-from gcvax.numerics.trees import choose
 from gcvax.tuning.curvature import Curvature
 from gcvax.tuning.descent import Descent, Point
 from gcvax.tuning.result import CONVERGED, MAX_STEPS
@@ -54,36 +55,38 @@ class _Round(NamedTuple):
 
 def search(objective: Objective, descend: Callable, blank: Descent, space: Space, plan: Plan) -> Found:
     """`descend(start, units, has_joined)` gives a `Descent` shaped like `blank`, which stands at the start."""
-    start, declared, dimensions = blank.best.at, jnp.asarray(space.flags()), int(space.flags().sum())
+    xp, start = library(blank), blank.best.at
+    declared, dimensions = xp.asarray(space.flags()), int(space.flags().sum())
     curvature = Curvature.unknown(start) if len(start) <= MOST_CURVED else None
-    nothing = varying_like(Found(blank, curvature, blank.best.value), objective.weight)
+    nothing = Found(blank, curvature, blank.best.value)
     refined = partial(_refined, objective, descend, space, plan)
     if not (points := max(plan.grid, FEWEST_POINTS * plan.persists) * (dimensions > 0)):
         return refined(nothing, start[None])
-    shares = jnp.asarray(lattice(MOST_ROUNDS * points, dimensions + 1), start.dtype).reshape(MOST_ROUNDS, points, -1)
+    shares = xp.asarray(lattice(MOST_ROUNDS * points, dimensions + 1), start.dtype).reshape(MOST_ROUNDS, points, -1)
     shares = shares[..., _ranks(objective, start, dimensions)]
 
     def next_round(last: _Round) -> _Round:
         is_first, best = last.number == 0, last.found.descent.best
-        candidates = jnp.vstack([start, space.drawn(best.at, last.moved, shares[last.number], 1 + last.number % 4 / 2)])
-        places = jnp.arange(len(candidates))
-        is_offered = jnp.where(is_first, places <= plan.grid, places > 0)
-        values = jnp.where(is_offered, objective.values(candidates), jnp.inf)
+        widening = 1 + last.number % 4 / 2
+        candidates = xp.vstack([start, space.drawn(start, best.at, last.moved, shares[last.number], widening)])
+        places = xp.arange(len(candidates))
+        is_offered = xp.where(is_first, places <= plan.grid, places > 0)
+        values = xp.where(is_offered, objective.values(candidates), np.inf)
         target = best.value - WORTHWHILE / objective.weight
-        starts = candidates[jnp.argsort(values)[: min(plan.starts, 1 + plan.grid)]]
+        starts = candidates[xp.argsort(values, stable=True)[: min(plan.starts, 1 + plan.grid)]]
         is_worthwhile = last.is_doubtful | (values.min() < target)
-        found = lax.cond(is_worthwhile, partial(refined, last.found, starts, is_first), lambda: last.found)
+        found = cond(is_worthwhile, partial(refined, last.found, starts, is_first), lambda: last.found)
 
         has_gained = found.descent.best.value < target
         flat = declared & (False if found.curvature is None else found.curvature.flat)
-        has_rival = jnp.isfinite(found.rival) & (plan.grid > 0)
-        moved = jnp.where(has_rival, declared, flat & has_gained) & plan.persists
+        has_rival = xp.isfinite(found.rival) & (plan.grid > 0)
+        moved = xp.where(has_rival, declared, flat & has_gained) & plan.persists
         # One variance often belongs at zero. If more is flat, a whole part of the model may have collapsed.
-        return varying_like(_Round(found, last.number + 1, moved, has_rival | (flat.sum() > 1)))
+        return _Round(found, last.number + 1, moved, has_rival | (flat.sum() > 1))
 
-    first = varying_like(_Round(nothing, jnp.int32(0), declared, jnp.asarray(True)))
+    first = _Round(nothing, xp.int32(0), declared, xp.asarray(True))
     rounds = THRIFTY_ROUNDS if plan.is_thrifty else MOST_ROUNDS
-    return lax.while_loop(lambda last: last.moved.any() & (last.number < rounds), next_round, first).found
+    return while_loop(lambda last: last.moved.any() & (last.number < rounds), next_round, first, objective.weight).found
 
 
 class _Turn(NamedTuple):
@@ -107,36 +110,37 @@ def _refined(
     Plain coordinates then get a shake and another descent, for as long as that gains. Their end may be a saddle, as
     zero is for loadings, or may only have seemed level in the units of a distant start.
     """
-    groups, is_plain = space.plain_groups(MOST_CURVED), ~space.flags()
+    xp, groups, is_plain = library(starts), space.plain_groups(MOST_CURVED), ~space.flags()
     shakes = MOST_SHAKES * bool(plan.persists and is_plain.any())
     nudges = SHAKE * is_plain * np.random.default_rng(0).uniform(-1, 1, len(is_plain))
 
     def turn(last: _Turn) -> _Turn:
         is_shaken, old = last.number >= len(starts), last.found.descent
-        start = jnp.where(is_shaken, old.best.at, starts[last.number])
+        start = xp.where(is_shaken, old.best.at, starts[last.number % len(starts)])
         units = measured(objective.values, start, groups) if len(groups) else last.units
         start = start + is_shaken * units * nudges.astype(start.dtype)
         after = partial(_after, last.found, partial(descend, start, units), objective.weight, is_shaken)
         # A descent that ran out of steps stays so, unless it spent them on finding the size of a parameter.
-        is_over = is_shaken & (old.status == MAX_STEPS) & (abs(jnp.log(units / last.units)).max() < np.log(RESIZED))
+        is_over = is_shaken & (old.status == MAX_STEPS) & (abs(xp.log(units / last.units)).max() < np.log(RESIZED))
         if plan.is_thrifty:
-            is_over |= is_first & ~is_shaken & _leads_to(old, start, objective, space)
-        found = lax.cond(is_over, lambda: last.found, after) if shakes or plan.is_thrifty else after()
+            may_lead = is_first & ~is_shaken & (old.status == CONVERGED)
+            is_over |= cond(may_lead, partial(_leads_to, old, start, objective, space), lambda: may_lead)
+        found = cond(is_over, lambda: last.found, after) if shakes or plan.is_thrifty else after()
         has_gained = found.descent.best.value < old.best.value - WORTHWHILE / objective.weight
-        return varying_like(_Turn(found, last.number + 1, units, has_gained | ~is_shaken))
+        return _Turn(found, last.number + 1, units, has_gained | ~is_shaken)
 
-    first = varying_like(_Turn(found, jnp.int32(0), jnp.ones_like(starts[0]), jnp.asarray(True)))
-    found, _, units, _ = lax.while_loop(lambda last: last.goes_on & (last.number < len(starts) + shakes), turn, first)
+    first, turns = _Turn(found, xp.int32(0), xp.ones_like(starts[0]), xp.asarray(True)), len(starts) + shakes
+    found, _, units, _ = while_loop(lambda last: last.goes_on & (last.number < turns), turn, first, objective.weight)
     if found.curvature is None:
         return found
     x = found.descent.best.at
-    curvature = Curvature.at(lambda x: objective.point(x).gradient, x, units, jnp.asarray(~is_plain), objective.weight)
-    return varying_like(found._replace(curvature=curvature))
+    curvature = Curvature.at(lambda x: objective.point(x).gradient, x, units, ~is_plain, objective.weight)
+    return found._replace(curvature=curvature)
 
 
 def _after(found: Found, descend: Callable, weight: Scalar, is_shaken: Array) -> Found:
     """What is known after one more descent."""
-    old = found.descent
+    xp, old = library(weight), found.descent
 
     def has_joined(point: Point) -> Array:
         """Whether the point lies in the bowl of the best minimum so far: there, a parabola fits the way to it."""
@@ -144,27 +148,29 @@ def _after(found: Found, descend: Callable, weight: Scalar, is_shaken: Array) ->
         is_in_bowl = (old.status == CONVERGED) & (weight * height < BOWL) & (abs(rise - 2 * height) < height / 2)
         return is_in_bowl & ~is_shaken  # a parabola fits a saddle too
 
-    new, eps = descend(has_joined), jnp.finfo(weight.dtype).eps
+    new, eps = descend(has_joined), np.finfo(weight.dtype).eps
     # Of descents that end at the same value, one that converged is the better witness.
     new_value, old_value = (x.best.value - 1024 * eps * ((x.status == CONVERGED) & (x.steps > 0)) for x in (new, old))
     # A shake also moves what the objective ignores, so it has to gain more than a descent leaves.
     margin = (is_shaken & (old.status == CONVERGED)) * eps ** (2 / 3)
     winner, loser = choose((new_value < old_value - margin) | (old.steps < 0), (new, old), (old, new))
     is_higher = loser.best.value > winner.best.value + DISTINCT / weight
-    rival = jnp.minimum(found.rival, jnp.where(is_higher & (loser.status == CONVERGED), loser.best.value, jnp.inf))
-    rival = jnp.where(is_shaken, jnp.where(is_higher & (new_value < old_value), jnp.inf, found.rival), rival)
-    return varying_like(Found(winner, found.curvature, rival))
+    rival = xp.minimum(found.rival, xp.where(is_higher & (loser.status == CONVERGED), loser.best.value, np.inf))
+    rival = xp.where(is_shaken, xp.where(is_higher & (new_value < old_value), np.inf, found.rival), rival)
+    return Found(winner, found.curvature, rival)
 
 
 def _leads_to(best: Descent, start: Vector, objective: Objective, space: Space) -> Array:
     """Whether the value falls all along the line from the start to a minimum."""
-    line = space.between(start, best.best.at, jnp.linspace(0, 1, 8, dtype=start.dtype))
-    return (best.status == CONVERGED) & (jnp.diff(objective.values(line)) < 0).all()
+    xp = library(start)
+    line = space.between(start, best.best.at, xp.linspace(0, 1, 8, dtype=start.dtype))
+    return (xp.diff(objective.values(line)) < 0).all()
 
 
 def _ranks(objective: Objective, start: Vector, dimensions: int) -> Int[Array, " k+1"]:
     """The column of the lattice for each declared coordinate, by its effect on the objective and not by its name."""
+    xp = library(start)
     if dimensions == 1:
-        return jnp.arange(2)
-    effects = objective.values(start + jnp.eye(dimensions, len(start), dtype=start.dtype))
-    return jnp.append(jnp.argsort(jnp.argsort(effects)), dimensions)
+        return xp.arange(2)
+    effects = objective.values(start + xp.eye(dimensions, len(start), dtype=start.dtype))
+    return xp.append(xp.argsort(xp.argsort(effects, stable=True)), dimensions)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import logit
 from jaxtyping import Bool, Float, PyTree
 
+from gcvax.numerics.flow import library
 from gcvax.numerics.linalg import Vector
 from gcvax.tuning.parameters import DECLARED, Positive
 
@@ -27,6 +27,13 @@ def _free(node: PyTree) -> Array | None:
     if _is_declared(node):
         return node.free()
     return jnp.asarray(node) if eqx.is_inexact_array(node) else None
+
+
+def _size(node: PyTree) -> int:
+    """That of `_free(node)`, which need not be computed for it."""
+    if _is_declared(node):
+        return math.prod(np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(node))))
+    return node.size if eqx.is_inexact_array(node) else 0
 
 
 def _value(node: PyTree, free: Array | None) -> PyTree:
@@ -47,7 +54,7 @@ class Space(eqx.Module):
             params,
             is_leaf=lambda node: isinstance(node, eqx.Module),
         )
-        if not any(leaf.size for leaf in jax.tree.leaves(self.start())):
+        if not any(map(_size, self._nodes())):
             raise ValueError("params holds nothing to tune. Give floats, float arrays, Positive, Bounded or Stable.")
 
     def start(self) -> PyTree:
@@ -79,7 +86,7 @@ class Space(eqx.Module):
 
     def plain_groups(self, most: int) -> np.ndarray:
         """Rows that flag each entry that is not declared, or if those are over `most`, each such array."""
-        sizes = [leaf.size for leaf in jax.tree.leaves(self.start())]
+        sizes = [_size(node) for node in self._nodes()]
         owners, is_plain = np.repeat(np.arange(len(sizes)), sizes)[self._order()], ~self.flags()
         owners = np.arange(len(owners)) if is_plain.sum() <= most else owners
         return np.unique(owners[is_plain])[:, None] == owners
@@ -90,31 +97,33 @@ class Space(eqx.Module):
         return ravel_pytree(self._map(lambda node, free: None if free is None else _value(node, free), point))[0]
 
     def drawn(
-        self, centre: Vector, moved: Bool[Array, " d"], shares: Float[Array, "m k+1"], widening: Array
+        self, start: Vector, centre: Vector, moved: Bool[Array, " d"], shares: Float[Array, "m k+1"], widening: Array
     ) -> Float[Array, "m d"]:
         """Points whose `moved` entries lie at these shares of their range. The last moves all positives at once."""
-        positive, start = self.flags(Positive), self.ravel(self.start())
-        own = jnp.pad(shares[:, :-1], ((0, 0), (0, len(start) - shares.shape[1] + 1)))
+        xp, positive = library(centre), self.flags(Positive)
+        own = xp.pad(shares[:, :-1], ((0, 0), (0, len(start) - shares.shape[1] + 1)))
         # Those that stay have shown how far off the start's scale was.
         staying = positive & ~moved
-        shown = jnp.sum((centre - start) * staying) / jnp.maximum(staying.sum(), 1)
-        common = jnp.where(staying.any(), shown, 0) + (2 * shares[:, -1:] - 1) * jnp.where(
-            staying.any(), OWN_REACH, COMMON_REACH
+        shown = xp.sum((centre - start) * staying) / xp.maximum(staying.sum(), 1)
+        common = shown + (2 * shares[:, -1:] - 1) * xp.where(staying.any(), OWN_REACH, COMMON_REACH)
+        inside = 0.005 + 0.99 * own
+        spread = xp.where(
+            positive, start + common + (2 * own - 1) * widening * OWN_REACH, xp.log(inside / (1 - inside))
         )
-        spread = jnp.where(positive, start + common + (2 * own - 1) * widening * OWN_REACH, logit(0.005 + 0.99 * own))
-        return jnp.where(moved, spread, centre).astype(centre.dtype)
+        return xp.where(moved, spread, centre).astype(centre.dtype)
 
     def between(self, first: Vector, last: Vector, shares: Vector) -> Float[Array, "m d"]:
         """Points on a line that is straight in the positive parameters themselves, as variances add."""
-        share = shares[:, None]
-        added = jnp.logaddexp(first + jnp.log1p(-share), last + jnp.log(share))
-        return jnp.where(self.flags(Positive), added, first + share * (last - first))
+        xp, share = library(first), shares[:, None]
+        added = xp.logaddexp(first + xp.log1p(-share), last + xp.log(share))
+        return xp.where(self.flags(Positive), added, first + share * (last - first))
+
+    def _nodes(self) -> list[PyTree]:
+        return jax.tree.leaves(self.params, is_leaf=_is_declared)
 
     def _flags(self, kind: type | tuple[type, ...]) -> np.ndarray:
-        marks = self._map(
-            lambda node, free: None if free is None else np.full(free.size, isinstance(node, kind)), self.start()
-        )
-        return np.concatenate(jax.tree.leaves(marks))
+        nodes = self._nodes()
+        return np.repeat([isinstance(node, kind) for node in nodes], [_size(node) for node in nodes])
 
     def _order(self) -> np.ndarray:
         return np.argsort(~self._flags(DECLARED), kind="stable")

@@ -1,43 +1,50 @@
 """`tune`: any parameters of any model, by gradient."""
 
-import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, PyTree
 
+from gcvax.compilation.program import Calls, filtered, runs_on_a_cpu_now
+from gcvax.compilation.store import signature
 from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, checked_model
 from gcvax.filters.noiseless import is_zero
 from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_choice, checked_count, is_concrete, require
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence
+from gcvax.numerics.flow import each_row, library
+from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.loop import mapped
 from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast
 from gcvax.numerics.settings import pure
-from gcvax.tuning.criteria import SEARCHED, OwnCriterion
-from gcvax.tuning.curvature import Curvature, as_minimum
+from gcvax.tuning.conclusion import Ending, concluded
+from gcvax.tuning.criteria import SEARCHED, OwnCriterion, any_objective, is_relative, own_unit
+from gcvax.tuning.curvature import as_minimum
 from gcvax.tuning.descent import Descent, Point, by_bfgs, by_optax
 from gcvax.tuning.grid import MOST_POINTS, built
 from gcvax.tuning.problem import Problem
-from gcvax.tuning.result import AT_BOUND, NON_FINITE, Tuned
+from gcvax.tuning.result import Tuned
 from gcvax.tuning.search import Objective, Plan, search
 from gcvax.tuning.space import Space
+from gcvax.tuning.stages import Stages, built_at, first_point, is_valid
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
 MOST_DENSE = 512  # parameters for which BFGS keeps a matrix
 COSTLY = 50_000  # samples times the square of the states
+
+_calls = Calls()
+_concluded = filtered(concluded, plain=True)
+_scale_is_free = filtered(Problem.scale_is_free, plain=True)
 
 
 @pure
@@ -77,7 +84,9 @@ def tune(
         checked_choice("criterion, if it is no function,", criterion, SEARCHED)
     max_steps, space = checked_count("max_steps", max_steps, 0), Space(params)
     grid, starts = checked_count("grid", grid, 0, MOST_POINTS), checked_count("starts", starts)
-    model, gamma = built(build, space.at(space.start()), zero=True)
+    by_own_bfgs = optimizer is None and len(space.flags()) <= MOST_DENSE
+    runs_now = by_own_bfgs and runs_on_a_cpu_now((params, y, build, criterion))
+    model, gamma = _first_model(build, space, runs_now)
     if criterion == "gcv" and is_zero(gamma):
         raise ValueError('With gamma=0 the fit passes through every sample, and GCV has no meaning. Use "likelihood".')
     y = _checked_series(model, y, series_axis)
@@ -90,7 +99,11 @@ def tune(
     plan = Plan(grid, starts, persists=optimizer is None and max_steps > 0, is_thrifty=bool(is_costly))
     space, samples = varying_like((space, y))
     problem = Problem(build, samples, criterion, method, series_axis is not None)
-    result = _tune(problem, space, optimizer, plan, max_steps, model.diffuse)
+    result = None
+    if runs_now and is_concrete(model, gamma) and not _is_routine(problem, space, model):
+        result = _from_the_host(problem, space, plan, max_steps, model.diffuse, resolved == "covariance")
+    if result is None:
+        result = _as_one_program(problem, space, optimizer, plan, max_steps, model.diffuse)
     if is_concrete(result):
         raise_doubts(result.doubts)
     return result
@@ -109,8 +122,43 @@ def _checked_series(model: Model, y: ArrayLike, axis: int | None) -> Array:
     return y
 
 
+def _first_model(build: Callable, space: Space, runs_now: bool) -> tuple[Model, Scalar]:
+    """Run outside a program, `build` compiles each operation apart. But only then can it say what is wrong."""
+    if runs_now:
+        found = built_at(build, space, np.asarray(first_point(space)))[0].whole()
+        if is_concrete(found) and is_valid(*found):
+            return found
+    return built(build, space.at(space.start()), zero=True)
+
+
+def _is_routine(problem: Problem, space: Space, model: Model) -> bool:
+    """Whether this search has been run again and again, and is so small that calls from the host take most of it."""
+    is_tiny = model.states <= 4 and problem.y.size * model.states**2 <= COSTLY
+    arrays, rest = eqx.partition((problem, space), eqx.is_array)
+    return is_tiny and not _calls.is_early((signature((arrays,), ()), *jax.tree.leaves(rest)))
+
+
+def _from_the_host(
+    problem: Problem, space: Space, plan: Plan, max_steps: int, diffuse: tuple[bool, ...], may_augment: bool
+) -> Tuned | None:
+    """None if the criterion turns out to close over a traced value."""
+    try:
+        stages = Stages(problem, space, may_augment)
+        objective = Objective(partial(each_row, stages.value), stages.point, _weight(np.asarray(problem.y)))
+        blank = Descent.blank(stages.start, max_steps, int(space.flags().sum()))
+        with np.errstate(all="ignore"):
+            found = search(objective, partial(by_bfgs, stages.point, ~space.flags(), blank), blank, space, plan)
+    except jax.errors.TracerArrayConversionError:
+        return None
+    found = jax.tree.map(lambda leaf: leaf.astype(stages.start.dtype) if leaf.dtype.kind == "f" else leaf, found)
+    x, least, _ = found.descent.best
+    scale_is_free = _scale_is_free(problem, space) if is_relative(problem.criterion) else np.False_
+    ending = Ending(x, least, stages.unit, stages.sums(x), scale_is_free)
+    return _concluded(problem.criterion, space, found, ending, sum(diffuse))
+
+
 @eqx.filter_jit
-def _tune(
+def _as_one_program(
     problem: Problem,
     space: Space,
     optimizer: "GradientTransformation | None",
@@ -118,50 +166,44 @@ def _tune(
     max_steps: int,
     diffuse: tuple[bool, ...],
 ) -> Tuned:
+    def objective_at(x: Vector) -> Scalar:
+        params = space.at(space.unravel(x))
+        return any_objective(criterion, problem.sums(params).scores(), params, unit).astype(x.dtype)
+
     # The search is not differentiated. It runs on a copy of all that the objective reads, cut off from gradients.
-    fixed = _without_gradient(space)
-    start, unit = fixed.ravel(fixed.start()), problem.unit(fixed.at(fixed.start()))
-    with_operands, operands = jax.closure_convert(
-        lambda x: problem.objective(space.at(space.unravel(x)), unit).astype(x.dtype), start
+    fixed, criterion = _without_gradient(space), problem.criterion
+    start, first = fixed.ravel(fixed.start()), fixed.at(fixed.start())
+    weight = _weight(problem.y)
+    unit = (
+        lax.stop_gradient(own_unit(criterion, problem.sums(first).scores(), first)) if callable(criterion) else weight
     )
+    with_operands, operands = jax.closure_convert(objective_at, start)
     held = lax.stop_gradient(operands)
 
     @jax.jit
     def value(x: Vector) -> Scalar:
         return with_operands(x, *held)
 
-    samples = (~jnp.isnan(problem.y)).sum().astype(start.dtype)
     lanes = 8 if len(diffuse) <= 4 and not problem.has_series else 1  # more fills the vector units by itself
-    objective = Objective(partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), samples / 2)
+    objective = Objective(
+        partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), weight.astype(start.dtype)
+    )
     blank = Descent.blank(start, max_steps, int(fixed.flags().sum()))
-    descent, curvature, rival = search(
-        objective, partial(_descender(value, objective.point, fixed, optimizer), blank), blank, fixed, plan
-    )
-    inverse = None if curvature is None else curvature.inverse
-    x, least = as_minimum(with_operands, descent.best.at, descent.best.value, inverse, operands)
-
+    found = search(objective, partial(_descender(value, objective.point, fixed, optimizer), blank), blank, fixed, plan)
+    inverse = None if found.curvature is None else found.curvature.inverse
+    x, least = as_minimum(with_operands, found.descent.best.at, found.descent.best.value, inverse, operands)
     params = space.at(space.unravel(x))
-    figures = _figures(problem, params, least, unit)
-    cov = None if curvature is None else _cov(fixed, descent.best.at, curvature, figures.nats)
-    scale_is_free = problem.scale_is_free(fixed)
-    at_end = (False if curvature is None else curvature.flat) & jnp.asarray(space.flags()) & ~scale_is_free
-    beyond_path = start[descent.path.shape[1] :]
-    return Tuned(
-        params=params,
-        score=problem.score_of(least, unit),
-        history=problem.score_of(descent.values, unit),
-        path=jax.vmap(lambda row: fixed.declared(fixed.unravel(jnp.append(row, beyond_path))))(descent.path),
-        steps=descent.steps,
-        scale_is_free=scale_is_free,
-        std=ravel_pytree(fixed.start())[1](jnp.nan * start if cov is None else jnp.sqrt(jnp.diag(cov))),
-        cov=cov,
-        flat=space.unravel(at_end),
-        log_likelihood=figures.log_likelihood,
-        aic=2 * (len(x) + sum(diffuse) + (problem.criterion == "likelihood") - figures.log_likelihood),
-        _status=jnp.where(at_end.any() & (descent.status != NON_FINITE), AT_BOUND, descent.status),
-        _rival=problem.score_of(jnp.where(jnp.isfinite(rival), rival, jnp.nan), unit),
-        _smoothed_share=lax.stop_gradient(figures.smoothed_share),
+    sums = (
+        None
+        if criterion == "log_likelihood"
+        else problem.sums(params if callable(criterion) else _without_gradient(params))
     )
+    return concluded(criterion, space, found, Ending(x, least, unit, sums, problem.scale_is_free(fixed)), sum(diffuse))
+
+
+def _weight(y: Array) -> Scalar:
+    """Times the objective, it counts as minus a log-likelihood."""
+    return (~library(y).isnan(y)).sum().astype(y.dtype) / 2
 
 
 def _without_gradient(tree: PyTree) -> PyTree:
@@ -177,30 +219,3 @@ def _descender(
     import optax
 
     return partial(by_optax, value, optax.lbfgs() if optimizer is None else optimizer, space.unravel, space.ravel)
-
-
-class _Figures(NamedTuple):
-    log_likelihood: Scalar
-    nats: Scalar  # in a change of the objective by 1
-    smoothed_share: Scalar
-
-
-def _figures(problem: Problem, params: PyTree, least: Scalar, unit: Scalar) -> _Figures:
-    """At the minimum, where the objective is `least`."""
-    if problem.criterion == "log_likelihood":
-        return _Figures(-unit * least, unit, 0 * unit)
-    sums = problem.sums(params if callable(problem.criterion) else _without_gradient(params))
-    if problem.criterion == "gcv":
-        return _Figures(jnp.nan * unit, jnp.nan * unit, sums.scores().dof / sums.samples)
-    if problem.criterion == "likelihood":  # a diffuse state that no sample sees costs no sample
-        samples, free = lax.stop_gradient((sums.samples, sums.free))
-        return _Figures(-(samples * math.log(2 * math.pi) + free * (least + 1)) / 2, free / 2, 0 * unit)
-    return _Figures(sums.scores().log_likelihood, unit, 0 * unit)
-
-
-def _cov(space: Space, x: Vector, curvature: Curvature, nats: Scalar) -> Matrix:
-    """Of the parameters, to first order. NaN for those that follow a flat coordinate."""
-    slopes = jax.jacfwd(space.values)(x)
-    is_unknown = ((slopes != 0) & curvature.flat).any(1) | ~slopes.any(1)
-    cov = congruence(slopes, curvature.inverse) / nats
-    return lax.stop_gradient(jnp.where(is_unknown | is_unknown[:, None], jnp.nan, cov))

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from gcvax.compilation.program import program
 from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import numbers
 from gcvax.estimators.descent import best_of, descended
@@ -20,6 +22,7 @@ from gcvax.estimators.systems.orders import structure_for
 from gcvax.estimators.systems.records import checked_record, filled, fit_percent, from_sample, size_of
 from gcvax.estimators.systems.responses import Quality, Tracks
 from gcvax.filters import drivers
+from gcvax.models.model import Model
 from gcvax.models.regression import arx_model
 from gcvax.numerics.checks import checked_choice, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
@@ -27,6 +30,11 @@ from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import take
 from gcvax.smoothers.drivers import smooth
 from gcvax.tuning.criteria import CRITERIA
+from gcvax.tuning.problem import Problem
+from gcvax.tuning.space import Space
+from gcvax.tuning.stages import Stages
+
+FEW_ENTRIES = 500_000  # of all covariances, which a plain program filters and smooths in a tenth of a second
 
 
 @on_host
@@ -151,26 +159,26 @@ def _doubts(arx: ARX, samples: int) -> tuple[Doubt, ...]:
 def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) -> np.ndarray:
     # From a drift that the whole record cannot see to one that swamps the noise in a step.
     grid, ones = np.log(np.geomspace(1e-2 / len(y) ** 2, 1e2, 24)), np.ones(regressors.shape[1])
-    objective = partial(_value_and_gradient, regressors=regressors, y=y, criterion=criterion)
+    problem = Problem(Partial(_model, regressors), y, criterion, "auto", has_series=False)
+    stages = Stages(problem, Space(ones), may_augment=True)
+
+    def objective(log_drift: Vector) -> tuple[Scalar, Vector]:
+        return stages.point(log_drift)[1:]
 
     def shared(log_drift: Scalar) -> tuple[Scalar, Scalar]:
         value, gradient = objective(log_drift * ones)
         return value, gradient.sum()
 
-    start = best_of(lambda x: _value(x * ones, regressors, y, criterion), list(grid))
+    start = best_of(lambda x: stages.value(x * ones), list(grid))
     best = descended(shared, start, grid[0], grid[-1]) * ones
     return np.exp(descended(objective, best, grid[0], grid[-1]) if drift == "each" else best)
 
 
-def _objective(log_drift: Vector, regressors: Matrix, y: Vector, criterion: str) -> Scalar:
-    return jnp.log(CRITERIA[criterion](drivers.score(arx_model(regressors, jnp.exp(log_drift)), y, 1.0)))
+def _model(regressors: Matrix, log_drift: Vector) -> tuple[Model, float]:
+    return arx_model(regressors, jnp.exp(log_drift)), 1.0
 
 
-_value = jax.jit(_objective, static_argnums=3)
-_value_and_gradient = jax.jit(jax.value_and_grad(_objective), static_argnums=3)
-
-
-@jax.jit
+@program(is_small=lambda regressors, *_: regressors.size * regressors.shape[1] < FEW_ENTRIES)
 def _tracked(regressors: Matrix, y: Vector, drift: Vector, in_units: Matrix) -> PyTree:
     """The scores, the predictions one step ahead, and the smoothed and filtered means and variances."""
     model = arx_model(regressors, drift)

@@ -89,10 +89,10 @@ def identified(
 
 def _tuned(rotated: Rotated, layout: Layout, criterion: str, last: PyTree) -> tuple[PyTree, list[np.ndarray]]:
     """The best point, and `_solved` there."""
-    fixed: dict = {"rotated": rotated, "layout": layout, "criterion": criterion}
-    start = _best_on_grid(lambda point: _solved(point, **fixed)[0], layout, last)
-    point = descended(partial(_value_and_gradient, **fixed), start, -REACH, REACH)
-    return point, list(map(np.asarray, _solved(point, **fixed)))
+    fixed = rotated, layout, criterion
+    start = _best_on_grid(lambda point: _solved(point, *fixed)[0], layout, last)
+    point = descended(lambda point: _value_and_gradient(point, *fixed), start, -REACH, REACH)
+    return point, list(map(np.asarray, _solved(point, *fixed)))
 
 
 def _reduced(blocks: Iterable[np.ndarray], comes_first: np.ndarray) -> tuple[np.ndarray, int]:

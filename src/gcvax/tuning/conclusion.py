@@ -1,0 +1,79 @@
+"""From where a search ended to the result of `tune`: its likelihood, its errors and its status."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool
+
+from gcvax.filters.scores import Sums
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence
+from gcvax.tuning.criteria import OwnCriterion, score_of
+from gcvax.tuning.curvature import Curvature
+from gcvax.tuning.result import AT_BOUND, NON_FINITE, Tuned
+from gcvax.tuning.search import Found
+from gcvax.tuning.space import Space
+
+
+class Ending(NamedTuple):
+    """The minimum. Unlike what the search found, it has derivatives."""
+
+    x: Vector
+    least: Scalar
+    unit: Scalar  # what a criterion that is not relative was divided by
+    sums: Sums | None  # "log_likelihood" needs none
+    scale_is_free: Bool[Array, ""]
+
+
+def concluded(criterion: str | OwnCriterion, space: Space, found: Found, ending: Ending, diffuse: int) -> Tuned:
+    (descent, curvature, rival), (x, least, unit, _, scale_is_free) = found, ending
+    figures = _figures(criterion, ending)
+    cov = None if curvature is None else _cov(space, descent.best.at, curvature, figures.nats)
+    at_end = (False if curvature is None else curvature.flat) & jnp.asarray(space.flags()) & ~scale_is_free
+    beyond_path = descent.best.at[descent.path.shape[1] :]
+    path = jax.vmap(lambda row: space.declared(space.unravel(jnp.append(row, beyond_path))))(descent.path)
+    return Tuned(
+        params=space.at(space.unravel(x)),
+        score=score_of(criterion, least, unit),
+        history=score_of(criterion, descent.values, unit),
+        path=lax.stop_gradient(path),
+        steps=descent.steps,
+        scale_is_free=scale_is_free,
+        std=ravel_pytree(space.start())[1](jnp.full_like(x, jnp.nan) if cov is None else jnp.sqrt(jnp.diag(cov))),
+        cov=cov,
+        flat=space.unravel(at_end),
+        log_likelihood=figures.log_likelihood,
+        aic=2 * (len(x) + diffuse + (criterion == "likelihood") - figures.log_likelihood),
+        _status=jnp.where(at_end.any() & (descent.status != NON_FINITE), AT_BOUND, descent.status),
+        _rival=score_of(criterion, jnp.where(jnp.isfinite(rival), rival, jnp.nan), unit),
+        _smoothed_share=lax.stop_gradient(figures.smoothed_share),
+    )
+
+
+class _Figures(NamedTuple):
+    log_likelihood: Scalar
+    nats: Scalar  # in a change of the objective by 1
+    smoothed_share: Scalar
+
+
+def _figures(criterion: str | OwnCriterion, ending: Ending) -> _Figures:
+    _, least, unit, sums, _ = ending
+    if sums is None or criterion == "log_likelihood":
+        return _Figures(-unit * least, unit, 0 * unit)
+    if criterion == "gcv":
+        return _Figures(jnp.nan * unit, jnp.nan * unit, sums.scores().dof / sums.samples)
+    if criterion == "likelihood":  # a diffuse state that no sample sees costs no sample
+        samples, free = lax.stop_gradient((sums.samples, sums.free))
+        return _Figures(-(samples * math.log(2 * math.pi) + free * (least + 1)) / 2, free / 2, 0 * unit)
+    return _Figures(sums.scores().log_likelihood, unit, 0 * unit)
+
+
+def _cov(space: Space, x: Vector, curvature: Curvature, nats: Scalar) -> Matrix:
+    """Of the parameters, to first order. NaN for those that follow a flat coordinate."""
+    slopes = jax.jacfwd(space.values)(x)
+    is_unknown = ((slopes != 0) & curvature.flat).any(1) | ~slopes.any(1)
+    cov = congruence(slopes, curvature.inverse) / nats
+    return lax.stop_gradient(jnp.where(is_unknown | is_unknown[:, None], jnp.nan, cov))

@@ -1,0 +1,201 @@
+"""The objective of `tune` as three programs that the host calls in turn: the model, its sums, and the criterion.
+
+Only the first depends on the user's `build`. The second costs most to compile, and serves all models of one shape.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from gcvax.compilation.program import Program, filtered, program
+from gcvax.filters import augmented, drivers
+from gcvax.filters.adjoint import Patterns
+from gcvax.filters.arguments import checked_gamma, checked_model
+from gcvax.filters.noiseless import is_zero, ready_for
+from gcvax.filters.scores import Sums
+from gcvax.models.model import Model
+from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.trees import replaced
+from gcvax.tuning.criteria import OwnCriterion, any_objective, own_unit
+from gcvax.tuning.descent import Point
+from gcvax.tuning.grid import built, dependence
+from gcvax.tuning.problem import Problem, over_series
+from gcvax.tuning.space import Space
+
+
+class Built(NamedTuple):
+    """A model and its γ, in two parts that have None for each other's arrays."""
+
+    varied: tuple[Model, Scalar]
+    fixed: tuple[Model, Scalar]
+
+    def whole(self) -> tuple[Model, Scalar]:
+        return eqx.combine(self.varied, self.fixed)
+
+
+class Route(NamedTuple):
+    """How to compute the sums."""
+
+    method: str  # "augmented", or one of `score`
+    has_series: bool
+    is_noiseless: bool = False
+    with_gcv: bool = True
+    in_matrices: bool = True  # whether the parameters reach A or C
+
+
+@partial(filtered, plain=True)
+def first_point(space: Space) -> Vector:
+    return space.ravel(space.start())
+
+
+@filtered
+def built_at(build: Callable, space: Space, x: Vector) -> tuple[Built, Callable]:
+    """With the pullback of the part that is varied."""
+
+    @jax.jit
+    def whole(x: Vector) -> tuple[Model, Scalar]:
+        return built(build, space.at(space.unravel(x)), zero=True)
+
+    # The derivatives in these come at no cost. Taking them always lets more models share a compilation.
+    depends, _ = dependence(whole, x)
+    depends = replaced(depends, initial_cov=True, initial_mean=True), True
+    varied, pullback, fixed = jax.vjp(lambda x: eqx.partition(whole(x), depends), x, has_aux=True)
+    return Built(varied, fixed), pullback
+
+
+@Program
+def _pulled_back(pullback: Callable, weights: PyTree) -> PyTree:
+    return pullback(weights)[0]
+
+
+def _sums_of(route: Route, parts: Built, y: Array, patterns: Patterns) -> Sums:
+    model, gamma = parts.whole()
+    if route.method != "augmented":
+        return over_series(lambda y: drivers.sums(model, y, gamma, route.method), y, route.has_series)
+    model = checked_model(model, y)
+    model, gamma = ready_for(model, 0.0) if route.is_noiseless else model, checked_gamma(gamma, model)
+
+    def of_one(samples: Array) -> Sums:
+        samples = samples.reshape(len(samples), -1)
+        return augmented.sums(model, samples, gamma, patterns, route.with_gcv, route.in_matrices)
+
+    return over_series(of_one, y, route.has_series)
+
+
+_sums = Program(_sums_of, (0,))
+
+
+@program(0)
+def _sums_and_pullback(route: Route, parts: Built, y: Array, patterns: Patterns) -> tuple[Sums, Callable]:
+    return jax.vjp(lambda varied: _sums_of(route, parts._replace(varied=varied), y, patterns), parts.varied)
+
+
+@filtered
+def _criterion(criterion: str | OwnCriterion, space: Space, x: Vector, sums: Sums, unit: Scalar) -> tuple:
+    """The objective, and its derivatives in x and the sums."""
+
+    def objective(x: Vector, sums: Sums) -> Scalar:
+        return any_objective(criterion, sums.scores(), space.at(space.unravel(x)), unit).astype(x.dtype)
+
+    return jax.value_and_grad(objective, (0, 1))(x, sums)
+
+
+@partial(filtered, plain=True)
+def _own_unit(criterion: OwnCriterion, space: Space, sums: Sums) -> Scalar:
+    return own_unit(criterion, sums.scores(), space.at(space.start()))
+
+
+@partial(filtered, plain=True)
+def _reads_gcv(criterion: OwnCriterion, space: Space) -> bool:
+    def objective(one: Scalar) -> Scalar:
+        others = jnp.ones_like(one)
+        return any_objective(criterion, Sums(others, others, one, one, others, others).scores(), params, others)
+
+    params = space.at(space.start())
+    return dependence(objective, space.ravel(space.start())[0])
+
+
+class Stages:
+    """The objective at points that are NumPy arrays.
+
+    Args:
+        problem: What is minimised.
+        space: Its parameters.
+        may_augment: Whether the covariance form suits the model. Then `augmented` gives the sums wherever it can.
+    """
+
+    def __init__(self, problem: Problem, space: Space, may_augment: bool) -> None:
+        self._problem, self._space = problem, space
+        self.start = np.asarray(first_point(space))
+        self._routes = [Route(problem.method, problem.has_series)]
+        if may_augment:
+            self._routes = [*self._augmented(self._built(self.start)[0]), *self._routes]
+        self.unit = (~np.isnan(problem.y)).sum().astype(problem.y.dtype) / 2
+        if callable(problem.criterion):
+            self.unit = _own_unit(problem.criterion, space, self.sums(self.start))
+
+    def sums(self, x: Vector) -> Sums:
+        return self._filtered(self._built(x)[0], False)[0]
+
+    def value(self, x: Vector) -> Scalar:
+        return np.asarray(self._judged(x, self.sums(x))[0])
+
+    def point(self, x: Vector) -> Point:
+        parts, through_build = self._built(x)
+        sums, through_filter = self._filtered(parts, True)
+        value, (direct, in_sums) = self._judged(x, sums)
+        indirect = _pulled_back(through_build, _pulled_back(through_filter, in_sums))
+        return Point(x.astype(self.start.dtype), np.asarray(value), np.asarray(direct) + np.asarray(indirect))
+
+    def _built(self, x: Vector) -> tuple[Built, Callable]:
+        return built_at(self._problem.build, self._space, x.astype(self.start.dtype))
+
+    def _judged(self, x: Vector, sums: Sums) -> tuple:
+        return _criterion(self._problem.criterion, self._space, x.astype(self.start.dtype), sums, self.unit)
+
+    def _augmented(self, start: Built) -> list[Route]:
+        """That route, unless it would take too much memory, or cannot serve the start."""
+        (model, gamma), varied, criterion = start.whole(), start.varied[0], self._problem.criterion
+        # Decorrelating the outputs mixes C with R.
+        reaching = [varied.transition, varied.observation, varied.noise_cov if model.outputs > 1 else None]
+        in_matrices = any(field is not None for field in reaching)
+        if not augmented.fits_in_memory(model, self._problem.y, in_matrices):
+            return []
+        with_gcv = _reads_gcv(criterion, self._space) if callable(criterion) else criterion == "gcv"
+        route = Route("augmented", self._problem.has_series, is_zero(gamma), with_gcv, in_matrices)
+        return [route] if _are_known(self._along(route, start, True)[0]) else []
+
+    def _filtered(self, parts: Built, with_pullback: bool) -> tuple[Sums, Callable | None]:
+        for route in self._routes:
+            sums, pullback = self._along(route, parts, with_pullback)
+            if _are_known(sums) or not is_valid(*parts.whole()):
+                break
+        return sums, pullback
+
+    def _along(self, route: Route, parts: Built, with_pullback: bool) -> tuple[Sums, Callable | None]:
+        is_augmented = route.method == "augmented"
+        patterns = augmented.patterns_of(parts.whole()[0].transition) if is_augmented else (None, None)
+        # Where the pullback costs nothing, one compilation serves with it and without.
+        if with_pullback or (is_augmented and not route.in_matrices):
+            return _sums_and_pullback(route, parts, self._problem.y, patterns)
+        return _sums(route, parts, self._problem.y, patterns), None
+
+
+def _are_known(sums: Sums) -> bool:
+    return bool(np.isfinite(sums).all())
+
+
+def is_valid(model: Model, gamma: Scalar) -> bool:
+    """Whether a model that was built from traced values, and so unchecked, passes the checks."""
+    try:
+        Model(**vars(model))
+    except ValueError:
+        return False
+    return bool(0 <= np.asarray(gamma) < np.inf)
