@@ -14,7 +14,7 @@ import typer
 from matplotlib.figure import Figure
 
 import gcvax
-from experiments.benchmark import cases, structural
+from experiments.benchmark import cases, first, likelihoods, structural
 from experiments.benchmark.cases import general, wave
 from experiments.benchmark.earlier import earlier, second_release
 from experiments.benchmark.timing import Row, race
@@ -24,9 +24,10 @@ from experiments.runner import device_named, environment
 GROUPS = {
     group.__name__: group
     for group in (
+        *(first.first_tuning, first.first_calls, first.second_run),
         *(cases.splines, cases.many, cases.denoising, cases.online, cases.command, earlier, second_release),
         *(structural.seasons, structural.tuning, structural.diffuse, cases.scores, cases.filters),
-        *(cases.identification, cases.memory),
+        *(likelihoods.outputs, likelihoods.matern, cases.identification, cases.memory),
     )
 }
 

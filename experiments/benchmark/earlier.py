@@ -27,6 +27,7 @@ t, u = np.sort(rng.uniform(size=400)), rng.normal(size=500)
 y = np.exp(np.sin(8 * t)) + 0.3 * rng.normal(size=400)
 z = lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + rng.normal(size=500)
 sensor = np.loadtxt("{root}/examples/sensor.csv", delimiter=",", skiprows=1).T
+{setup}
 for _ in range({calls}):
     start = time.perf_counter()
     {work}
@@ -34,19 +35,20 @@ for _ in range({calls}):
 """
 
 
-def _python(source: Path, *arguments: object, **variables: str) -> str:
+def output_of(source: Path, *arguments: object, **variables: str) -> str:
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"PYTHONPATH": str(source / "src"), **variables}
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, env=environment, capture_output=True, check=True, text=True).stdout
+    return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, check=True, text=True).stdout
 
 
-def _seconds(source: Path, work: str, calls: int = 1) -> list[float]:
-    return list(map(float, _python(source, "-c", TIMED.format(work=work, calls=calls, root=ROOT.as_posix())).split()))
+def seconds(source: Path, work: str, calls: int = 1, setup: str = "") -> list[float]:
+    code = TIMED.format(work=work, calls=calls, setup=setup, root=ROOT.as_posix())
+    return list(map(float, output_of(source, "-c", code).split()))
 
 
 @contextmanager
-def _source_of(commit: str) -> Iterator[Path | None]:
+def source_of(commit: str) -> Iterator[Path | None]:
     archive = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, capture_output=True)
     with TemporaryDirectory() as folder:
         if not archive.returncode:
@@ -56,20 +58,16 @@ def _source_of(commit: str) -> Iterator[Path | None]:
 
 
 def second_release() -> Iterator[Row]:
-    with _source_of(SECOND_RELEASE) as folder:
+    with source_of(SECOND_RELEASE) as folder:
         if folder is None:
             yield skipped("the second release", "its commit is absent")
             return
-        sides, peer = (ROOT, folder), "the second release"
-        for data, arguments in {"400 points": "t, y", "the example sensor": "*sensor"}.items():
-            times = np.min([[_seconds(side, f"gcvax.denoise({arguments})") for side in sides] for _ in range(3)], 0)
-            yield beside(f"first `denoise`, {data}", peer, *times.ravel())
-        yield from _streams(sides, peer)
+        yield from _streams((ROOT, folder), "the second release")
 
 
 def _streams(sides: tuple[Path, Path], peer: str) -> Iterator[Row]:
     work = "live = globals().get('live') or gcvax.OnlineSpline(); live.update(live.count, rng.normal())"
-    times = np.min([[np.median(_seconds(side, work, 2000)[100:]) for side in sides] for _ in range(2)], 0)
+    times = np.min([[np.median(seconds(side, work, 2000)[100:]) for side in sides] for _ in range(2)], 0)
     yield cost("`OnlineSpline.update`, one sample", peer, *times)
     folder, k = sides[1], np.arange(10**6)
     values = np.sin(k / 300) + lfilter([0.1], [1, -0.7], np.random.default_rng(0).normal(size=len(k)))
@@ -77,7 +75,7 @@ def _streams(sides: tuple[Path, Path], peer: str) -> Iterator[Row]:
         np.savetxt(folder / f"{rows}.csv", np.column_stack([k, values])[:rows], "%d,%.4f")
 
     def replay(side: Path, *options: str) -> None:
-        _python(side, "-m", "gcvax", "stream", folder / "200000.csv", *options, XDG_CACHE_HOME=str(folder))
+        output_of(side, "-m", "gcvax", "stream", folder / "200000.csv", *options, XDG_CACHE_HOME=str(folder))
 
     cold, (ours, theirs, lagged) = race(
         *(partial(replay, side) for side in sides), partial(replay, ROOT, "--lag", "10"), rounds=1
@@ -92,16 +90,12 @@ def _streams(sides: tuple[Path, Path], peer: str) -> Iterator[Row]:
 
 
 def earlier() -> Iterator[Row]:
-    with _source_of(FIRST_RELEASE) as folder:
+    with source_of(FIRST_RELEASE) as folder:
         if folder is None:
             yield skipped("the first release", "its commit is absent")
             return
         sides, peer = (ROOT, folder), "the first release"
-        for order in (2, 4):
-            work = f"gcvax.smoothing_spline(t, y, {order}).std(t)"
-            times = np.min([[_seconds(side, work) for side in sides] for _ in range(2)], 0).ravel()
-            yield beside(f"first `smoothing_spline` and `std`, 400 points, order {order}", peer, *times)
-        (cold, *warm), (_, *before) = (_seconds(side, "gcvax.identify_fir(u, z)", 4) for side in sides)
+        (cold, *warm), (_, *before) = (seconds(side, "gcvax.identify_fir(u, z)", 4) for side in sides)
         yield beside("`identify_fir`, 500 samples", peer, min(warm), min(before), cold)
 
         values = np.sin(np.arange(10**6) / 3e4) + 0.3 * np.random.default_rng(0).normal(size=10**6)
@@ -110,6 +104,6 @@ def earlier() -> Iterator[Row]:
         )
         command = "-m", "gcvax", "smooth", f"{folder}/in.csv", "--output", f"{folder}/out.csv"
         cold, times = race(
-            *(lambda side=side: _python(side, *command, XDG_CACHE_HOME=str(folder)) for side in sides), rounds=2
+            *(lambda side=side: output_of(side, *command, XDG_CACHE_HOME=str(folder)) for side in sides), rounds=2
         )
         yield beside("`gcvax smooth --output`, 1,000,000 dated rows, whole process", peer, *times, cold)

@@ -26,7 +26,7 @@ def trend_and_season(period: int, variances: Array) -> tuple[gcvax.Model, Array]
     return gcvax.Model(block_diag([[1, 1], [0, 1.0]], season), reads, Q, diffuse=True), variances[0]
 
 
-def _problem(period: int) -> tuple[gcvax.Model, Array, UnobservedComponents]:
+def seasonal_problem(period: int) -> tuple[gcvax.Model, Array, UnobservedComponents]:
     model, gamma = trend_and_season(period, VARIANCES)
     _, y = gcvax.simulate(jax.random.key(0), model, gamma, SAMPLES)
     return model, y, UnobservedComponents(np.array(y), "lltrend", seasonal=period, use_exact_diffuse=True)
@@ -35,7 +35,7 @@ def _problem(period: int) -> tuple[gcvax.Model, Array, UnobservedComponents]:
 def seasons() -> Iterator[Row]:
     likelihood = jax.jit(lambda model, y: gcvax.score(model, y, 1.0).log_likelihood)
     for period in (4, 7, 12, 24, 52):
-        model, y, peer = _problem(period)
+        model, y, peer = seasonal_problem(period)
         size, theirs = f"trend and season, {model.states} states", partial(peer.loglike, VARIANCES)
         cold, times = race(partial(likelihood, model, y), theirs, rounds=15)
         agree(likelihood(model, y), theirs())
@@ -48,7 +48,7 @@ def seasons() -> Iterator[Row]:
 
 
 def tuning() -> Iterator[Row]:
-    _, y, peer = _problem(12)
+    _, y, peer = seasonal_problem(12)
     ours = partial(gcvax.tune, partial(trend_and_season, 12), gcvax.Positive(np.ones(4)), y, criterion="log_likelihood")
     with warnings.catch_warnings(action="ignore"):
         cold, times = race(ours, lambda: peer.fit(disp=False), rounds=3)

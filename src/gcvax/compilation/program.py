@@ -4,6 +4,7 @@ A function has two compiled forms, which agree to rounding. The *plain* one runs
 optimised: it compiles several times sooner, and runs about ten times slower. The *tuned* one takes every fast path.
 """
 
+import operator
 from collections import Counter
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
@@ -54,6 +55,7 @@ class Program:
         static: The positions of the arguments that are not arrays.
         is_small: Says of the arguments whether the plain form would be done before the tuned one has compiled.
             Then it serves the first `PLAIN_CALLS` calls.
+        on_common_shapes: `on_common_shapes(plain_form, *arguments)` makes those calls. It may pad the arguments.
         is_kept: Whether the compiled code may go to the `store`, whose docstring says what that takes.
     """
 
@@ -62,10 +64,11 @@ class Program:
         function: Callable,
         static: tuple[int, ...] = (),
         is_small: Callable[..., bool] | None = None,
+        on_common_shapes: Callable = operator.call,
         is_kept: bool = False,
     ) -> None:
         self._function, self._static, self._is_small, self._is_kept = function, static, is_small, is_kept
-        self._calls = Calls()
+        self._on_common_shapes, self._calls = on_common_shapes, Calls()
         self._forms: dict[tuple[bool, bool], Callable] = {}
         update_wrapper(self, function)
 
@@ -73,13 +76,15 @@ class Program:
         if not runs_on_a_cpu_now(arguments):
             return self._form(is_plain(), False)(*arguments)
         is_small = self._is_small is not None and self._is_small(*arguments)
-        return self._run(is_small and self._calls.is_early(store.signature(arguments, self._static)), arguments)
+        if is_small and self._calls.is_early(store.signature(arguments, self._static)):
+            return self._on_common_shapes(partial(self._run, True), *arguments)
+        return self._run(False, *arguments)
 
     def plain(self, *arguments: Any) -> Any:
         """Call the plain form."""
-        return self._run(True, arguments) if runs_on_a_cpu_now(arguments) else self(*arguments)
+        return self._run(True, *arguments) if runs_on_a_cpu_now(arguments) else self(*arguments)
 
-    def _run(self, plain: bool, arguments: tuple) -> Any:
+    def _run(self, plain: bool, *arguments: Any) -> Any:
         form = self._form(plain, True)
         try:
             if self._is_kept and store.is_open():

@@ -1,15 +1,19 @@
 """`filter` and `score`: the GCV filter over a whole series."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from gcvax.compilation.program import program
-from gcvax.filters import methods, predictions, undetermined
+from gcvax.filters import collapsing, methods, predictions, undetermined
 from gcvax.filters.arguments import checked, is_small, takes_a_model
 from gcvax.filters.carry import Carry, mean_and_cov
+from gcvax.filters.lengths import with_padding
 from gcvax.filters.scores import Scores, Sums
+from gcvax.filters.sequential import Samples
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
@@ -54,7 +58,7 @@ def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
     """
     model, y, gamma = checked(model, y, gamma)
     method, model = methods.resolve(method, model, y, gamma, in_blocks=False)
-    return _filter(gamma, model, y, method)
+    return _filter(model, y, gamma, method)
 
 
 @pure
@@ -66,18 +70,17 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
     model, y, gamma = checked(model, y, gamma, grid=True)
     method, model = methods.resolve(method, model, y, gamma)
     if not gamma.ndim:
-        return _score(gamma, model, y, method)
-    return joined(
-        across_cores(lambda *arguments: _score(*arguments, method), gamma, model, y, samples=len(y)), len(gamma)
-    )
+        return _score(model, y, gamma, method)
+    blocks = across_cores(lambda block, *shared: _score(*shared, block, method), gamma, model, y, samples=len(y))
+    return joined(blocks, len(gamma))
 
 
-def _is_small(gamma: Array, model: Model, y: Array, _: str) -> bool:
+def _is_small(model: Model, y: Array, gamma: Array, _: str) -> bool:
     return is_small(model, y, gamma.size)
 
 
-@program(3, is_small=_is_small)
-def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
+@program(3, is_small=_is_small, on_common_shapes=with_padding)
+def _filter(model: Model, y: Array, gamma: Scalar, method: str) -> Filtered:
     def report(state: Carry, row: tuple) -> tuple:
         return undetermined.sums_of(state), state.sums.log_det, mean_and_cov(state), predictions.read(state, row[1])
 
@@ -91,10 +94,10 @@ def _filter(gamma: Scalar, model: Model, y: Array, method: str) -> Filtered:
     return Filtered(**vars(sums.scores()), mean=mean, cov=cov, innovation=samples - expected, innovation_cov=variance)
 
 
-@program(3, is_small=_is_small)
-def _score(gamma: Float[Array, "*grid"], model: Model, y: Array, method: str) -> Scores:
+@program(3, is_small=_is_small, on_common_shapes=with_padding)
+def _score(model: Model, y: Array, gamma: Float[Array, "*grid"], method: str) -> Scores:
     def one(gamma: Scalar) -> Scores:
-        return _sums(gamma, model, y, method).scores()
+        return _sums(model, y, gamma, method).scores()
 
     return jax.vmap(one)(gamma) if gamma.ndim else one(gamma)
 
@@ -103,12 +106,18 @@ def sums(model: Model, y: ArrayLike, gamma: ArrayLike, method: str) -> Sums:
     """What `score` is made of. Those of independent series add up."""
     model, y, gamma = checked(model, y, gamma)
     method, model = methods.resolve(method, model, y, gamma)
-    return _sums(gamma, model, y, method)
+    return _sums(model, y, gamma, method)
 
 
 @program(3, is_small=_is_small)
-def _sums(gamma: Scalar, model: Model, y: Array, method: str) -> Sums:
-    samples = y.reshape(len(y), -1)
+def _sums(model: Model, y: Array, gamma: Scalar, method: str) -> Sums:
+    arguments, of_series = (model, y.reshape(len(y), -1), gamma), partial(_sums_of_series, method)
+    if collapsing.pays(model) and method not in methods.PARTICULAR:
+        return collapsing.sums(arguments, of_series=of_series)
+    return of_series(*arguments)
+
+
+def _sums_of_series(method: str, model: Model, samples: Samples, gamma: Scalar) -> Sums:
     last, _ = methods.run(method, model, samples, gamma)
     missing = undetermined.log_det_missing_after(model, samples, last.start.problem)
     return last.sums._replace(log_det=last.sums.log_det + missing)

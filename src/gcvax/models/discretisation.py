@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from gcvax.compilation.program import Program
+from gcvax.compilation.program import Program, program
 from gcvax.numerics.checks import checked_values, is_concrete, warn_caller
-from gcvax.numerics.linalg import Matrix
+from gcvax.numerics.linalg import Matrix, Scalar
 from gcvax.numerics.loop import iterate
 from gcvax.numerics.meshes import tracks_variation
 from gcvax.numerics.settings import own_settings
@@ -20,6 +20,8 @@ from gcvax.numerics.settings import own_settings
 Steps = Float[Array, "*steps"]
 Matrices = Float[Array, "*steps n n"]
 MOST_DOUBLINGS = 80
+FORGOTTEN = 800.0  # time constants, after which exp(−x) has underflowed
+TAIL_TERMS = 22  # of a series in 2ᵏ / k!, which has then reached rounding error
 NOT_STATIONARY = "Stationary states must decay and depend on no others. Leave stationary out, or add damping."
 
 
@@ -40,6 +42,45 @@ def integrator(order: int, step: Steps) -> tuple[Matrices, Matrices]:
         return powers[a + b + 1] * (1 / ((a + b + 1) * math.factorial(a) * math.factorial(b)))
 
     return matrix(transition), matrix(noise)
+
+
+@program(0)
+def matern(states: int, rate: Scalar, intensity: Scalar, step: Steps) -> tuple[Matrices, Matrices]:
+    """The closed form for M = rate · (N − I) with N nilpotent, and noise of this intensity on the last state.
+
+    With x = rate · step, A is exp(−x) times a polynomial in x. Q is a sum of incomplete gamma functions, which keep
+    their digits on a tiny step, where the usual P − A P Aᵀ has none.
+    """
+    x = jnp.minimum(rate * step, FORGOTTEN)
+    nilpotent = matern_drift(states) + np.eye(states)
+    terms = [np.linalg.matrix_power(nilpotent, k) / math.factorial(k) for k in range(states)]
+    moments = _decaying_moments(2 * states - 1, x)
+
+    def combined(factors: list[Steps], matrices: list[np.ndarray]) -> Matrices:
+        return sum(a[..., None, None] * M.astype(x.dtype) for a, M in zip(factors, matrices, strict=True))  # type: ignore[return-value]
+
+    pairs = [(j, k) for j in range(states) for k in range(states)]
+    A = combined([jnp.exp(-x) * x**k for k in range(states)], terms)
+    Q = combined([moments[j + k] for j, k in pairs], [np.outer(terms[j][:, -1], terms[k][:, -1]) for j, k in pairs])
+    return A, intensity / rate * Q
+
+
+def matern_drift(states: int) -> np.ndarray:
+    """At a rate of 1. State k is derivative k over rateᵏ, so that no entry depends on the unit of time."""
+    drift = np.eye(states, k=1)
+    drift[-1] = [-math.comb(states, k) for k in range(states)]
+    return drift
+
+
+def _decaying_moments(count: int, x: Steps) -> list[Steps]:
+    """∫ sᵏ exp(−2s) ds from 0 to x, for k below `count`. Each is a multiple of a tail of the Poisson distribution."""
+    z, is_near = 2 * x, abs(x) < 1
+    masses = [jnp.exp(-z) * z**k * (1 / math.factorial(k)) for k in range(count + 1)]
+    series, near = jnp.ones_like(z), jnp.where(is_near, z, 0)
+    for k in range(count + TAIL_TERMS, count, -1):
+        series = 1 + series * near * (1 / k)
+    tail = jnp.where(is_near, masses[count] * series, 1 - sum(masses[:count]))
+    return [math.factorial(k) / 2 ** (k + 1) * sum(masses[k + 1 : count], tail) for k in range(count)]
 
 
 @Program

@@ -122,11 +122,9 @@ class Process(eqx.Module):
         """
         require(smoothness in MATERN_DIFFUSIONS, f"smoothness must be 0.5, 1.5 or 2.5, but is {smoothness}.")
         rate, states = math.sqrt(2 * smoothness) / _positive("time_scale", time_scale), round(smoothness + 0.5)
-        # State k is derivative k over rateᵏ, so that no entry depends on the unit of time.
-        unit, drift = np.eye(states), np.eye(states, k=1)
-        drift[-1] = [-math.comb(states, k) for k in range(states)]
-        diffusion = MATERN_DIFFUSIONS[smoothness] * np.diag(unit[-1])
-        return cls(rate * drift, rate * diffusion, unit[0], stationary=True)
+        unit = np.eye(states)
+        drift, diffusion = discretisation.matern_drift(states), MATERN_DIFFUSIONS[smoothness] * np.diag(unit[-1])
+        return assembled(Matern, vars(cls(rate * drift, rate * diffusion, unit[0], stationary=True)))
 
     @classmethod
     def seasonal(cls, period: Number, harmonics: int = 1) -> "Process":
@@ -275,6 +273,19 @@ class Polynomial(Process):
 
     def _discretised(self, start: Steps, step: Steps) -> tuple[Matrices, Matrices]:
         return discretisation.integrator(self.order, step)
+
+
+class Matern(Process):
+    """A Matérn process of any variance, whose steps have a closed form."""
+
+    def __mul__(self, variance: Number) -> "Process":
+        return assembled(Matern, vars(super().__mul__(variance)))
+
+    __rmul__ = __mul__
+
+    def _discretised(self, start: Steps, step: Steps) -> tuple[Matrices, Matrices]:
+        rate, intensity = -self.drift[-1, 0], self.diffusion[-1, -1]  # type: ignore[index]
+        return discretisation.matern(len(self.diffuse), cast(rate, step.dtype), cast(intensity, step.dtype), step)
 
 
 def _positive(name: str, value: Number, remedy: str = "") -> Number:

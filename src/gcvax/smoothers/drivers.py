@@ -10,6 +10,7 @@ from gcvax.compilation.program import program
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, is_small, takes_a_model
 from gcvax.filters.carry import begin
+from gcvax.filters.lengths import with_padding
 from gcvax.filters.measurement import observed_noise
 from gcvax.filters.noiseless import is_zero, may_be_zero
 from gcvax.filters.sequential import Samples
@@ -150,7 +151,7 @@ def _at_outputs(model: Model, y: Vector, gamma: Scalar, state: Posterior) -> tup
     return fitted, leverage, noise, noise_cov
 
 
-@program(3, is_small=lambda model, y, *_: is_small(model, y))
+@program(3, is_small=lambda model, y, *_: is_small(model, y), on_common_shapes=with_padding)
 def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
     states = posterior(method, model, samples, gamma)._replace(adjoint=None)
@@ -166,7 +167,7 @@ def _without_negative_variances(cov: Float[Array, "T n n"]) -> Float[Array, "T n
     return jnp.where(jnp.eye(cov.shape[-1], dtype=bool) & (cov < 0), cov - jax.lax.stop_gradient(cov), cov)
 
 
-@program(is_small=lambda model, y, _: is_small(model, y))
+@program(is_small=lambda model, y, _: is_small(model, y), on_common_shapes=with_padding)
 def _disturbances(model: Model, y: Array, gamma: Scalar) -> Disturbances:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
     final, found = disturbance.details(Timeline.of(waiting(model, samples)), begin(model, "covariance"), samples, gamma)

@@ -78,13 +78,13 @@ class Tuned(Tabular, eqx.Module):
             )
             remedies = Remedy("hold one of them fixed"), Remedy("use {}", Argument("criterion", "log_likelihood"))
             doubts.append(Doubt.of("scale_is_free", finding + "so only their ratios are determined.", remedies))
-        if self._smoothed_share > 0.95:
+        if float(self._smoothed_share) > 0.95:
             finding = (
                 "GCV says little with next to no measurement noise: the fit has {share:.0%} of the degrees of freedom."
             )
             remedy = Remedy("use {}", Argument("criterion", "likelihood"))
             doubts.append(Doubt.of("no_noise", finding, [remedy], share=float(self._smoothed_share)))
-        if jnp.isfinite(self._rival):
+        if np.isfinite(self._rival):
             finding = (
                 "The starts end at different scores, {best:.6g} and {rival:.6g}, so a better optimum may be unseen."
             )
@@ -99,7 +99,7 @@ class Tuned(Tabular, eqx.Module):
         doubts = self.doubts
         figures = f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}"
         lines = [
-            f"{self.status} after {self.steps} steps: " + (f"GCV {self.score:.6g}" if jnp.isnan(self.aic) else figures)
+            f"{self.status} after {self.steps} steps: " + (f"GCV {self.score:.6g}" if np.isnan(self.aic) else figures)
         ]
         rows = self._rows()
         width = max(len("parameter"), *(len(name) for name, *_ in rows))

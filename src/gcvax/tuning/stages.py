@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from gcvax.compilation.padding import fine_size_class, padded
 from gcvax.compilation.program import Program, filtered, program
-from gcvax.filters import augmented, drivers
+from gcvax.filters import augmented, collapsing, drivers
 from gcvax.filters.adjoint import Patterns
 from gcvax.filters.arguments import checked_gamma, checked_model
 from gcvax.filters.noiseless import is_zero, ready_for
@@ -39,6 +40,13 @@ class Built(NamedTuple):
     def whole(self) -> tuple[Model, Scalar]:
         return eqx.combine(self.varied, self.fixed)
 
+    def without_zero_offsets(self) -> "Built":
+        """A sum of models has them, and would not share its compilation with the same model written out."""
+        model, gamma = self.fixed
+        offsets = {name: getattr(model, name) for name in ("state_offset", "observation_offset")}
+        zeros = [name for name, offset in offsets.items() if offset is not None and not np.asarray(offset).any()]
+        return self._replace(fixed=(replaced(model, **dict.fromkeys(zeros)), gamma))
+
 
 class Route(NamedTuple):
     """How to compute the sums."""
@@ -61,11 +69,13 @@ def built_at(build: Callable, space: Space, x: Vector) -> tuple[Built, Callable]
 
     @jax.jit
     def whole(x: Vector) -> tuple[Model, Scalar]:
-        return built(build, space.at(space.unravel(x)), zero=True)
+        model, gamma = built(build, space.at(space.unravel(x)), zero=True)
+        return replaced(model, observation=jnp.atleast_2d(model.observation)), gamma
 
     # The derivatives in these come at no cost. Taking them always lets more models share a compilation.
     depends, _ = dependence(whole, x)
-    depends = replaced(depends, initial_cov=True, initial_mean=True), True
+    is_drifting = None if depends.process_cov is None else True
+    depends = replaced(depends, process_cov=is_drifting, initial_cov=True, initial_mean=True), True
     varied, pullback, fixed = jax.vjp(lambda x: eqx.partition(whole(x), depends), x, has_aux=True)
     return Built(varied, fixed), pullback
 
@@ -132,7 +142,7 @@ class Stages:
     """
 
     def __init__(self, problem: Problem, space: Space, may_augment: bool) -> None:
-        self._problem, self._space = problem, space
+        self._problem, self._space, self._padded_y = problem, space, problem.y
         self.start = np.asarray(first_point(space))
         self._routes = [Route(problem.method, problem.has_series)]
         if may_augment:
@@ -155,7 +165,8 @@ class Stages:
         return Point(x.astype(self.start.dtype), np.asarray(value), np.asarray(direct) + np.asarray(indirect))
 
     def _built(self, x: Vector) -> tuple[Built, Callable]:
-        return built_at(self._problem.build, self._space, x.astype(self.start.dtype))
+        parts, pullback = built_at(self._problem.build, self._space, x.astype(self.start.dtype))
+        return parts.without_zero_offsets(), pullback
 
     def _judged(self, x: Vector, sums: Sums) -> tuple:
         return _criterion(self._problem.criterion, self._space, x.astype(self.start.dtype), sums, self.unit)
@@ -166,8 +177,11 @@ class Stages:
         # Decorrelating the outputs mixes C with R.
         reaching = [varied.transition, varied.observation, varied.noise_cov if model.outputs > 1 else None]
         in_matrices = any(field is not None for field in reaching)
-        if not augmented.fits_in_memory(model, self._problem.y, in_matrices):
+        if collapsing.pays(model) or not augmented.fits_in_memory(model, self._problem.y, in_matrices):
             return []
+        if model.length is None and not self._problem.has_series:
+            y = np.asarray(self._problem.y)
+            self._padded_y = jax.device_put(padded(y, fine_size_class(len(y)), np.nan))
         with_gcv = _reads_gcv(criterion, self._space) if callable(criterion) else criterion == "gcv"
         route = Route("augmented", self._problem.has_series, is_zero(gamma), with_gcv, in_matrices)
         return [route] if _are_known(self._along(route, start, True)[0]) else []
@@ -182,10 +196,11 @@ class Stages:
     def _along(self, route: Route, parts: Built, with_pullback: bool) -> tuple[Sums, Callable | None]:
         is_augmented = route.method == "augmented"
         patterns = augmented.patterns_of(parts.whole()[0].transition) if is_augmented else (None, None)
+        y = self._padded_y if is_augmented else self._problem.y
         # Where the pullback costs nothing, one compilation serves with it and without.
         if with_pullback or (is_augmented and not route.in_matrices):
-            return _sums_and_pullback(route, parts, self._problem.y, patterns)
-        return _sums(route, parts, self._problem.y, patterns), None
+            return _sums_and_pullback(route, parts, y, patterns)
+        return _sums(route, parts, y, patterns), None
 
 
 def _are_known(sums: Sums) -> bool:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from gcvax.estimators.padding import padded
+from gcvax.compilation.padding import padded
 from gcvax.estimators.splines import gamma_choice, programs
 from gcvax.estimators.splines.piecewise import Piecewise
 from gcvax.estimators.splines.series import Curve, PolynomialSeries

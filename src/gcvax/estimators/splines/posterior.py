@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from gcvax.estimators.padding import padded, size_class
+from gcvax.compilation.padding import padded, size_class
 from gcvax.estimators.splines.fit import Figures
 from gcvax.estimators.splines.piecewise import Piecewise
 from gcvax.estimators.splines.series import Series

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gcvax.estimators.padding import padded, size_class
+from gcvax.compilation.padding import padded, size_class
 from gcvax.estimators.splines.programs import LANES, collapsed, first_states, programs
 from gcvax.filters.carry import Carry
 from gcvax.models.model import Model, Timeline

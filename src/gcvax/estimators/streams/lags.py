@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from gcvax.compilation.padding import padded, size_class
 from gcvax.compilation.program import Program
-from gcvax.estimators.padding import padded, size_class
 from gcvax.estimators.streams.estimates import Best
 from gcvax.estimators.streams.gate import WARM_UP_ROWS
 from gcvax.estimators.streams.kinds import BANDWIDTHS, kinds

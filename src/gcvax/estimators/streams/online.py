@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcvax.estimators.padding import padded, size_class
+from gcvax.compilation.padding import padded, size_class
 from gcvax.estimators.streams import archive, schema
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined

@@ -10,11 +10,11 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from gcvax.compilation.program import program
+from gcvax.compilation.padding import padded, size_class
+from gcvax.compilation.program import Program
 from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import numbers
 from gcvax.estimators.descent import best_of, descended
-from gcvax.estimators.padding import padded, size_class
 from gcvax.estimators.systems.arx_result import ARX
 from gcvax.estimators.systems.difference_equation import Structure, usable
 from gcvax.estimators.systems.drift import forecast_error, shown_drift
@@ -123,7 +123,7 @@ class _Equations(NamedTuple):
 
     def filtered(self, drift: np.ndarray) -> np.ndarray:
         """The coefficients given the samples up to each one."""
-        return np.asarray(_tracked(*self.padded(), drift, np.eye(len(drift)))[-1][0])[: len(self.values)]
+        return self._tracked(drift, np.eye(len(drift)))[-1][0][: len(self.values)]
 
     def error_ahead(self, na: int, coefficients: np.ndarray) -> float:
         lags = np.stack([np.full(na, self.y_size), self.level - self.centres[:na]]) / self.sizes[:na]
@@ -133,7 +133,7 @@ class _Equations(NamedTuple):
         samples, count = self.regressors.shape
         constant = np.eye(count)[-1]
         in_units = (np.eye(count) - np.outer(constant, self.centres)) * self.y_size / self.sizes
-        scores, ahead, *moments = jax.tree.map(np.asarray, _tracked(*self.padded(), drift, in_units))
+        scores, ahead, *moments = self._tracked(drift, in_units)
         noise, tracks = float(np.sqrt(scores.noise_var)), []
         for mean, variance in moments:
             tracks += [mean[:samples] + self.level * constant, noise * np.sqrt(variance[:samples].clip(0))]
@@ -142,6 +142,11 @@ class _Equations(NamedTuple):
         fit = fit_percent(self.values, np.where(informed, ahead[:samples], np.nan))
         quality = Quality(float(scores.dof), float(scores.gcv) * self.y_size**2, noise * self.y_size, fit)
         return Tracks(names, *tracks), quality
+
+    def _tracked(self, drift: np.ndarray, in_units: np.ndarray) -> PyTree:
+        regressors, values = self.padded()
+        run = _tracked.plain if regressors.size * regressors.shape[1] < FEW_ENTRIES else _tracked
+        return jax.device_get(run(regressors, values, drift, in_units))
 
 
 def _doubts(arx: ARX, samples: int) -> tuple[Doubt, ...]:
@@ -178,7 +183,7 @@ def _model(regressors: Matrix, log_drift: Vector) -> tuple[Model, float]:
     return arx_model(regressors, jnp.exp(log_drift)), 1.0
 
 
-@program(is_small=lambda regressors, *_: regressors.size * regressors.shape[1] < FEW_ENTRIES)
+@Program
 def _tracked(regressors: Matrix, y: Vector, drift: Vector, in_units: Matrix) -> PyTree:
     """The scores, the predictions one step ahead, and the smoothed and filtered means and variances."""
     model = arx_model(regressors, drift)

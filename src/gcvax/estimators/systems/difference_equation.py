@@ -57,13 +57,15 @@ class Structure(NamedTuple):
 
     def simulated(self, coefficients: np.ndarray, u: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The outputs for u, going on from those `known` at its start."""
-        from scipy.signal import lfilter, lfiltic
+        from scipy.linalg.lapack import dtbtrs  # `lfilter` would do, but takes a second to import
 
         forcing = self.regressors(u, np.zeros(len(u)), 0.0)[len(known) :] @ coefficients
-        poles = np.append(1, -coefficients[: self.na])
         if not self.na or not len(forcing):
             return np.append(known, forcing)
-        return np.append(known, lfilter([1], poles, forcing, zi=lfiltic([1], poles, known[::-1]))[0])
+        # The equations are a banded triangle, in which those of the known outputs say no more than that.
+        band = np.tile(np.append(1, -coefficients[: self.na]), (len(u), 1))
+        band[: len(known)][np.add.outer(range(len(known)), range(self.na + 1)) < len(known)] = 0
+        return dtbtrs(band.T, np.append(known, forcing), uplo="L", diag="U")[0]
 
 
 def usable(regressors: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

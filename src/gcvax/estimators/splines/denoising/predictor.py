@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from gcvax.compilation.padding import size_class
 from gcvax.compilation.program import Program
-from gcvax.estimators.padding import size_class
 from gcvax.estimators.splines.denoising.parts.lines import Lines
 from gcvax.estimators.splines.denoising.parts.shocks import Outliers
 from gcvax.estimators.splines.denoising.passes import Fixed, Pass, Rows, steps_of

@@ -13,11 +13,17 @@ def size_class(length: int) -> int:
     return -(-length // step) * step
 
 
+def fine_size_class(length: int) -> int:
+    """A multiple of an eighth of a power of two, for a program that runs so often that padding has a price."""
+    step = max(SHORTEST // 8, (1 << (length - 1).bit_length()) // 8)
+    return -(-length // step) * step
+
+
 def padded(array: np.ndarray, size: int, value: ArrayLike | None = None) -> np.ndarray:
     """With copies of the last row, or with `value`."""
     if len(array) == size:
         return array
-    result = np.empty((size, *array.shape[1:]))
+    result = np.empty((size, *array.shape[1:]), np.float32 if array.dtype == np.float32 else float)
     result[: len(array)] = array
     result[len(array) :] = array[-1] if value is None else value
     return result
