@@ -1,5 +1,6 @@
 import gc
 import logging
+import math
 import os
 
 import jax
@@ -7,6 +8,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from gcvax.compilation import notice, program
 from gcvax.numerics.settings import enable_x64
 
 matplotlib.use("agg")
@@ -39,3 +41,25 @@ def notes(caplog, monkeypatch):
     """What the reader of tables has said."""
     monkeypatch.setattr(logging.getLogger("gcvax.tables"), "propagate", True)
     return caplog
+
+
+@pytest.fixture(scope="module")
+def tuned():
+    """Small work takes every fast path from its first call on."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(program, "PLAIN_CALLS", 0)
+        yield
+
+
+@pytest.fixture
+def plain(monkeypatch):
+    """Small work stays on plain programs, however often it repeats."""
+    monkeypatch.setattr(program, "PLAIN_CALLS", math.inf)
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The names of the programs that are traced."""
+    names = []
+    monkeypatch.setattr(notice, "compiling", lambda program: names.append(program.__name__))
+    return names

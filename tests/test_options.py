@@ -33,6 +33,7 @@ RESULTS = (
     "DenoisedSplines",
     "Estimate",
     "Spline",
+    "Tuned",
     "Splines",
 )  # whose constructors are private
 

@@ -67,7 +67,7 @@ def second_release() -> Iterator[Row]:
 
 def _streams(sides: tuple[Path, Path], peer: str) -> Iterator[Row]:
     work = "live = globals().get('live') or gcvax.OnlineSpline(); live.update(live.count, rng.normal())"
-    times = np.min([[np.median(seconds(side, work, 2000)[100:]) for side in sides] for _ in range(2)], 0)
+    times = np.min([[np.median(seconds(side, work, 2000)[500:]) for side in sides] for _ in range(2)], 0)
     yield cost("`OnlineSpline.update`, one sample", peer, *times)
     folder, k = sides[1], np.arange(10**6)
     values = np.sin(k / 300) + lfilter([0.1], [1, -0.7], np.random.default_rng(0).normal(size=len(k)))

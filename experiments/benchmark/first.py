@@ -10,7 +10,7 @@ from experiments.benchmark.earlier import ROOT, SECOND_RELEASE, output_of, secon
 from experiments.benchmark.structural import seasonal_problem
 from experiments.benchmark.timing import Row, cost, race, skipped
 
-ROUNDS = 3
+ROUNDS = 2
 TUNING = """
 import time, warnings, jax, numpy as np
 from statsmodels.tsa.api import UnobservedComponents
@@ -31,17 +31,21 @@ for work in (
     print(time.perf_counter() - began)
 """
 THOUSAND = "t = np.linspace(0, 1, 1000); y = np.exp(np.sin(8 * t)) + 0.3 * rng.normal(size=1000)"
-TREND = (
-    "import jax; jax.config.update('jax_enable_x64', True); "
-    "model = gcvax.Model([[1, 1], [0, 1.0]], [1, 0.0], np.diag([0.1, 0.01]), diffuse=True); key = jax.random.key(0)"
+MODEL = (
+    "import jax; jax.config.update('jax_enable_x64', True); key = jax.random.key(0); y = rng.normal(size=2000); "
+    "A = np.eye({n}, k=-1); A[:2, :2] = [[1, 1], [0, 1]]; A[2:3] = -1.0 * (np.arange({n}) > 1); "
+    "model = gcvax.Model(A, 1.0 * np.isin(range({n}), [0, 2]), np.diag(0.1 * (np.arange({n}) < 3)), diffuse=True)"
 )
+DRAW = "gcvax.sample(key, model, y, 1.0, 10).block_until_ready()"
 # What is timed, and what is set up before that.
 CALLS = {
     "`smoothing_spline` and `std`, 1,000 points": ("gcvax.smoothing_spline(t, y).std(t)", THOUSAND),
     "`denoise`, 1,000 points": ("gcvax.denoise(t, y)", THOUSAND),
     "`denoise`, the example sensor": ("gcvax.denoise(*sensor)", ""),
-    "20 rows of a stream": ("live = gcvax.OnlineSpline(); [live.update(*row) for row in sensor.T[:20]]", ""),
-    "`sample`, 10 paths of a trend": ("gcvax.sample(key, model, y, 1.0, 10).block_until_ready()", TREND),
+    "row of a stream": ("gcvax.OnlineSpline().update(0.0, 1.0)", ""),
+    "100 rows of a stream": ("live = gcvax.OnlineSpline(); [live.update(*row) for row in sensor.T[:100]]", ""),
+    "`sample`, 10 paths of 2,000, 2 states": (DRAW, MODEL.format(n=2)),
+    "`sample`, 10 paths of 2,000, 13 states": (DRAW, MODEL.format(n=13)),
     "`identify_arx`, orders chosen": ("gcvax.identify_arx(u, z, 'auto', 'auto', 'auto')", ""),
     "`identify_fir`, 500 samples": ("gcvax.identify_fir(u, z)", ""),
 }

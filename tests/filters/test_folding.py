@@ -14,7 +14,7 @@ from gcvax.filters import folding
 from gcvax.numerics.sparse import Pattern
 from tests.oracles import close, dense
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "tuned")
 T = 80
 
 

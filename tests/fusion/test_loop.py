@@ -13,7 +13,7 @@ from gcvax.fusion import switch
 from gcvax.numerics import loop
 from tests.oracles import close
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.core]
+pytestmark = [pytest.mark.usefixtures("float64", "tuned"), pytest.mark.core]
 
 
 def total(scan, size, scale):

@@ -29,6 +29,20 @@ def test_each_entry_keeps_its_relative_accuracy(step):
     close(Q / scale / scale[:, None], expected[1] / scale / scale[:, None], 1e-13)
 
 
+@pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5])
+def test_matern_steps_keep_their_relative_accuracy(smoothness):
+    process, steps = 3.0 * Process.matern(2.0, smoothness), np.array([1e-12, 1e-3, 0.7, 1.1, 2.1, 20])
+    drift, diffusion, n = np.asarray(process.drift), np.asarray(process.diffusion), len(process.diffuse)
+    for step, A, Q in zip(steps, *process.discretise(0 * steps, steps), strict=True):
+        with mpmath.workdps(150):
+            joint = mpmath.expm(mpmath.matrix(np.block([[drift, diffusion], [0 * drift, -drift.T]]).tolist()) * step)
+            expected = [np.array(x.tolist(), float) for x in (joint[:n, :n], joint[:n, n:] * joint[:n, :n].T)]
+        scale = np.sqrt(np.outer(*[np.diag(expected[1])] * 2))
+        close(A, expected[0], 1e-12)
+        close(Q / scale, expected[1] / scale, 1e-13)
+    close(process.discretise(0.0, 1e300)[1], process.initial_cov, 1e-13)
+
+
 def test_a_very_long_step_reaches_the_stationary_covariance():
     process = Process(M, V, [1, 0, 0], stationary=True)
     A, Q = process.discretise(0.0, 1e15)

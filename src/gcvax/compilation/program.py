@@ -5,7 +5,7 @@ optimised: it compiles several times sooner, and runs about ten times slower. Th
 """
 
 import operator
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -37,13 +37,13 @@ class Calls:
     """Counts calls by their kind."""
 
     def __init__(self) -> None:
-        self._counts: Counter = Counter()
+        self._counts: dict[Hashable, float] = defaultdict(float)
 
-    def is_early(self, kind: Hashable) -> bool:
-        """Count a call, and say whether it is among the first `PLAIN_CALLS` of its kind."""
+    def is_early(self, kind: Hashable, calls: float = 1) -> bool:
+        """Count so many calls, and say whether they are among the first `PLAIN_CALLS` of their kind."""
         if len(self._counts) > MOST_KINDS:
             self._counts.clear()
-        self._counts[kind] += 1
+        self._counts[kind] += calls
         return self._counts[kind] <= PLAIN_CALLS
 
 

@@ -19,16 +19,17 @@ from jaxtyping import Bool, Float, PyTree
 from gcvax.filters.scores import Sums
 from gcvax.filters.sequential import Samples
 from gcvax.models.model import Model, Timeline, varying_fields
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal, ratio
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal, orthogonalise, ratio
 from gcvax.numerics.loop import Index, anywhere, in_chunks, repeat
 from gcvax.numerics.meshes import tracks_variation
 from gcvax.numerics.trees import replaced
 from gcvax.numerics.whitening import whitener
 
 FEWEST_OUTPUTS = 8  # below which the filter is as fast on the outputs themselves
-CHUNK = 2**15  # numbers that are rotated at a time, which stay in the second-level cache
+CHUNK = 2**19  # numbers that are rotated at a time, which bounds the memory
 
 Arguments = tuple[Model, Samples, Scalar]
+Triangle = tuple[Float[Array, "n+1 n+1"], Bool[Array, " n+1"]]
 
 
 def is_wide(model: Model) -> bool:
@@ -43,13 +44,14 @@ def pays(model: Model) -> bool:
 def sums(arguments: Arguments, *, of_series: Callable[..., Sums]) -> Sums:
     """`of_series(*arguments)`, from the collapsed samples."""
     if arguments[0].noise_cov is None:
-        return _collapsed_sums(of_series, *arguments)
-    return _either(of_series, False, arguments)
+        return _collapsed_sums(of_series, _triangle, *arguments)
+    return _either(of_series, _triangle, False, arguments)
 
 
 @sums.def_jvp
 def _sums_jvp(primals: tuple, tangents: tuple, *, of_series: Callable[..., Sums]) -> tuple:
-    return eqx.filter_jvp(partial(_either, of_series, _is_differentiated(primals) > 0), primals, tangents)
+    either = partial(_either, of_series, _triangle_in_a_fixed_basis, _is_differentiated(primals) > 0)
+    return eqx.filter_jvp(either, primals, tangents)
 
 
 @jax.custom_jvp
@@ -61,21 +63,22 @@ def _is_differentiated(tree: PyTree) -> Scalar:
 _is_differentiated.defjvp(lambda *_: (jnp.ones((), jnp.float32), jnp.zeros((), jnp.float32)))
 
 
-def _either(of_series: Callable[..., Sums], needs_outputs: Bool[Array, ""] | bool, arguments: Arguments) -> Sums:
+def _either(of_series: Callable, triangle: Callable, needs_outputs: Bool[Array, ""] | bool, arguments: Arguments) -> Sums:
     model, y, _ = arguments
     if (R := model.noise_cov) is not None:
         # One factor of R then serves no longer, as each set of outputs that are seen together has its own.
         needs_outputs |= (jnp.tril(R, -1) != 0).any() & (jnp.isnan(y).any(1) & ~jnp.isnan(y).all(1)).any()
-    routes = jax.checkpoint(of_series), partial(_collapsed_sums, of_series)
+    routes = jax.checkpoint(of_series), partial(_collapsed_sums, of_series, triangle)
     return lax.cond(anywhere(needs_outputs), *routes, *arguments)
 
 
-def _collapsed_sums(of_series: Callable[..., Sums], model: Model, y: Samples, gamma: Scalar) -> Sums:
+def _collapsed_sums(of_series: Callable, triangle: Callable, model: Model, y: Samples, gamma: Scalar) -> Sums:
     timeline, seen = Timeline.of(model), ~jnp.isnan(y)
     W = None if model.noise_cov is None else whitener(model.noise_cov)
 
     def one(row: PyTree, y: Vector) -> tuple[Matrix, Vector]:
-        return _rotated(_whitened(timeline(row), y, W))
+        rows, is_measurement = triangle(timeline(row), y, W)
+        return rows[:, :-1], jnp.where(is_measurement, rows[:, -1], jnp.nan)
 
     size = max(1, CHUNK // (model.outputs * (model.states + 1)))
     _, (rows, values) = in_chunks(lambda _, part: (None, jax.vmap(one)(*part)), None, (timeline.rows, y), size)
@@ -87,19 +90,26 @@ def _collapsed_sums(of_series: Callable[..., Sums], model: Model, y: Samples, ga
     return jax.tree.map(jnp.add, kept, Sums(zeros, zeros, zeros, 0 * zeros, 0 * zeros, log_det))
 
 
-def _whitened(model: Model, y: Float[Array, " p"], whitener: Matrix | None) -> Float[Array, "n+1 p"]:
-    """The columns of [C, y] as rows, with zeros for the outputs that are missing."""
+def _triangle(model: Model, y: Vector, whitener: Matrix | None) -> Triangle:
+    """R of the QR factorisation of the whitened [C, y], and which of its rows lie within the rank."""
+    seen, parts = ~jnp.isnan(y), [model.observation.T, _values(model, y)]
+    parts = parts if whitener is None else [part @ whitener.T for part in parts]  # a constant C is whitened once
+    lower, squares = orthogonalise(jnp.where(seen, jnp.vstack(parts), 0), jnp.ones_like(y))
+    return (lower * jnp.sqrt(squares)).T, squares != 0
+
+
+def _triangle_in_a_fixed_basis(model: Model, y: Vector, whitener: Matrix | None) -> Triangle:
+    """The same, with derivatives at any rank. It takes three times as long."""
     seen = ~jnp.isnan(y)
-    values = jnp.where(seen, y, 0) - (0 if model.observation_offset is None else model.observation_offset)
-    columns = jnp.where(seen, jnp.vstack([model.observation.T, values]), 0)
-    return columns if whitener is None else jnp.where(seen, columns @ whitener.T, 0)
-
-
-def _rotated(columns: Float[Array, "n+1 p"]) -> tuple[Float[Array, "n+1 n"], Float[Array, " n+1"]]:
-    """The rows and the values of the measurements. Those beyond the rank of [C, y] are missing."""
+    columns = jnp.where(seen, jnp.vstack([model.observation.T, _values(model, y)]), 0)
+    columns = columns if whitener is None else jnp.where(seen, columns @ whitener.T, 0)
     basis = _orthonormal_basis(lax.stop_gradient(columns))
-    triangle = (basis[:, None] * columns).sum(-1)
-    return triangle[:, :-1], jnp.where((basis != 0).any(1), triangle[:, -1], jnp.nan)
+    return (basis[:, None] * columns).sum(-1), (basis != 0).any(1)
+
+
+def _values(model: Model, y: Vector) -> Vector:
+    offset = 0 if model.observation_offset is None else model.observation_offset
+    return jnp.where(jnp.isnan(y), 0, y - offset)
 
 
 def _orthonormal_basis(rows: Matrix) -> Matrix:

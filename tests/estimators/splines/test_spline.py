@@ -1,7 +1,6 @@
 """Runs under JAX's default float32, as the estimators must be exact regardless."""
 
 import pickle
-from collections import Counter
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -15,6 +14,7 @@ from scipy.signal import lfilter
 
 import gcvax
 from gcvax.cli.wording import on_the_command_line
+from gcvax.compilation.program import Calls
 from gcvax.estimators.splines import programs
 from tests.oracles import close, exact_spline, wave
 
@@ -104,16 +104,14 @@ def test_a_long_series_is_scored_in_chunks_as_the_smoother_scores_it_whole():
     assert np.std(fit(t) - np.exp(np.sin(8 * t))) < 0.015
 
 
-def test_nearby_lengths_share_their_compilations():
-    means = programs.programs(False).means
-    before = means._cache_size()
+def test_nearby_lengths_share_their_compilations(compilations):
     for length in range(4000, 4200, 10):
         gcvax.smoothing_spline(*wave(length), gamma=1e-3)
-    assert means._cache_size() <= before + 2
+    assert compilations.count("_means") <= 2
 
 
 def test_only_the_first_small_fits_are_plain_and_they_agree(monkeypatch):
-    monkeypatch.setattr(programs, "_calls", Counter())
+    monkeypatch.setattr(programs, "_calls", Calls())
     fits = [gcvax.smoothing_spline(T, Y) for _ in range(3)]
     assert [fit._fit.posterior.series.plain for fit in fits] == [True, True, False]
     close(fits[0](T), fits[2](T))

@@ -4,8 +4,8 @@ The first small fits of a process would spend nearly all their time compiling, s
 them many times, so it is the fits that are counted.
 """
 
-from collections import Counter
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from gcvax.compilation.program import PLAIN_CALLS, program
+from gcvax.compilation.program import Calls, program
 from gcvax.filters import sequential, together
 from gcvax.filters.carry import Carry, begin, collapse
 from gcvax.filters.scores import Sums
@@ -26,13 +26,12 @@ from gcvax.smoothers.drivers import SMOOTHERS
 
 LANES = 32  # values of γ in one call
 PLAIN_SAMPLES = 2560  # in one call
-_calls: Counter = Counter()
+_calls = Calls()
 
 
-def runs_plain(kind: object, samples: int) -> bool:
+def runs_plain(kind: Hashable, samples: int) -> bool:
     """Whether this call should take the plain programs. It is counted."""
-    _calls[kind] += 1 if samples <= PLAIN_SAMPLES else PLAIN_CALLS + 1
-    return _calls[kind] <= PLAIN_CALLS
+    return _calls.is_early(kind, 1 if samples <= PLAIN_SAMPLES else math.inf)
 
 
 class Programs(NamedTuple):

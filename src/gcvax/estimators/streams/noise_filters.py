@@ -7,6 +7,7 @@ library's own step under `vmap`, against which it is tested.
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -40,7 +41,7 @@ class Members(NamedTuple):
         zeros = np.zeros(kinds().bandwidths.shape)
         triangle = cov[:, *np.triu_indices(order + NOISE_STATES)].T[..., None] + zeros
         mean, latest, products = (np.stack([zeros] * count) for count in (order + NOISE_STATES, 2, 3))
-        return cls(*map(jnp.asarray, (mean, triangle, zeros, zeros, latest, products)))
+        return jax.device_put(cls(mean, triangle, zeros, zeros, latest, products))
 
     @property
     def order(self) -> int:

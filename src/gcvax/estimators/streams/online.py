@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gcvax.compilation import program
 from gcvax.compilation.padding import padded, size_class
 from gcvax.estimators.streams import archive, schema
 from gcvax.estimators.streams.calibration import Calibration
@@ -24,6 +24,8 @@ from gcvax.tuning.grid import Grid
 from gcvax.tuning.grid_filters import GridFilters
 
 MOST_LAG, LARGEST_VALUE = 100_000, 1e120
+
+_started = program.filtered(GridFilters.start, plain=True)
 
 
 class Online(ABC):
@@ -177,9 +179,16 @@ class Online(ABC):
     def _filters_on(self, axes: dict[str, np.ndarray]) -> Banks:
         criterion, forgetting = self._settings["criterion"], self._settings["forgetting"]
         share, example = 1 - forgetting if forgetting < 1 else None, np.ones(len(self._channels))
-        filters = GridFilters.start(self._builder(), Grid.of(axes), criterion, share, "covariance", example)
+        filters = _started(
+            self._builder(),
+            Grid.of(axes),
+            criterion,
+            None if share is None else np.float64(share),
+            "covariance",
+            example,
+        )
         self._points = jax.tree.map(np.asarray, filters.own)
-        return Banks(filters, jax.tree.map(jnp.asarray, self._noise_bank()))
+        return Banks(filters, jax.device_put(self._noise_bank()))
 
     def _best(self) -> Best:
         return Best.unpacked(self._progress.best)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcvax.compilation.program import Program, program
+from gcvax.compilation.program import PLAIN_CALLS, Calls, Program, program
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.kinds import kinds
 from gcvax.estimators.streams.noise_bank import NoiseBank, Verdict
@@ -19,7 +19,11 @@ from gcvax.numerics.trees import replaced, take
 from gcvax.smoothers.drivers import SMOOTHERS
 from gcvax.tuning.grid_filters import Choice, GridFilters
 
-CHUNKS = (1024, 32, 1)  # the only lengths that are compiled
+SHORT_CHUNK = 32
+# The only lengths that are tuned, each after so many rows. A shorter one serves until then, and at first a plain one.
+CHUNKS = {1024: 20_000, SHORT_CHUNK: 4000, 1: 256}
+
+_calls = Calls()
 
 
 class Banks(NamedTuple):
@@ -42,11 +46,14 @@ class Progress(NamedTuple):
 
 def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray]:
     """The filters after these rows of [y, features], and a packed `Best` for each."""
-    results = []
-    for size in CHUNKS:
-        while len(rows) >= size:
-            arrays, result = _chunk(filters, rows[:size])
-            filters = jax.tree.unflatten(jax.tree.structure(filters), arrays)
+    results, structure = [], jax.tree.structure(filters)
+    for size, rows_that_pay in CHUNKS.items():
+        if len(rows) < size:
+            continue
+        is_early = _calls.is_early((structure, size), PLAIN_CALLS * len(rows) / rows_that_pay)
+        while len(rows) >= size and (size == 1 or not is_early):
+            arrays, result = (_chunk.plain if is_early else _chunk)(filters, rows[:size])
+            filters = jax.tree.unflatten(structure, arrays)
             results.append(np.asarray(result))
             rows = rows[size:]
     return filters, np.concatenate(results) if results else rows

@@ -9,7 +9,7 @@ import numpy as np
 
 from gcvax.estimators.streams.estimates import Estimate, joined, part_of
 from gcvax.estimators.streams.gate import WARM_UP, WARM_UP_ROWS, Gate, stand_out
-from gcvax.estimators.streams.progress import CHUNKS, Progress
+from gcvax.estimators.streams.progress import SHORT_CHUNK, Progress
 
 Outcome = tuple[Progress, Gate, Estimate]
 
@@ -23,7 +23,7 @@ class Course(NamedTuple):
         parts = []
         while samples.size:
             if gate.early is None:
-                now, gate, estimate = self._gated(now, gate, latest, samples[:, : CHUNKS[1]])
+                now, gate, estimate = self._gated(now, gate, latest, samples[:, :SHORT_CHUNK])
             else:
                 now, gate, estimate = self._warming_up(now, gate, samples[:, :1])
             parts.append(estimate)

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from gcvax.compilation.padding import padded, size_class
-from gcvax.compilation.program import Program
+from gcvax.compilation.program import Calls, Program, program
 from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import numbers
 from gcvax.estimators.descent import best_of, descended
@@ -29,12 +29,16 @@ from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import take
 from gcvax.smoothers.drivers import smooth
-from gcvax.tuning.criteria import CRITERIA
+from gcvax.tuning.criteria import CRITERIA, objective_of
 from gcvax.tuning.problem import Problem
 from gcvax.tuning.space import Space
 from gcvax.tuning.stages import Stages
 
-FEW_ENTRIES = 500_000  # of all covariances, which a plain program filters and smooths in a tenth of a second
+FEW_ENTRIES = 100_000  # of all covariances, which plain programs tune and smooth in a second
+TRACKINGS = 8  # the most runs of the smoother in one fit
+STEP = 1e-3  # in the logarithm of the drift. A central difference then has six digits
+
+_calls = Calls()
 
 
 @on_host
@@ -145,7 +149,7 @@ class _Equations(NamedTuple):
 
     def _tracked(self, drift: np.ndarray, in_units: np.ndarray) -> PyTree:
         regressors, values = self.padded()
-        run = _tracked.plain if regressors.size * regressors.shape[1] < FEW_ENTRIES else _tracked
+        run = _tracked.plain if _runs_plain(regressors, "tracking", 1 / TRACKINGS) else _tracked
         return jax.device_get(run(regressors, values, drift, in_units))
 
 
@@ -161,22 +165,36 @@ def _doubts(arx: ARX, samples: int) -> tuple[Doubt, ...]:
     return (Doubt.of("overfitted", finding, remedies, dof=arx.dof, samples=samples),)
 
 
+def _runs_plain(regressors: np.ndarray, step: str, share_of_a_fit: float = 1) -> bool:
+    is_small = regressors.size * regressors.shape[1] < FEW_ENTRIES
+    return is_small and _calls.is_early((step, regressors.shape), share_of_a_fit)
+
+
 def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) -> np.ndarray:
     # From a drift that the whole record cannot see to one that swamps the noise in a step.
     grid, ones = np.log(np.geomspace(1e-2 / len(y) ** 2, 1e2, 24)), np.ones(regressors.shape[1])
-    problem = Problem(Partial(_model, regressors), y, criterion, "auto", has_series=False)
-    stages = Stages(problem, Space(ones), may_augment=True)
+    is_plain = _runs_plain(regressors, "tuning")
 
-    def objective(log_drift: Vector) -> tuple[Scalar, Vector]:
-        return stages.point(log_drift)[1:]
+    def value(log_drift: float) -> float:
+        return float((_objective.plain if is_plain else _objective)(regressors, y, log_drift * ones, criterion))
 
-    def shared(log_drift: Scalar) -> tuple[Scalar, Scalar]:
-        value, gradient = objective(log_drift * ones)
-        return value, gradient.sum()
+    def with_slope(x: float) -> tuple[float, float]:
+        """In one parameter, a difference is as fast as a gradient, and needs no program of its own."""
+        return value(x), (value(x + STEP) - value(x - STEP)) / (2 * STEP)
 
-    start = best_of(lambda x: stages.value(x * ones), list(grid))
-    best = descended(shared, start, grid[0], grid[-1]) * ones
-    return np.exp(descended(objective, best, grid[0], grid[-1]) if drift == "each" else best)
+    best = descended(with_slope, best_of(value, list(grid)), grid[0], grid[-1]) * ones
+    if drift == "each":
+        stages = Stages(
+            Problem(Partial(_model, regressors), y, criterion, "auto", False), Space(ones), may_augment=True
+        )
+        best = descended(lambda x: stages.point(x)[1:], best, grid[0], grid[-1])
+    return np.exp(best)
+
+
+@program(3)
+def _objective(regressors: Matrix, y: Vector, log_drift: Vector, criterion: str) -> Scalar:
+    model, gamma = _model(regressors, log_drift)
+    return objective_of(criterion, drivers.score(model, y, gamma))
 
 
 def _model(regressors: Matrix, log_drift: Vector) -> tuple[Model, float]:
