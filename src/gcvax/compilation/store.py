@@ -39,7 +39,7 @@ def is_open() -> bool:
     return bool(_folders)
 
 
-def signature(arguments: tuple, static: tuple[int, ...]) -> Hashable:
+def signature(arguments: tuple, static: tuple[int, ...]) -> tuple:
     """What a compilation depends on."""
     leaves, structure = jax.tree.flatten(_arrays_among(arguments, static))
     types = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)

@@ -1,7 +1,7 @@
 """The innovations of a series, with a derivative that is one backward pass (as in Durbin and Koopman, section 7.3.3).
 
 JAX's own reverse mode stores several matrices at each step, and cannot keep a transition sparse. This stores a gain.
-At 13 states it compiles in a third of the time and runs in a third. It serves first derivatives only.
+At 13 states it takes half the time. It serves first derivatives only.
 """
 
 from functools import partial
@@ -100,8 +100,10 @@ def _forward(system: System, pattern: Pattern | None, keeps_states: bool) -> _Hi
     )
 
     def observe(belief: Covariance, measured: tuple) -> tuple[Covariance, _History]:
-        filtered, (e, F, *_) = belief.observe(Measurement(*measured, jnp.ones((), bool)), jnp.ones_like(measured[1]))
-        gain = belief.cov_with(measured[0]) * (1 / F)
+        row, value, variance = measured
+        measurement = Measurement(row, value, variance, jnp.ones((), bool))
+        filtered, (e, F, *_) = belief.observe(measurement, jnp.ones_like(value))
+        gain = belief.cov_with(row) * (1 / F)
         return filtered, _History(Errors(e, F), gain, (filtered.mean, filtered.cov) if keeps_states else None)
 
     def step(belief: Covariance, sample: tuple) -> tuple[Covariance, _History]:
@@ -128,7 +130,7 @@ def _backward(system: System, patterns: Patterns, history: _History, weights: Er
         if "transition" in fields:
             x, P = (moment[-1] for moment in measured[1].filtered)
             slopes["transition"] = later.x @ x.T + 2 * later.P @ (A @ P)
-        after = later if A is None else _Adjoint(transposed @ later.x, congruence(transposed, later.P))
+        after = later if transposed is None else _Adjoint(transposed @ later.x, congruence(transposed, later.P))
         before, in_measurements = in_turn(_undo, after, measured, reverse=True)
         totals = {name: totals[name] + slopes[name] for name in constant}
         return (before, totals), ({name: slopes[name] for name in fields if name not in constant}, in_measurements)

@@ -96,6 +96,6 @@ def checked(
     return varying_like((model, y, value))
 
 
-def is_small(model: Model, y: Array, filters: int = 1) -> bool:
+def is_small(model: Model, y: Array | np.ndarray, filters: int = 1) -> bool:
     """Whether plain loops run so many filters well within a second, at 5 µs and 10 ns · n³ for each measurement."""
     return filters * y.size * (500 + model.states**3) < 5e7

@@ -1,7 +1,7 @@
 """The sums of a whole series, with the diffuse start estimated once at its end (de Jong 1991).
 
 The step then holds no least-squares problem, and there is one loop where folding has three. At 13 states the sums and
-their gradient compile in a tenth of the time. But rank is judged only at the end, so the sums are NaN unless the
+their gradient compile in a fifth of the time. But rank is judged only at the end, so the sums are NaN unless the
 samples determine the start well.
 """
 

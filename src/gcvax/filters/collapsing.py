@@ -45,7 +45,7 @@ def sums(arguments: Arguments, *, of_series: Callable[..., Sums]) -> Sums:
     """`of_series(*arguments)`, from the collapsed samples."""
     if arguments[0].noise_cov is None:
         return _collapsed_sums(of_series, _triangle, *arguments)
-    return _either(of_series, _triangle, False, arguments)
+    return _either(of_series, _triangle, jnp.asarray(False), arguments)
 
 
 @sums.def_jvp
@@ -63,7 +63,7 @@ def _is_differentiated(tree: PyTree) -> Scalar:
 _is_differentiated.defjvp(lambda *_: (jnp.ones((), jnp.float32), jnp.zeros((), jnp.float32)))
 
 
-def _either(of_series: Callable, triangle: Callable, needs_outputs: Bool[Array, ""] | bool, arguments: Arguments) -> Sums:
+def _either(of_series: Callable, triangle: Callable, needs_outputs: Bool[Array, ""], arguments: Arguments) -> Sums:
     model, y, _ = arguments
     if (R := model.noise_cov) is not None:
         # One factor of R then serves no longer, as each set of outputs that are seen together has its own.

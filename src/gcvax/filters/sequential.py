@@ -6,12 +6,12 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from gcvax.filters.carry import Carry, advance, observe
-from gcvax.models.model import Timeline
+from gcvax.models.model import Model, Timeline
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import scan
 
 Samples = Float[Array, "T p"]
-# Of the filtered state at a sample, and that sample's row of the timeline.
+# Of the state at a sample, and that sample's row of the timeline.
 Report = Callable[[Carry, PyTree], PyTree]
 
 
@@ -19,12 +19,21 @@ def nothing(state: Carry, row: PyTree) -> None:
     return None
 
 
-def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[Carry, PyTree]:
-    """The state predicted past the last sample, and `report` of the filtered state at each."""
+def run(
+    timeline: Timeline,
+    state: Carry,
+    y: Samples,
+    gamma: Scalar,
+    report: Report = nothing,
+    *,
+    observe: Callable[[Model, Carry, Array, Scalar], Carry] = observe,
+    reports_prediction: bool = False,
+) -> tuple[Carry, PyTree]:
+    """The state predicted past the last sample, and `report` of the filtered state at each, or of the predicted one."""
 
-    def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
+    def step(predicted: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
         model = timeline(sample[0])
-        state = observe(model, state, sample[1], gamma)
-        return advance(model, state), report(state, sample[0])
+        filtered = observe(model, predicted, sample[1], gamma)
+        return advance(model, filtered), report(predicted if reports_prediction else filtered, sample[0])
 
     return scan(step, state, (timeline.rows, y))

@@ -2,8 +2,8 @@
 
 Traced values show their structure only when the program runs, so both loops are compiled and one is chosen then.
 
-The smoother's backward pass stays dense, as its P N P must: with a sparse Aᵀ it took 12 to 27% longer at 13 to 53 states.
-So does JAX's own reverse mode, which turns each gather into a scatter and gained nothing. `adjoint` is sparse both ways.
+`adjoint` is sparse in both directions. The smoother's backward pass stays dense, as its P N P must: with a sparse Aᵀ it
+took 12 to 27% longer at 13 to 53 states. So does JAX's reverse mode, where gathers become scatters, for no gain.
 """
 
 from collections.abc import Callable

@@ -1,21 +1,22 @@
 """Many series under one model with one output. They share P, Σ and the gains, and each has a column of x and ζ."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from gcvax.filters.carry import Carry, advance, begin, collapse, tally
+from gcvax.filters import sequential
+from gcvax.filters.carry import Carry, begin, collapse, tally
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Start
 from gcvax.filters.measurement import Measurement, measurements
 from gcvax.filters.scores import Sums
-from gcvax.models.model import Timeline
+from gcvax.models.model import Model, Timeline
 from gcvax.numerics.linalg import Scalar
-from gcvax.numerics.loop import scan
 from gcvax.numerics.trees import take
 
 
@@ -24,16 +25,17 @@ def sums(timeline: Timeline, y: Float[Array, "T k"], gamma: Scalar, head: int) -
 
     The first `head` samples must settle the diffuse start, which is then folded into P.
     """
+    run, first = partial(sequential.run, observe=_observe_all), begin(timeline.at(0), "covariance")
+    state, _ = run(timeline.part(slice(head)), _widened(first, y.shape[1]), y[:head], gamma)
+    if head < len(y):
+        state, _ = run(timeline.part(slice(head, None)), _collapsed(state), y[head:], gamma)
+    return state.sums
 
-    def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, None]:
-        model = timeline(sample[0])
-        row, _, noise, seen = measurements(model, jnp.zeros(1, y.dtype))
-        belief, innovation = state.belief.observe(Measurement(row[0], sample[1], noise[0], seen[0]), gamma)
-        return advance(model, tally(state._replace(belief=belief), innovation, gamma, seen[0])), None
 
-    samples = timeline.rows, y
-    state, _ = scan(step, _widened(begin(timeline.at(0), "covariance"), y.shape[1]), take(samples, slice(head)))
-    return state.sums if head >= len(y) else scan(step, _collapsed(state), take(samples, slice(head, None)))[0].sums
+def _observe_all(model: Model, state: Carry, values: Float[Array, " k"], gamma: Scalar) -> Carry:
+    row, _, noise, seen = measurements(model, jnp.zeros(1, values.dtype))
+    belief, innovation = state.belief.observe(Measurement(row[0], values, noise[0], seen[0]), gamma)
+    return tally(state._replace(belief=belief), innovation, gamma, seen[0])
 
 
 def _collapsed(state: Carry) -> Carry:

@@ -16,6 +16,9 @@ from jaxtyping import PyTree
 from gcvax.numerics import trees
 from gcvax.numerics.meshes import varying_like
 
+# A NumPy array on the host, and a JAX array inside a program.
+Either = Any
+
 
 def library(*arrays: PyTree) -> ModuleType:
     """`jax.numpy` if any of them is a JAX array, and else `numpy`."""

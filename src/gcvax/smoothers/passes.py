@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from gcvax.filters.carry import Carry, advance, observe
+from gcvax.filters import sequential
+from gcvax.filters.carry import Carry
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Columns
 from gcvax.filters.measurement import Measurement, in_turn, measurements
@@ -77,12 +78,7 @@ def there_and_back(
 
 def there(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, PyTree]:
     """The last state, and the predicted belief at each sample."""
-
-    def forward(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
-        model = timeline(sample[0])
-        return advance(model, observe(model, state, sample[1], gamma)), state.belief
-
-    final, predicted = scan(forward, state, (timeline.rows, y))
+    final, predicted = sequential.run(timeline, state, y, gamma, lambda state, _: state.belief, reports_prediction=True)
     if final.start.problem.pivots.size:
         predicted = predicted.with_columns(traced_back(timeline, y, predicted.columns))
     return final, predicted

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Bool
 
 from gcvax.filters.scores import Sums
+from gcvax.numerics.flow import Either
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence
 from gcvax.tuning.criteria import OwnCriterion, score_of
 from gcvax.tuning.curvature import Curvature
@@ -25,7 +25,7 @@ class Ending(NamedTuple):
     least: Scalar
     unit: Scalar  # what a criterion that is not relative was divided by
     sums: Sums | None  # "log_likelihood" needs none
-    scale_is_free: Bool[Array, ""]
+    scale_is_free: Either
 
 
 def concluded(criterion: str | OwnCriterion, space: Space, found: Found, ending: Ending, diffuse: int) -> Tuned:

@@ -1,4 +1,8 @@
-"""One descent: by BFGS with steps of bounded length, or by an optax optimiser."""
+"""One descent: by BFGS with steps of bounded length, or by an optax optimiser.
+
+This BFGS serves `tune` and the estimators, from the host or inside a program. optimistix's runs only inside one. From
+100 scattered starts on the Nile's level it reached the maximum 85 times, where this one did every time.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from gcvax.numerics.flow import choose, library, while_loop, with_row
+from gcvax.numerics.flow import Either, choose, library, while_loop, with_row
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.tuning.result import CONVERGED, MAX_STEPS, NON_FINITE, STALLED, Tuned
 
@@ -25,9 +29,9 @@ LONGEST_STEP = 2.0
 
 
 class Point(NamedTuple):
-    at: Vector
-    value: Scalar
-    gradient: Vector
+    at: Either
+    value: Either
+    gradient: Either
 
     @classmethod
     def of(cls, objective: Callable, at: Vector) -> "Point":
@@ -47,7 +51,7 @@ class Descent(NamedTuple):
     path: Float[Array, "steps k"]  # of the first k coordinates
 
     @classmethod
-    def blank(cls, start: Vector, max_steps: int, kept: int) -> "Descent":
+    def blank(cls, start: Either, max_steps: int, kept: int) -> "Descent":
         """Before the start has been scored."""
         xp = library(start)
         values, path = (xp.full((max_steps + 1, *shape), np.nan, start.dtype) for shape in [(), (kept,)])
@@ -88,7 +92,7 @@ class _Search(NamedTuple):
 
 
 def by_bfgs(
-    point_at: Callable, is_plain: np.ndarray, blank: Descent, start: Vector, first_units: Vector, has_joined: Callable
+    point_at: Callable, is_plain: np.ndarray, blank: Descent, start: Either, first_units: Either, has_joined: Callable
 ) -> Descent:
     """Each turn of the loop takes one gradient, the start's included, so that it is compiled once and batches well.
 

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
 from gcvax.compilation.program import Program, program
-from gcvax.filters import folding, methods
+from gcvax.filters import folding, methods, sequential
 from gcvax.filters.carry import Carry, advance, forget, observe, summary
 from gcvax.filters.scores import Scores
 from gcvax.filters.undetermined import sums_of
@@ -172,6 +172,7 @@ def _filter(plan: Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[Car
     if plan.build is not None:
 
         def arrive(state: Carry, sample: tuple) -> tuple[Carry, PyTree]:
+            """The halves of the step in the other order, as a stream learns each transition only at its end."""
             model, gamma = built(plan.build, own, sample[1])  # type: ignore[arg-type]
             state = _observed(model, advance(model, state), sample[0], gamma, share)
             return state, summary(state)
@@ -195,11 +196,7 @@ def _observed(model: Model, state: Carry, y: Array, gamma: Scalar, share: Scalar
 
 
 def _forgetting(timeline: Timeline, state: Carry, y: Array, gamma: Scalar, share: Scalar) -> tuple[Carry, PyTree]:
-    def step(state: Carry, sample: tuple) -> tuple[Carry, PyTree]:
-        state = _observed(timeline(sample[1]), state, sample[0], gamma, share)
-        return advance(timeline(sample[1]), state), summary(state)
-
-    return scan(step, state, (y, timeline.rows))
+    return sequential.run(timeline, state, y, gamma, summary, observe=partial(_observed, share=share))
 
 
 @program(0, 1)

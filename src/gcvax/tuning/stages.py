@@ -151,24 +151,24 @@ class Stages:
         if callable(problem.criterion):
             self.unit = _own_unit(problem.criterion, space, self.sums(self.start))
 
-    def sums(self, x: Vector) -> Sums:
+    def sums(self, x: np.ndarray) -> Sums:
         return self._filtered(self._built(x)[0], False)[0]
 
-    def value(self, x: Vector) -> Scalar:
+    def value(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self._judged(x, self.sums(x))[0])
 
-    def point(self, x: Vector) -> Point:
+    def point(self, x: np.ndarray) -> Point:
         parts, through_build = self._built(x)
         sums, through_filter = self._filtered(parts, True)
         value, (direct, in_sums) = self._judged(x, sums)
         indirect = _pulled_back(through_build, _pulled_back(through_filter, in_sums))
         return Point(x.astype(self.start.dtype), np.asarray(value), np.asarray(direct) + np.asarray(indirect))
 
-    def _built(self, x: Vector) -> tuple[Built, Callable]:
+    def _built(self, x: np.ndarray) -> tuple[Built, Callable]:
         parts, pullback = built_at(self._problem.build, self._space, x.astype(self.start.dtype))
         return parts.without_zero_offsets(), pullback
 
-    def _judged(self, x: Vector, sums: Sums) -> tuple:
+    def _judged(self, x: np.ndarray, sums: Sums) -> tuple:
         return _criterion(self._problem.criterion, self._space, x.astype(self.start.dtype), sums, self.unit)
 
     def _augmented(self, start: Built) -> list[Route]:

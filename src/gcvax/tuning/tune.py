@@ -19,7 +19,7 @@ from gcvax.filters.arguments import checked, checked_model
 from gcvax.filters.noiseless import is_zero
 from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_choice, checked_count, is_concrete, require
-from gcvax.numerics.flow import each_row, library
+from gcvax.numerics.flow import Either, each_row, library
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.loop import mapped
 from gcvax.numerics.meshes import varying_like
@@ -201,7 +201,7 @@ def _as_one_program(
     return concluded(criterion, space, found, Ending(x, least, unit, sums, problem.scale_is_free(fixed)), sum(diffuse))
 
 
-def _weight(y: Array) -> Scalar:
+def _weight(y: Either) -> Scalar:
     """Times the objective, it counts as minus a log-likelihood."""
     return (~library(y).isnan(y)).sum().astype(y.dtype) / 2
 

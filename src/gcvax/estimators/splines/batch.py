@@ -15,7 +15,7 @@ from gcvax.models.process import Process
 from gcvax.numerics.cores import in_threads
 
 # Series in one call. Those that share their covariances cost little each, and the others take a filter for each γ.
-WIDEST, WIDE, NARROW = 128, 64, 8
+WIDEST, WIDE, NARROW = 256, 64, 8
 GAMMAS = 16  # in one call
 HEADS = (16, 64, 512)  # samples that may settle the diffuse start
 
@@ -28,6 +28,7 @@ class Batch:
         self.is_uniform = bool(self.seen.all() and (noise == noise[0]).all())
         typical = noise[0] if self.is_uniform else np.full(len(t), 1 / np.mean(1 / noise, where=self.seen))
         self.template = PolynomialSeries(process, t, 0 * t, typical)
+        self.width = WIDEST if len(y) >= WIDEST else WIDE
 
     def subjects(self, criterion: str, dof_factor: float, magnitude: np.ndarray) -> gamma_choice.Subjects:
         latest = self._latest_times()
@@ -48,7 +49,7 @@ class Batch:
     def smoothed(self, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As for a `Series`, with a row for each."""
         run = partial(programs.smoothed_apart, self.template.timeline)
-        return _in_blocks(lambda *block: run(*block, 0), WIDE, self.y, self.noise, gamma)
+        return _in_blocks(lambda *block: run(*block, 0), self.width, self.y, self.noise, gamma)
 
     def variances(self, gamma: np.ndarray, t: np.ndarray, nu: int) -> np.ndarray:
         """Of derivative `nu` at times from the first on, for a noise variance of γ."""
@@ -73,7 +74,7 @@ class Batch:
     def _curves(self, gammas: np.ndarray, members: np.ndarray, criterion: str, dof_factor: float) -> Curve:
         length = len(self.template.t)
         head = next((head for head in HEADS if head < length and self.template.is_settled_by(head)), length)
-        program, size, more = programs.scored_together, WIDEST if len(self.y) >= WIDEST else WIDE, [head]
+        program, size, more = programs.scored_together, self.width, [head]
         if not self.is_uniform:
             program, size, more = programs.scored_apart, NARROW, []
 

@@ -5,6 +5,8 @@ So a grid of one decade misses no minimum, and 32 Chebyshev points between its n
 give the criterion to rounding in a single pass over the data. Half as many give eight digits or more.
 
 Several series are searched at once. Those that need the same values of γ get them in one call.
+
+`best_gamma` must fix its passes before it is traced, and takes 2.3 times as long as a whole spline of 100,000 points.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -41,7 +41,7 @@ class Members(NamedTuple):
         zeros = np.zeros(kinds().bandwidths.shape)
         triangle = cov[:, *np.triu_indices(order + NOISE_STATES)].T[..., None] + zeros
         mean, latest, products = (np.stack([zeros] * count) for count in (order + NOISE_STATES, 2, 3))
-        return jax.device_put(cls(mean, triangle, zeros, zeros, latest, products))
+        return cls(*jax.device_put((mean, triangle, zeros, zeros, latest, products)))
 
     @property
     def order(self) -> int:

@@ -184,9 +184,8 @@ def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) ->
 
     best = descended(with_slope, best_of(value, list(grid)), grid[0], grid[-1]) * ones
     if drift == "each":
-        stages = Stages(
-            Problem(Partial(_model, regressors), y, criterion, "auto", False), Space(ones), may_augment=True
-        )
+        problem = Problem(Partial(_model, regressors), jax.device_put(y), criterion, "auto", has_series=False)
+        stages = Stages(problem, Space(ones), may_augment=True)
         best = descended(lambda x: stages.point(x)[1:], best, grid[0], grid[-1])
     return np.exp(best)
 

@@ -3,11 +3,13 @@
 The backward pass gives the gradient of the log-likelihood in every variance at every sample. For
 a noise of covariance Q and adjoint r, that in log Q is half of rᵀQ r / σ² − tr(Q N): what the
 samples ask of that noise, less the degrees of freedom that it has.
+
+The loops are its own because they keep a gain for each sample, 4n numbers where the library's smoother keeps n².
 """
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ from gcvax.compilation.program import program
 from gcvax.filters.covariance import Covariance
 from gcvax.filters.diffuse import Columns
 from gcvax.models.composite import Step, composite
+from gcvax.numerics.flow import Either
 from gcvax.numerics.least_squares import LeastSquares
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.loop import scan
@@ -27,8 +30,6 @@ from gcvax.smoothers.passes import Update, updated
 CHUNK, SHORT_CHUNK = 1024, 128
 MOST_REMEMBERED = 2**22  # numbers of the filter's history. Beyond that, the backward pass filters each chunk again
 
-# A NumPy array on the host, and traced inside a compiled pass.
-Either = Any
 GAMMA: Either = np.float64(1)  # the rows hold the variances
 
 
