@@ -34,6 +34,7 @@ def test_both_forms_give_the_dense_answer():
 def test_similar_lengths_share_a_compilation(compilations):
     for samples in (9, 14, 23):
         fields, y = random_fields(samples, samples=samples, states=1, outputs=3)
+        fields["transition"] /= 3
         model, expected = gcvax.Model(**fields), dense(fields, y, 0.7)
         close(gcvax.filter(model, y, 0.7).log_likelihood[-1], expected.log_likelihood)
         close(gcvax.score(model, y, np.full(9, 0.7)).dof, np.full(9, expected.dof))

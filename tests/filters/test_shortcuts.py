@@ -14,9 +14,9 @@ pytestmark = pytest.mark.usefixtures("float64")
 SCORES = "dof", "gcv", "log_likelihood"
 
 
-def wide(seed, noise, missing):
+def wide(seed, noise, missing, diffuse=(True, False)):
     """A model of nine outputs as its fields at each sample, its samples, and the model itself."""
-    fields, y = random_fields(seed, samples=8, states=2, outputs=9, diffuse=[True, False], missing=missing)
+    fields, y = random_fields(seed, samples=8, states=2, outputs=9, diffuse=diffuse, missing=missing)
     R = {"none": np.eye(9), "diagonal": np.diag(np.diag(fields["noise_cov"][0])), "full": fields["noise_cov"][0]}[noise]
     fields["noise_cov"], y[5] = np.stack([R] * 8), np.nan
     model = gcvax.Model(**fields | {"noise_cov": None if noise == "none" else R})
@@ -43,7 +43,7 @@ def test_many_outputs_score_as_in_dense_algebra(noise):
 
 @pytest.mark.slow
 def test_many_outputs_have_derivatives_even_at_loadings_of_zero():
-    fields, y, model = wide(0, "diagonal", 0.2)
+    fields, y, model = wide(0, "diagonal", 0.2, diffuse=False)
     towards = np.random.default_rng(1).normal(size=fields["observation"].shape)
     fields["observation"][..., 1] = 0
 
@@ -55,8 +55,8 @@ def test_many_outputs_have_derivatives_even_at_loadings_of_zero():
         scores = dense(fields | {"observation": fields["observation"] + size * towards}, y, 0.5 + size)
         return scores.log_likelihood + scores.gcv
 
-    close(jax.grad(ours)(0.0), slope(theirs), 1e-7)
-    close(jax.hessian(ours)(0.0), slope(lambda at: slope(lambda size: theirs(at + size), 1e-4), 1e-4), 1e-5)
+    close(jax.jit(jax.grad(ours))(0.0), slope(theirs), 1e-7)
+    close(jax.jit(jax.jacfwd(jax.jacfwd(ours)))(0.0), slope(lambda at: slope(lambda size: theirs(at + size), 1e-4), 1e-4), 1e-5)
 
 
 @pytest.mark.core

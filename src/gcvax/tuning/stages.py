@@ -22,6 +22,7 @@ from gcvax.filters.arguments import checked_gamma, checked_model
 from gcvax.filters.noiseless import is_zero, ready_for
 from gcvax.filters.scores import Sums
 from gcvax.models.model import Model
+from gcvax.numerics.flow import Either
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
 from gcvax.tuning.criteria import OwnCriterion, any_objective, own_unit
@@ -157,7 +158,7 @@ class Stages:
     def value(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self._judged(x, self.sums(x))[0])
 
-    def point(self, x: np.ndarray) -> Point:
+    def point(self, x: Either) -> Point:
         parts, through_build = self._built(x)
         sums, through_filter = self._filtered(parts, True)
         value, (direct, in_sums) = self._judged(x, sums)
