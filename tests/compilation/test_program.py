@@ -122,3 +122,10 @@ def test_a_long_wait_is_explained_on_a_terminal_alone(monkeypatch, is_terminal):
         program.Program(lambda x: time.sleep(0.3) or x)(1.0)
     assert (notice.TEXT in screen.getvalue()) == is_terminal
     assert not screen.getvalue().rstrip("\r").rpartition("\r")[2].strip()
+
+
+def test_a_function_that_closes_over_a_traced_value():
+    def cube(x):
+        return program.Program(lambda scale: scale * x**3)(1.0)
+
+    assert jax.hessian(cube)(2.0) == 12

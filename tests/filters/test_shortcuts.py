@@ -56,7 +56,11 @@ def test_many_outputs_have_derivatives_even_at_loadings_of_zero():
         return scores.log_likelihood + scores.gcv
 
     close(jax.jit(jax.grad(ours))(0.0), slope(theirs), 1e-7)
-    close(jax.jit(jax.jacfwd(jax.jacfwd(ours)))(0.0), slope(lambda at: slope(lambda size: theirs(at + size), 1e-4), 1e-4), 1e-5)
+    close(
+        jax.jit(jax.jacfwd(jax.jacfwd(ours)))(0.0),
+        slope(lambda at: slope(lambda size: theirs(at + size), 1e-4), 1e-4),
+        1e-5,
+    )
 
 
 @pytest.mark.core

@@ -17,6 +17,7 @@ import jax
 from jax import lax
 from jaxtyping import PyTree
 
+from gcvax import fusion
 from gcvax.compilation import notice, store
 
 # XLA's older emitter compiles in half the time, and is as fast for loops over small arrays. It went in jaxlib 0.11.2.
@@ -155,8 +156,10 @@ def is_staged() -> bool:
 
 
 def runs_on_a_cpu_now(arguments: PyTree) -> bool:
-    """Whether a call with these arguments would, under no JAX transformation."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+    """Whether a call with these arguments would, under no JAX transformation. A function may close over its values."""
+    if fusion.is_under_a_transformation() or any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)
+    ):
         return False
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = jax.default_backend() if device is None else getattr(device, "platform", device)

@@ -5,6 +5,7 @@ first use, and may fail on any release: then the plain function runs in its plac
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from importlib import import_module
 from typing import TypeVar
@@ -51,6 +52,22 @@ def each(function: Callable, rows: PyTree) -> PyTree:
         return loops.each(function, rows)
 
     return _attempt(fused, partial(jax.vmap(function), rows))
+
+
+def is_under_a_transformation() -> bool:
+    """Whether `grad`, `vmap`, `jit` or the like is active. False if this release of JAX does not say."""
+    state_now, at_top_level = _trace_states()
+    return state_now() != at_top_level
+
+
+@cache
+def _trace_states() -> tuple[Callable[[], object], object]:
+    for module in ("jax.extend.core", "jax.core"):  # it moved
+        with suppress(AttributeError, ImportError):
+            state_now = import_module(module).get_opaque_trace_state
+            with jax.core.eval_context():
+                return state_now, state_now()
+    return lambda: None, None
 
 
 def _attempt(fused: Callable[[], Result], plain: Callable[[], Result]) -> Result:
