@@ -74,13 +74,11 @@ def doubled(x):
 def new_run(monkeypatch, tmp_path):
     """Calls a kept program as a new process would."""
     monkeypatch.setattr(store, "_folders", [tmp_path])
-    jax.config.update("jax_enable_compilation_cache", False)
 
     def run(size=3):
         assert program.Program(doubled, is_kept=True)(np.ones(size))["twice"].tolist() == [2] * size
 
-    yield run
-    jax.config.update("jax_enable_compilation_cache", True)
+    return run
 
 
 def test_a_kept_program_is_not_traced_again(new_run, compilations):
@@ -94,6 +92,22 @@ def test_a_damaged_program_is_compiled_again(new_run, compilations, tmp_path, da
     (path,) = tmp_path.iterdir()
     path.write_bytes(damage(path.read_bytes()))
     new_run(), new_run()
+    assert len(compilations) == 2
+
+
+def test_a_program_that_fails_when_it_is_run_is_compiled_again(new_run, compilations, monkeypatch):
+    new_run()
+    monkeypatch.setattr(store, "_read", lambda *_: lambda x: 1 / 0)
+    new_run()
+    assert len(compilations) == 2
+
+
+def test_a_program_is_kept_whole_though_jax_has_it_in_its_own_cache(new_run, compilations):
+    least_seconds = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    program.Program(doubled)(np.ones(5))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
+    new_run(5), new_run(5)
     assert len(compilations) == 2
 
 

@@ -13,6 +13,7 @@ import pickle
 import platform
 import re
 import sys
+import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
@@ -22,12 +23,14 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from gcvax.files import atomically
 
 VARIABLES = ("XLA_FLAGS", "GCVAX_FAST_PATH")  # that change the code, with those of JAX
 _folders: list[Path] = []
 _loaded: dict[Hashable, Callable] = {}
+_compiling = threading.Lock()
 
 
 def open_at(folder: Path) -> None:
@@ -49,10 +52,18 @@ def signature(arguments: tuple, static: tuple[int, ...]) -> tuple:
 def call(form: Any, variant: Hashable, arguments: tuple, static: tuple[int, ...]) -> Any:
     """`form(*arguments)` for a result of `jax.jit`. `variant` tells it from others of the same function."""
     shapes, arrays = signature(arguments, static), _arrays_among(arguments, static)
-    if (form, shapes) not in _loaded:
-        path = _folders[0] / f"{form.__name__}-{_digest(form.__module__, variant, shapes)}.program"
-        _loaded[form, shapes] = _read(path, arrays) or _written(path, form.lower(*arguments).compile())
-    return _loaded[form, shapes](*arrays)
+    if (form, shapes) in _loaded:
+        return _loaded[form, shapes](*arrays)
+    path = _folders[0] / f"{form.__name__}-{_digest(form.__module__, variant, shapes)}.program"
+    with suppress(Exception):  # loading rests on an experimental part of JAX, and may fail in any way, even when run
+        stored = _read(path, arrays)
+        result = jax.block_until_ready(stored(*arrays))
+        _loaded[form, shapes] = stored
+        return result
+    _loaded[form, shapes] = compiled = _compiled_afresh(form.lower(*arguments))
+    with suppress(Exception):
+        _write(path, compiled)
+    return compiled(*arrays)
 
 
 def _arrays_among(arguments: tuple, static: tuple[int, ...]) -> list:
@@ -76,27 +87,40 @@ def _surroundings() -> bytes:
     return digest.digest()
 
 
-def _read(path: Path, arrays: list) -> Callable | None:
-    with suppress(Exception):  # loading rests on an experimental part of JAX, and may fail in any way
-        from jax.experimental.serialize_executable import deserialize_and_load
+def _read(path: Path, arrays: list) -> Callable:
+    from jax.experimental.serialize_executable import deserialize_and_load
 
-        checksum, _, content = path.read_bytes().partition(b"\n")
-        if checksum == _checksum(path, content):
-            code, results = pickle.loads(content)
-            in_tree, out_tree = jax.tree.structure((tuple(arrays), {})), jax.tree.structure(results)
-            return deserialize_and_load(code, in_tree, out_tree, execution_devices=jax.devices("cpu")[:1])
-    return None
+    checksum, _, content = path.read_bytes().partition(b"\n")
+    if checksum != _checksum(path, content):
+        raise ValueError(f"{path} is damaged.")
+    code, results = pickle.loads(content)
+    in_tree, out_tree = jax.tree.structure((tuple(arrays), {})), jax.tree.structure(results)
+    return deserialize_and_load(code, in_tree, out_tree, execution_devices=jax.devices("cpu")[:1])
 
 
-def _written(path: Path, compiled: Any) -> Callable:
-    with suppress(Exception):
-        from jax.experimental.serialize_executable import serialize
+def _compiled_afresh(lowered: Any) -> Any:
+    """A program that came from JAX's own cache would be written without its kernels."""
+    with _compiling:
+        was_on = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+        _switch_the_cache_of_jax(False)
+        try:
+            return lowered.compile()
+        finally:
+            _switch_the_cache_of_jax(was_on)
 
-        code, _, out_tree = serialize(compiled)
-        content = pickle.dumps((code, out_tree.unflatten([0] * out_tree.num_leaves)))
-        with atomically(path) as file:
-            file.write(_checksum(path, content) + b"\n" + content)
-    return compiled
+
+def _switch_the_cache_of_jax(is_on: bool) -> None:
+    jax.config.update("jax_enable_compilation_cache", is_on)
+    reset_cache()  # or the setting is not read again
+
+
+def _write(path: Path, compiled: Any) -> None:
+    from jax.experimental.serialize_executable import serialize
+
+    code, _, out_tree = serialize(compiled)
+    content = pickle.dumps((code, out_tree.unflatten([0] * out_tree.num_leaves)))
+    with atomically(path) as file:
+        file.write(_checksum(path, content) + b"\n" + content)
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
