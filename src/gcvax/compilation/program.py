@@ -156,8 +156,10 @@ def is_staged() -> bool:
 
 
 def runs_on_a_cpu_now(arguments: PyTree) -> bool:
-    """Whether a call with these arguments would, under no JAX transformation. A function may close over its values."""
-    if fusion.is_under_a_transformation() or any(
+    """Whether a call with these arguments would, on no mesh and under no JAX transformation."""
+    if fusion.is_under_a_transformation() or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    if any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)
     ):
         return False

@@ -19,7 +19,8 @@ PADDED_METHODS = ("covariance", "square_root", "disturbance")
 def with_padding(function: Callable, model: Model, y: Array, gamma: Array, *method: str) -> PyTree:
     """`function(model, y, gamma, *method)`, whose results have a row for each sample, or else the shape of γ."""
     size = size_class(len(y))
-    if size == len(y) or is_wide(model) or not set(method) <= set(PADDED_METHODS):
+    is_placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((model, y)))  # by the caller
+    if size == len(y) or is_placed or is_wide(model) or not set(method) <= set(PADDED_METHODS):
         return function(model, y, gamma, *method)
     rows = {name: padded(np.asarray(getattr(model, name)), size) for name in varying_fields(model)}
     result = function(replaced(model, **rows), padded(np.asarray(y), size, np.nan), gamma, *method)

@@ -51,7 +51,9 @@ def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
         i = jnp.argmin(floor)
         is_inside = floor[i] <= values.min()
         best = jnp.where(is_inside, middle[i] + spacing * shift[i], grid[values.argmin()])
-        inverse = jnp.where(is_inside, spacing**2 / bend[i], 0)
+        bend_there = jnp.interp(best, middle, bend)
+        bend_there = jnp.where(jnp.isfinite(bend_there) & (bend_there > 0), bend_there, bend[i])
+        inverse = jnp.where(is_inside, spacing**2 / bend_there, 0)
         bracket = jnp.stack([best - spacing, best + spacing]).clip(*whole)
         return bracket, jnp.where(jnp.isfinite(values.min()), best, jnp.nan), inverse
 
