@@ -13,9 +13,10 @@ import gcvax
 from gcvax.compilation import notice, program, store
 from tests.oracles import close, dense, random_fields
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.core]
+pytestmark = pytest.mark.usefixtures("float64")
 
 
+@pytest.mark.core
 def test_small_work_starts_plain_and_is_tuned_once_it_repeats():
     says_plain = program.Program(lambda x: x * program.is_plain(), is_small=lambda x: x.size < 10)
     assert [says_plain(np.ones(3))[0] for _ in range(4)] == [1, 1, 0, 0]
@@ -81,6 +82,7 @@ def new_run(monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.core
 def test_a_kept_program_is_not_traced_again(new_run, compilations):
     new_run(), new_run(), new_run(4), new_run(4)
     assert len(compilations) == 2
@@ -102,6 +104,7 @@ def test_a_program_that_fails_when_it_is_run_is_compiled_again(new_run, compilat
     assert len(compilations) == 2
 
 
+@pytest.mark.core
 def test_a_program_is_kept_whole_though_jax_has_it_in_its_own_cache(new_run, compilations):
     least_seconds = jax.config.jax_persistent_cache_min_compile_time_secs
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -138,6 +141,7 @@ def test_a_long_wait_is_explained_on_a_terminal_alone(monkeypatch, is_terminal):
     assert not screen.getvalue().rstrip("\r").rpartition("\r")[2].strip()
 
 
+@pytest.mark.core
 def test_a_function_that_closes_over_a_traced_value():
     def cube(x):
         return program.Program(lambda scale: scale * x**3)(1.0)

@@ -159,9 +159,7 @@ def runs_on_a_cpu_now(arguments: PyTree) -> bool:
     """Whether a call with these arguments would, on no mesh and under no JAX transformation."""
     if fusion.is_under_a_transformation() or not jax.sharding.get_abstract_mesh().empty:
         return False
-    if any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)
-    ):
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
         return False
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = jax.default_backend() if device is None else getattr(device, "platform", device)

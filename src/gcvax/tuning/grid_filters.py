@@ -31,6 +31,7 @@ from gcvax.tuning.grid import Grid, built, split_by_dependence
 
 # A run holds every filter's results for at most this many samples, or this many numbers.
 CHUNK, CHUNK_NUMBERS = 2048, 2**24
+LAST_POSITION = 2**30  # where the count stops, so as not to overflow. No model has that many rows
 
 
 class Choice(Tabular, eqx.Module):
@@ -233,7 +234,7 @@ def _chosen(filters: GridFilters, blocks: list[PyTree], wanted: Array | None = N
     score, (sums, mean, variance) = take((score, reports), (index, jnp.arange(len(index))))
     at_edge = (tied & edge[:, None]).any(0) & jnp.isfinite(least)
     choice = Choice(take(grid.points(), index), index, score, at_edge, sums.scores(), mean, variance)
-    position = jnp.minimum(filters.position + len(index), 2**30)  # only a time-varying model reads it
+    position = jnp.minimum(filters.position + len(index), LAST_POSITION)
     return replaced(filters, state=state, position=position), _readable(choice, plan)
 
 

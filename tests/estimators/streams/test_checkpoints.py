@@ -12,9 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gcvax
-from gcvax.estimators.streams import archive, schema
+from gcvax.estimators.streams import archive, progress, schema
 from tests.oracles import close
 
+pytestmark = pytest.mark.usefixtures("plain")
 STORED = Path(__file__).parents[2] / "checkpoints"
 K = np.arange(60.0)
 U, Y = np.cos(K**2), np.sin(K / 5) + 0.5 * np.cos((K - 1) ** 2)
@@ -139,3 +140,11 @@ def test_the_schema_holds_every_saved_array_and_every_leaf_of_the_filters(name):
     progress, (_, stored) = gcvax.load(STORED / f"v1-{name}.gcvax")._progress, archive.read(STORED / f"v1-{name}.gcvax")
     np.testing.assert_equal(schema.arrays_of(progress), stored)
     assert len(schema.FILTERS) == len(jax.tree.leaves(progress.filters.grid.state))
+
+
+def test_a_resumed_stream_leaves_the_plain_program_at_the_same_row(monkeypatch):
+    monkeypatch.setattr(progress, "PLAIN_ROWS", 40)
+    unbroken = gcvax.OnlineARX(1, 1)
+    unbroken.update(U[:35], Y[:35])
+    resumed = pickle.loads(pickle.dumps(unbroken))
+    np.testing.assert_array_equal(resumed.update(U[35:], Y[35:]).mean, unbroken.update(U[35:], Y[35:]).mean)

@@ -13,6 +13,7 @@ from gcvax.estimators.streams.lags import Spline, lagged_moments
 from gcvax.numerics.settings import on_host
 from tests.oracles import close
 
+pytestmark = pytest.mark.usefixtures("tuned")
 T = np.arange(2048.0)
 TRUTH = np.column_stack([np.sin(T / 130), np.cos(T / 130) / 130])
 WHITE = np.random.default_rng(5).normal(size=len(T))

@@ -21,7 +21,8 @@ from gcvax.tuning.grid_filters import Choice, GridFilters
 
 SHORT_CHUNK = 32
 # The only lengths that are tuned, each after so many rows. A shorter one serves until then, and at first a plain one.
-CHUNKS = {1024: 20_000, SHORT_CHUNK: 4000, 1: 256}
+CHUNKS = {1024: 20_000, SHORT_CHUNK: 4000, 1: 1024}
+PLAIN_ROWS = 256  # of one stream. As it goes by the stream's own count, a resumed run rounds as an unbroken one does
 
 _calls = Calls()
 
@@ -52,7 +53,8 @@ def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray
             continue
         is_early = _calls.is_early((structure, size), PLAIN_CALLS * len(rows) / rows_that_pay)
         while len(rows) >= size and (size == 1 or not is_early):
-            arrays, result = (_chunk.plain if is_early else _chunk)(filters, rows[:size])
+            is_plain = is_early and int(filters.grid.position) < PLAIN_ROWS
+            arrays, result = (_chunk.plain if is_plain else _chunk)(filters, rows[:size])
             filters = jax.tree.unflatten(structure, arrays)
             results.append(np.asarray(result))
             rows = rows[size:]

@@ -5,7 +5,6 @@ from operator import attrgetter
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -13,6 +12,8 @@ from gcvax.estimators.streams.estimates import Best
 from gcvax.estimators.streams.noise_filters import NOISE_STATES, Members
 from gcvax.estimators.streams.progress import Banks, Progress
 from gcvax.numerics.checks import require
+from gcvax.numerics.trees import replaced
+from gcvax.tuning.grid_filters import LAST_POSITION
 
 Arrays = dict[str, np.ndarray]
 
@@ -78,8 +79,13 @@ def restored(fresh: Progress, arrays: Arrays, filters_on: Callable[[Arrays], Ban
     earlier = _banks_from(blank, arrays, "earlier.") if len(recent) else filters
     progress = _filled(fresh, PROGRESS, arrays)
     require(0 <= Best.unpacked(progress.best).point < blank.grid.grid.size, "the chosen point is not on the grid")
-    filters, earlier = jax.tree.map(jnp.asarray, (filters, earlier))
-    return progress._replace(filters=filters, earlier=earlier, recent=recent, taken=int(arrays["taken"]))
+    taken = int(arrays["taken"])
+    filters, earlier = jax.device_put((_at(filters, taken), _at(earlier, taken - len(recent))))
+    return progress._replace(filters=filters, earlier=earlier, recent=recent, taken=taken)
+
+
+def _at(banks: Banks, position: int) -> Banks:
+    return banks._replace(grid=replaced(banks.grid, position=np.int32(min(position, LAST_POSITION))))
 
 
 def _of_banks(banks: Banks, prefix: str) -> Arrays:
