@@ -12,9 +12,8 @@ from gcvax.compilation import notice, program
 from gcvax.numerics.settings import enable_x64
 
 matplotlib.use("agg")
-# Most of the suite's time is compilation, so only gcvax's tuned programs are optimised, as they are for a user.
+# Most of the suite's time is compilation. Commands started as processes compile as they do for a user.
 jax.config.update("jax_disable_most_optimizations", True)
-program.TUNED["xla_backend_optimization_level"] = 3
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -49,6 +48,14 @@ def tuned():
     """Small work takes every fast path from its first call on."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(program, "PLAIN_CALLS", 0)
+        yield
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """For tests that run few programs many times."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(program.TUNED, "xla_backend_optimization_level", 3)
         yield
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import gcvax
 from tests.oracles import close, in_the_limit
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "plain")
 SAMPLES, AHEAD = 9, 3
 
 

@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 import gcvax
 from tests.oracles import close, dense, random_fields
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "plain")
 
 
 def test_innovations_are_those_of_statsmodels_and_whiten_to_the_likelihood():

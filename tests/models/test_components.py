@@ -15,7 +15,7 @@ import gcvax
 from gcvax import Model, Process
 from tests.oracles import close
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "plain")
 WHOLE = np.random.default_rng(0).normal(size=40).cumsum()
 Y = np.where(np.isin(np.arange(40), [0, 3, 20, 21]), np.nan, WHOLE)
 

@@ -14,7 +14,7 @@ import gcvax
 from gcvax import Process
 from tests.oracles import close, wave
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "plain")
 M, V = np.array([[0, 1, 0], [0, 0, 1], [-2.0, -4, -3]]), np.diag([0, 0, 1.5])
 
 

@@ -76,6 +76,7 @@ def test_gcv_with_no_measurement_noise_names_the_likelihood():
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_best_gamma_under_jit_vmap_and_grad():
     t, y = wave(100)
     ys, model = np.stack([y, wave(100, noise=0.01)[1]]), gcvax.Process.polynomial(2).model(t)

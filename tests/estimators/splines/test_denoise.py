@@ -12,6 +12,7 @@ import gcvax
 from gcvax.estimators.splines.denoising import passes, pilot
 from tests.oracles import close
 
+pytestmark = pytest.mark.usefixtures("optimised")
 T = np.linspace(0, 1, 600)
 WAVE, WHITE = np.exp(np.sin(8 * T)), 0.1 * np.random.default_rng(0).normal(size=600)
 AR = lfilter([0.6], [1, -0.8], WHITE)

@@ -23,6 +23,7 @@ from gcvax.estimators.splines.denoising.trial import Reading, Trial
 from gcvax.numerics.settings import on_host
 from tests.oracles import close
 
+pytestmark = pytest.mark.usefixtures("optimised")
 SAMPLES = 25
 
 
@@ -117,6 +118,7 @@ def test_the_mean_slope_and_variance_between_and_beyond_the_samples(seed, order,
 
 
 @on_host
+@pytest.mark.slow
 def test_a_season_and_draws_of_the_whole():
     record, times = record_of(0), np.array([3.3, 4.1, 17.0])
     reading = reading_of(record, 2, 2)

@@ -9,7 +9,7 @@ import gcvax
 from gcvax.estimators.splines.denoising.habits import habits_in
 from tests.oracles import close
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
 K = np.arange(800.0)
 SLOW, NOISE = np.cos(K / 110), np.random.default_rng(3).normal(size=800)
 

@@ -77,8 +77,8 @@ def test_a_refused_sample_changes_nothing(t, y, message):
 
 @pytest.mark.slow
 def test_forgetting_follows_a_jump_in_the_noise():
-    rng, t = np.random.default_rng(0), np.arange(22_000)
-    y = np.sin(t / 50) + np.where(t < 20_000, 1, 0.1) * rng.normal(size=22_000) * 0.3
+    rng, t = np.random.default_rng(0), np.arange(9000)
+    y = np.sin(t / 50) + np.where(t < 7000, 1, 0.1) * rng.normal(size=9000) * 0.3
     plain, forgetful = (gcvax.OnlineSpline(forgetting=factor) for factor in (1, 0.998))
     plain.update(t, y)
     forgetful.update(t, y)

@@ -9,6 +9,7 @@ import gcvax
 from gcvax.estimators.systems.export import scipy_system
 from tests.oracles import close, drifting
 
+pytestmark = pytest.mark.usefixtures("plain")
 RNG = np.random.default_rng(0)
 G = np.arange(20) * 0.6 ** np.arange(20)
 U, NOISE = RNG.normal(size=(2, 500)), RNG.normal(size=500)
