@@ -157,13 +157,12 @@ def is_staged() -> bool:
 
 def runs_on_a_cpu_now(arguments: PyTree) -> bool:
     """Whether a call with these arguments would, on no mesh and under no JAX transformation."""
-    if fusion.is_under_a_transformation() or not jax.sharding.get_abstract_mesh().empty:
-        return False
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-        return False
+    is_traced = fusion.is_under_a_transformation()
+    if is_traced is None:
+        is_traced = is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = jax.default_backend() if device is None else getattr(device, "platform", device)
-    return platform == "cpu" and not is_staged()
+    return platform == "cpu" and not is_traced and jax.sharding.get_abstract_mesh().empty
 
 
 @cache

@@ -54,10 +54,10 @@ def each(function: Callable, rows: PyTree) -> PyTree:
     return _attempt(fused, partial(jax.vmap(function), rows))
 
 
-def is_under_a_transformation() -> bool:
-    """Whether `grad`, `vmap`, `jit` or the like is active. False if this release of JAX does not say."""
+def is_under_a_transformation() -> bool | None:
+    """Whether `grad`, `vmap`, `jit` or the like is active. None if this release of JAX does not say."""
     state_now, at_top_level = _trace_states()
-    return state_now() != at_top_level
+    return None if at_top_level is None else state_now() != at_top_level
 
 
 @cache

@@ -144,6 +144,7 @@ class Stages:
 
     def __init__(self, problem: Problem, space: Space, may_augment: bool) -> None:
         self._problem, self._space, self._padded_y = problem, space, problem.y
+        self._fixed_patterns: Patterns | None = None
         self.start = np.asarray(first_point(space))
         self._routes = [Route(problem.method, problem.has_series)]
         if may_augment:
@@ -194,9 +195,16 @@ class Stages:
                 break
         return sums, pullback
 
+    def _patterns(self, parts: Built) -> Patterns:
+        if (varied := parts.varied[0].transition) is not None:
+            return augmented.patterns_of(varied)
+        if self._fixed_patterns is None:
+            self._fixed_patterns = jax.device_put(augmented.patterns_of(parts.fixed[0].transition))
+        return self._fixed_patterns
+
     def _along(self, route: Route, parts: Built, with_pullback: bool) -> tuple[Sums, Callable | None]:
         is_augmented = route.method == "augmented"
-        patterns = augmented.patterns_of(parts.whole()[0].transition) if is_augmented else (None, None)
+        patterns = self._patterns(parts) if is_augmented else (None, None)
         y = self._padded_y if is_augmented else self._problem.y
         # Where the pullback costs nothing, one compilation serves with it and without.
         if with_pullback or (is_augmented and not route.in_matrices):
