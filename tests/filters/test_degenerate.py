@@ -28,6 +28,7 @@ def awkward(seed):
 @example(seed=52, gamma=0.4)  # the forecast is determined, as a small difference of states that are not
 @example(seed=397, gamma=0.4)  # and what is not determined grows, with its rounding
 @example(seed=678, gamma=0.4)  # a singular transition, with a determinant that rounds to 1e-16
+@example(seed=746042, gamma=0.4)  # unstable, so that padding after the last sample would swamp a smoother
 @example(seed=194, gamma=0.0)  # a state is known exactly, up to rounding
 @given(seed=st.integers(0, 2**32), gamma=st.sampled_from([0.0, 0.4]))
 def test_against_high_precision(method, seed, gamma):

@@ -12,8 +12,8 @@ from gcvax.filters.collapsing import is_wide
 from gcvax.models.model import Model, varying_fields
 from gcvax.numerics.trees import replaced, take
 
-# The other methods refuse missing samples, or cost more than their share for each.
-PADDED_METHODS = ("covariance", "square_root", "disturbance")
+# Others refuse missing samples, or smooth back through the padding, where an unstable model costs them every digit.
+PADDED_METHODS = ("covariance", "disturbance")
 
 
 def with_padding(function: Callable, model: Model, y: Array, gamma: Array, *method: str) -> PyTree:
