@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -130,3 +131,13 @@ def test_a_season_turns_each_harmonic_and_lets_it_walk():
     A, Q = Process.seasonal(12.0, 2).discretise(0.0, 1.5)
     turns = [[[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]] for angle in (np.pi / 4, np.pi / 2)]
     close([A, Q], [block_diag(*turns), 1.5 * np.eye(4)])
+
+
+def test_a_matern_process_with_other_matrices_is_refused_and_not_misread():
+    process, t = gcvax.Process.matern(2.0), np.arange(5.0)
+    faster = eqx.tree_at(lambda p: p.drift, process, 2 * process.drift)
+    np.testing.assert_allclose(faster.model(t).transition, gcvax.Process.matern(1.0).model(t).transition, atol=1e-12)
+    damped = eqx.tree_at(lambda p: p.drift, process, process.drift - np.diag([0, 1]))
+    with pytest.raises(ValueError, match="no longer Matérn's"):
+        damped.model(t)
+    assert np.isnan(jax.jit(lambda p: p.model(t).transition)(damped)).all()

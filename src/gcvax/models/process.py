@@ -24,6 +24,10 @@ from gcvax.numerics.trees import assembled, replaced
 
 HIGHEST_ORDER = 4
 MATERN_DIFFUSIONS = {0.5: 2.0, 1.5: 4.0, 2.5: 16 / 3}  # by smoothness, for a variance of 1
+NO_LONGER_MATERN = (
+    "The matrices of this Matérn process were changed, and are no longer Matérn's. "
+    "Build it again from its time scale, or give the matrices to Process."
+)
 Number = float | Scalar
 
 
@@ -284,8 +288,13 @@ class Matern(Process):
     __rmul__ = __mul__
 
     def _discretised(self, start: Steps, step: Steps) -> tuple[Matrices, Matrices]:
-        rate, intensity = -self.drift[-1, 0], self.diffusion[-1, -1]  # type: ignore[index]
-        return discretisation.matern(len(self.diffuse), cast(rate, step.dtype), cast(intensity, step.dtype), step)
+        drift: Any = self.drift
+        states = len(self.diffuse)
+        rate, intensity = -drift[-1, 0], self.diffusion[-1, -1]
+        is_driven_at_the_end = (self.diffusion.ravel()[:-1] == 0).all()
+        keeps_its_form = (abs(drift - rate * discretisation.matern_drift(states)) <= 1e-6 * abs(rate)).all()
+        rate = checked_values(rate, is_driven_at_the_end & keeps_its_form, NO_LONGER_MATERN)
+        return discretisation.matern(states, cast(rate, step.dtype), cast(intensity, step.dtype), step)
 
 
 def _positive(name: str, value: Number, remedy: str = "") -> Number:
