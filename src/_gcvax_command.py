@@ -1,5 +1,6 @@
 """Starts the `gcvax` command. It stands outside the package, so as to run before the import of JAX."""
 
+import gc
 import signal
 
 
@@ -8,6 +9,7 @@ def main() -> None:
     handler = signal.getsignal(signal.SIGINT)
     if handler is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+    gc.disable()  # imports make no garbage worth looking for. The command turns it on again
     from gcvax.cli import main as command
 
     signal.signal(signal.SIGINT, handler)

@@ -1,5 +1,6 @@
 """First calls: each in a new process with an empty cache, timed after the imports."""
 
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -76,7 +77,7 @@ def second_run() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         np.savetxt(path := Path(folder, "small.csv"), np.column_stack([t, y]), "%.5f", ",", header="t,y", comments="")
         cold, times = race(
-            lambda: output_of(ROOT, "-m", "gcvax", "denoise", path, XDG_CACHE_HOME=folder),
+            lambda: output_of(ROOT, Path(sys.executable).with_name("gcvax"), "denoise", path, XDG_CACHE_HOME=folder),
             lambda: output_of(ROOT, "-c", "import jax"),
             rounds=5,
         )

@@ -28,6 +28,7 @@ def exchange(process, rows, answers):
 
 
 def test_ctrl_c_during_the_imports_prints_nothing():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it, as would its child
     command = [Path(sys.executable).with_name("gcvax"), "stream"]
     with subprocess.Popen(command, **PIPES, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}) as process:
         next(line for line in process.stderr if "numpy" in line)

@@ -48,6 +48,7 @@ def _options(
 
 
 def main() -> None:
+    runtime.spare_the_collector()
     runtime.stay_on_the_cpu()
     runtime.keep_compilations()
     for channel in (sys.stdout, sys.stderr):

@@ -1,5 +1,7 @@
 """How JAX runs inside a command: on the CPU, with its compilations kept for the next run."""
 
+import atexit
+import gc
 import os
 import shutil
 import stat
@@ -19,6 +21,13 @@ def stay_on_the_cpu() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if not any(map(os.environ.get, DEVICE_VARIABLES)):
         jax.config.update("jax_platforms", "cpu")
+
+
+def spare_the_collector() -> None:
+    """It would search all that the imports made, again and again and at exit, for a tenth of a short run."""
+    gc.freeze()
+    gc.enable()
+    atexit.register(gc.freeze)
 
 
 def keep_compilations() -> None:

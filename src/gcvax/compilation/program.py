@@ -22,10 +22,11 @@ from gcvax.compilation import notice, store
 
 # XLA's older emitter compiles in half the time, and is as fast for loops over small arrays. It went in jaxlib 0.11.2.
 TUNED: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-PLAIN = TUNED | {"xla_backend_optimization_level": 0}
+PLAIN = TUNED | {"xla_backend_optimization_level": 0, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}
 PLAIN_CALLS = 2  # on the same shapes. Whoever makes a third is taken to make many
 MOST_KINDS = 4096  # as many as JAX keeps compiled
 
+_calls: dict[Hashable, float] = defaultdict(float)
 _is_plain = ContextVar("is_plain", default=False)
 
 
@@ -34,18 +35,15 @@ def is_plain() -> bool:
     return _is_plain.get()
 
 
-class Calls:
-    """Counts calls by their kind."""
+def is_early(kind: Hashable, calls: float = 1) -> bool:
+    """Count so many calls, and say whether they are among the first `PLAIN_CALLS` of their kind.
 
-    def __init__(self) -> None:
-        self._counts: dict[Hashable, float] = defaultdict(float)
-
-    def is_early(self, kind: Hashable, calls: float = 1) -> bool:
-        """Count so many calls, and say whether they are among the first `PLAIN_CALLS` of their kind."""
-        if len(self._counts) > MOST_KINDS:
-            self._counts.clear()
-        self._counts[kind] += calls
-        return self._counts[kind] <= PLAIN_CALLS
+    A `Program` asks for itself. An estimator that calls its programs many times asks once, with its fit as the call.
+    """
+    if len(_calls) > MOST_KINDS:
+        _calls.clear()
+    _calls[kind] += calls
+    return _calls[kind] <= PLAIN_CALLS
 
 
 class Program:
@@ -69,7 +67,7 @@ class Program:
         is_kept: bool = False,
     ) -> None:
         self._function, self._static, self._is_small, self._is_kept = function, static, is_small, is_kept
-        self._on_common_shapes, self._calls = on_common_shapes, Calls()
+        self._on_common_shapes = on_common_shapes
         self._forms: dict[tuple[bool, bool], Callable] = {}
         update_wrapper(self, function)
 
@@ -77,7 +75,7 @@ class Program:
         if not runs_on_a_cpu_now(arguments):
             return self._form(is_plain(), False)(*arguments)
         is_small = self._is_small is not None and self._is_small(*arguments)
-        if is_small and self._calls.is_early(store.signature(arguments, self._static)):
+        if is_small and is_early((self, store.signature(arguments, self._static))):
             return self._on_common_shapes(partial(self._run, True), *arguments)
         return self._run(False, *arguments)
 

@@ -1,7 +1,7 @@
 """Check a call's arguments and give them one dtype. Values are checked where they are known."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import reduce, wraps
 
 import jax
 import jax.numpy as jnp
@@ -67,8 +67,14 @@ def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False, zero: b
 
 def _has_a_negative_variance(cov: Array) -> Array:
     """Beyond rounding."""
-    variances = jnp.diagonal(jax.lax.stop_gradient(cov), 0, -2, -1)
-    return (variances < -np.sqrt(np.finfo(cov.dtype).eps) * variances.max(-1, keepdims=True).clip(0)).any()
+    cov, rounding = jax.lax.stop_gradient(cov), np.sqrt(np.finfo(cov.dtype).eps)
+    if (size := cov.shape[-1]) <= 4:  # XLA reduces a short axis several times slower than it compares its entries
+        entries = [cov[..., i, i] for i in range(size)]
+        least, most = reduce(jnp.minimum, entries), reduce(jnp.maximum, entries)
+    else:
+        variances = jnp.diagonal(cov, 0, -2, -1)
+        least, most = variances.min(-1), variances.max(-1)
+    return (least < -rounding * most.clip(0)).any()
 
 
 def checked_samples(y: ArrayLike, outputs: int, dtype: np.dtype) -> Float[Array, "T p"]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, PyTree
 
-from gcvax.compilation.program import Calls, filtered, runs_on_a_cpu_now
+from gcvax.compilation.program import filtered, is_early, runs_on_a_cpu_now
 from gcvax.compilation.store import signature
 from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
@@ -42,7 +42,6 @@ if TYPE_CHECKING:
 MOST_DENSE = 512  # parameters for which BFGS keeps a matrix
 COSTLY = 50_000  # samples times the square of the states
 
-_calls = Calls()
 _concluded = filtered(concluded, plain=True)
 _scale_is_free = filtered(Problem.scale_is_free, plain=True)
 
@@ -135,7 +134,7 @@ def _is_routine(problem: Problem, space: Space, model: Model) -> bool:
     """Whether this search has been run again and again, and is so small that calls from the host take most of it."""
     is_tiny = model.states <= 4 and problem.y.size * model.states**2 <= COSTLY
     arrays, rest = eqx.partition((problem, space), eqx.is_array)
-    return is_tiny and not _calls.is_early((signature((arrays,), ()), *jax.tree.leaves(rest)))
+    return is_tiny and not is_early(("tune", signature((arrays,), ()), *jax.tree.leaves(rest)))
 
 
 def _from_the_host(

@@ -1,6 +1,7 @@
 """Runs under JAX's default float32, as the estimators must be exact regardless."""
 
 import pickle
+from collections import defaultdict
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -14,7 +15,7 @@ from scipy.signal import lfilter
 
 import gcvax
 from gcvax.cli.wording import on_the_command_line
-from gcvax.compilation.program import Calls
+from gcvax.compilation import program
 from gcvax.estimators.splines import programs
 from tests.oracles import close, exact_spline, wave
 
@@ -111,7 +112,7 @@ def test_nearby_lengths_share_their_compilations(compilations):
 
 
 def test_only_the_first_small_fits_are_plain_and_they_agree(monkeypatch):
-    monkeypatch.setattr(programs, "_calls", Calls())
+    monkeypatch.setattr(program, "_calls", defaultdict(float))
     fits = [gcvax.smoothing_spline(T, Y) for _ in range(3)]
     assert [fit._fit.posterior.series.plain for fit in fits] == [True, True, False]
     close(fits[0](T), fits[2](T))

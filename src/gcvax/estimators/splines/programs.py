@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from gcvax.compilation.program import Calls, program
+from gcvax.compilation.program import is_early, program
 from gcvax.filters import sequential, together
 from gcvax.filters.carry import Carry, begin, collapse
 from gcvax.filters.scores import Sums
@@ -26,12 +26,11 @@ from gcvax.smoothers.drivers import SMOOTHERS
 
 LANES = 32  # values of γ in one call
 PLAIN_SAMPLES = 2560  # in one call
-_calls = Calls()
 
 
 def runs_plain(kind: Hashable, samples: int) -> bool:
     """Whether this call should take the plain programs. It is counted."""
-    return _calls.is_early(kind, 1 if samples <= PLAIN_SAMPLES else math.inf)
+    return is_early(kind, 1 if samples <= PLAIN_SAMPLES else math.inf)
 
 
 class Programs(NamedTuple):
@@ -118,9 +117,9 @@ def _with_noise(timeline: Timeline, noise: Vector) -> Timeline:
     return replaced(timeline, rows=(*timeline.rows[:-1], noise))
 
 
-@program(4, 6)
+@program(0, 5)
 def scored_together(
-    timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: str, dof_factor: Scalar, head: int
+    head: int, timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: str, dof_factor: Scalar
 ) -> Float[Array, "k 2 g"]:
     """The criterion and δ of series that share their noise and have no gaps."""
 

@@ -108,7 +108,8 @@ def lagged_moments(spline: Spline, rows: Matrix, starts: Int[Array, " k"], lag: 
 
 
 def _step(spline: Spline, state: tuple[Vector, Matrix], row: Vector) -> tuple[tuple[Vector, Matrix], tuple]:
-    """Nothing reads the derivatives in γ, so they are never computed."""
+    """The library's step with one change, for which `sequential.run` has no place: a trend that is lost starts again,
+    and the transition that is reported drops it. Nothing reads the derivatives in γ, so they are never computed."""
     model, (mean, cov) = spline.model(row[1], row[2]), state
     predicted, _ = Covariance(mean[:, None], 0 * mean[:, None], cov, 0 * cov).advance(model)
     is_trend = np.arange(len(mean)) < spline.order

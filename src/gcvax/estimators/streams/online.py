@@ -3,7 +3,6 @@
 import copy
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -16,7 +15,7 @@ from gcvax.estimators.streams import archive, schema
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined
 from gcvax.estimators.streams.noise_bank import NoiseBank
-from gcvax.estimators.streams.progress import Banks, Progress, filtered, in_fixed_chunks, smoothed
+from gcvax.estimators.streams.progress import Banks, Builder, Progress, filtered, in_fixed_chunks, smoothed
 from gcvax.numerics.checks import checked_choice, checked_count, require
 from gcvax.numerics.settings import on_host
 from gcvax.tuning.criteria import CRITERIA
@@ -88,7 +87,7 @@ class Online(ABC):
     def _default_grid(self) -> dict[str, np.ndarray]: ...
 
     @abstractmethod
-    def _builder(self) -> Callable: ...
+    def _builder(self) -> Builder: ...
 
     def _noise_bank(self) -> NoiseBank | None:
         return None

@@ -1,17 +1,16 @@
 """The smoothing spline of a live stream."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gcvax.compilation.program import Program
-from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import is_pandas, numbers
 from gcvax.estimators.clock import SECONDS_IN, Clock, Times
+from gcvax.estimators.streams import wild
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.dropouts import codes_among
 from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined, part_of
@@ -20,7 +19,7 @@ from gcvax.estimators.streams.kinds import kinds
 from gcvax.estimators.streams.lags import MOST_LAGGED, lagged_by_member, may_lag_together
 from gcvax.estimators.streams.noise_bank import NoiseBank
 from gcvax.estimators.streams.online import LARGEST_VALUE, Online
-from gcvax.estimators.streams.progress import Banks, Progress, in_fixed_chunks
+from gcvax.estimators.streams.progress import Banks, Builder, Progress, in_fixed_chunks
 from gcvax.estimators.streams.repeats import Repeats
 from gcvax.estimators.streams.robust import Course
 from gcvax.estimators.streams.schema import Arrays
@@ -40,10 +39,6 @@ from gcvax.tuning.grid_filters import GridFilters
 NARROWEST, WIDEST, POINTS = 0.05, 1e7, 128
 MOST_POINTS = 10_000
 LONG_GAP = {1: np.inf, 2: 1e6, 3: 100, 4: 16}  # in typical steps, by order
-SPOILS = 4.0  # the factor by which a wild sample raises the score
-WILD = "Sample {sample}, {value:g}, lies far from the others, and spoils the estimate of the noise from here on."
-CODE = "Sample {sample}, {value:g}, is a customary code for a missing value, and such codes are set aside."
-ROBUST = Remedy("to set all wild samples aside, start with {}", Argument("robust", True))
 
 
 class OnlineSpline(Online):
@@ -121,15 +116,17 @@ class OnlineSpline(Online):
         y = np.where(is_code, np.nan, values)
         if self._settings["robust"]:
             estimate = self._take_robustly(np.stack([times, y, np.broadcast_to(noise, y.shape)]), single=not t.ndim)
+            is_wild = np.ravel(estimate.wild)
         else:
-            estimate = self._take_and_watch(times, y, noise, single=not t.ndim)
-        repeats, is_stuck = self._repeats().after(np.where(estimate.wild, np.nan, y))
+            estimate, is_wild = self._take_and_watch(times, y, noise, single=not t.ndim)
+        repeats, is_stuck = self._repeats().after(np.where(is_wild, np.nan, y))
         self.notes |= {"clock": vars(clock), "readings": readings, "repeats": repeats._asdict()}
-        estimate = replace(estimate, wild=estimate.wild | is_code.reshape(t.shape), stuck=is_stuck.reshape(t.shape)[()])
-        if not self._settings["robust"]:
-            self._warn_of(CODE, is_code, values)
-            self._warn_of(WILD, np.ravel(estimate.wild) & ~is_code, values)
-        return estimate
+        is_flagged = is_wild | is_code
+        if not self._settings["robust"] and is_flagged.any():
+            self._warn_of(wild.CODE, is_code, values)
+            self._warn_of(wild.SPOILER, is_wild & ~is_code, values)
+        flags = {"wild": is_flagged.reshape(t.shape)[()], "stuck": is_stuck.reshape(t.shape)[()]}
+        return Estimate(**vars(estimate) | flags)
 
     def update_with_lags(self, t: Times, y: np.ndarray) -> tuple[Estimate, Moments]:
         """`update` on a chunk, and what `lagged` would be after each of its samples."""
@@ -240,31 +237,24 @@ class OnlineSpline(Online):
         level = y[np.argmin(np.isnan(y))] if np.isnan(level) else level
         return self._take(y - level, features, np.array([times[-1], level]), single=single)
 
-    def _take_and_watch(self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool) -> Estimate:
-        """A sample is wild if it alone multiplies the score."""
-        count, before = self.count, self._best()
-        score = before.gcv / self._scale(self._progress.calibration)[1]
+    def _take_and_watch(
+        self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool
+    ) -> tuple[Estimate, np.ndarray]:
+        """With whether each sample is wild."""
+        count, before = self.count, self._best().gcv / self._scale(self._progress.calibration)[1]
         estimate = self._take_plainly(times, y, noise, single=single)
-        scores = np.append(score, estimate.gcv)
-        if (is_wild := scores[1:] > SPOILS * scores[:-1]).any():
-            counts = count + 1.0 + np.arange(len(y))  # the score of few samples swings by itself
-            factors = SPOILS + (100 / counts) ** 3 + (20 / counts) ** 10
-            is_wild &= (scores[:-1] > (1e-10 * y) ** 2) & (scores[1:] / factors > scores[:-1]) & (scores[1:] < np.inf)
-            # A wild sample makes any noise look white. The score also leaps as the curve lets go of coloured noise.
-            is_wild &= (estimate.correlation == 0) | bool(self._settings["correlation"])
-            estimate = replace(estimate, wild=is_wild[0] if single else is_wild)
-        return estimate
+        return estimate, wild.spoilers(before, estimate, y, count, is_coloured=bool(self._settings["correlation"]))
 
     def _codes_among(self, y: np.ndarray) -> tuple[np.ndarray, list[float]]:
         if self._settings["correlation"] is False and not self._settings["robust"]:  # the paper's filter takes all
             return np.zeros(len(y), bool), []
         return codes_among(y, self.notes.get("readings", []))
 
-    def _warn_of(self, message: str, flags: np.ndarray, y: np.ndarray) -> None:
+    def _warn_of(self, finding: str, flags: np.ndarray, y: np.ndarray) -> None:
         """Once, of the first of the samples just taken that is flagged."""
-        if message not in self._warned_of and flags.any():
-            self._warned_of, k = (*self._warned_of, message), flags.argmax()
-            raise_doubts([Doubt.of("wild", message, [ROBUST], value=y[k], sample=self.count - len(y) + k + 1)])
+        if finding not in self._warned_of and flags.any():
+            self._warned_of, k = (*self._warned_of, finding), flags.argmax()
+            wild.warn(finding, y[k], sample=self.count - len(y) + k + 1)
 
     def _take_robustly(self, samples: np.ndarray, *, single: bool) -> Estimate:
         def taken(start: Progress, samples: np.ndarray) -> tuple[Progress, Estimate]:
@@ -296,8 +286,8 @@ class OnlineSpline(Online):
             "gamma": np.geomspace(NARROWEST, WIDEST, POINTS) ** (2 * self._order) if given is None else np.array(given)
         }
 
-    def _builder(self) -> Callable:
-        return _builder(self._order)
+    def _builder(self) -> Builder:
+        return Builder(_sample, (self._order,))
 
     def _scale(self, calibration: Calibration) -> np.ndarray:
         return calibration.scale if self._settings["gammas"] is None else np.ones(2)
@@ -342,11 +332,6 @@ def _checked_correlation(correlation: bool | None, *, has_gammas: bool) -> bool 
 @Program
 def _restarted(filters: GridFilters) -> GridFilters:
     return replaced(filters, state=each(lambda point: restarted(*point), (filters.state, filters.own["gamma"])))
-
-
-@cache
-def _builder(order: int) -> Callable:
-    return partial(_sample, order)
 
 
 def _sample(order: int, params: dict, row: Vector) -> tuple[Model, Scalar]:

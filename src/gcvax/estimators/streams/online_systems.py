@@ -1,7 +1,5 @@
 """System identification on a live stream of inputs and outputs."""
 
-from collections.abc import Callable
-from functools import cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from numpy.typing import ArrayLike
 from gcvax.estimators.arrays import numbers
 from gcvax.estimators.streams.estimates import Estimate, Moments, Units
 from gcvax.estimators.streams.online import Online
+from gcvax.estimators.streams.progress import Builder
 from gcvax.estimators.systems.difference_equation import Structure, usable
 from gcvax.estimators.systems.records import checked_inputs
 from gcvax.models.model import Model
@@ -124,8 +123,8 @@ class OnlineFIR(OnlineSystem):
         memories = np.geomspace(0.7, 2 * self._structure.nb, 1 if self._settings["kernel"] == "ridge" else 7)
         return {"decay": np.exp(-1 / memories), "gamma": np.logspace(-7, 3, 21)}
 
-    def _builder(self) -> Callable:
-        return _fir_builder(self._settings["kernel"], self._structure.nb, self._inputs)
+    def _builder(self) -> Builder:
+        return Builder(_fir_sample, (self._settings["kernel"], self._structure.nb, self._inputs))
 
     def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units:
         return Units({"decay": 1, "gamma": scale[0] ** 2}, 1 / scale[self._channels])
@@ -172,16 +171,11 @@ class OnlineARX(OnlineSystem):
     def _default_grid(self) -> dict[str, np.ndarray]:
         return {"drift": np.logspace(-14, 2, 48)}
 
-    def _builder(self) -> Callable:
-        return _arx_builder
+    def _builder(self) -> Builder:
+        return Builder(_arx_sample)
 
     def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units:
         return Units({"drift": 1}, 1 / scale[self._channels])
-
-
-@cache
-def _fir_builder(kernel: str, length: int, inputs: int) -> Callable:
-    return partial(_fir_sample, kernel, length, inputs)
 
 
 def _fir_sample(kernel: str, length: int, inputs: int, params: dict, row: Array) -> tuple[Model, Array]:
@@ -189,5 +183,5 @@ def _fir_sample(kernel: str, length: int, inputs: int, params: dict, row: Array)
     return Model(None, row, initial_cov=prior), params["gamma"]
 
 
-def _arx_builder(params: dict, row: Array) -> tuple[Model, float]:
+def _arx_sample(params: dict, row: Array) -> tuple[Model, float]:
     return arx_model(row, params["drift"]), 1.0

@@ -1,14 +1,15 @@
 """All that changes in a stream, and the compiled steps that change it."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcvax.compilation.program import PLAIN_CALLS, Calls, Program, program
+from gcvax.compilation.program import PLAIN_CALLS, Program, is_early, program
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.kinds import kinds
 from gcvax.estimators.streams.noise_bank import NoiseBank, Verdict
@@ -24,7 +25,16 @@ SHORT_CHUNK = 32
 CHUNKS = {1024: 20_000, SHORT_CHUNK: 4000, 1: 1024}
 PLAIN_ROWS = 256  # of one stream. As it goes by the stream's own count, a resumed run rounds as an unbroken one does
 
-_calls = Calls()
+
+@dataclass(frozen=True)
+class Builder:
+    """`partial(function, *settings)`, but equal to its copies, so that a program that holds it can be kept on disk."""
+
+    function: Callable
+    settings: tuple = ()
+
+    def __call__(self, params: dict, row: Vector) -> tuple[Model, Array]:
+        return self.function(*self.settings, params, row)
 
 
 class Banks(NamedTuple):
@@ -47,27 +57,21 @@ class Progress(NamedTuple):
 
 def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray]:
     """The filters after these rows of [y, features], and a packed `Best` for each."""
-    results, structure = [], jax.tree.structure(filters)
+    results, grid = [], filters.grid
+    kind = grid.plan, grid.grid.shape, grid.share is None, filters.noise is None
     for size, rows_that_pay in CHUNKS.items():
         if len(rows) < size:
             continue
-        is_early = _calls.is_early((structure, size), PLAIN_CALLS * len(rows) / rows_that_pay)
-        while len(rows) >= size and (size == 1 or not is_early):
-            is_plain = is_early and int(filters.grid.position) < PLAIN_ROWS
-            arrays, result = (_chunk.plain if is_plain else _chunk)(filters, rows[:size])
-            filters = jax.tree.unflatten(structure, arrays)
+        may_wait = is_early((kind, size), PLAIN_CALLS * len(rows) / rows_that_pay)
+        while len(rows) >= size and (size == 1 or not may_wait):
+            is_plain = may_wait and int(filters.grid.position) < PLAIN_ROWS
+            filters, result = (_after.plain if is_plain else _after)(filters, rows[:size])
             results.append(np.asarray(result))
             rows = rows[size:]
     return filters, np.concatenate(results) if results else rows
 
 
 @program(is_kept=True)
-def _chunk(banks: Banks, rows: Matrix) -> tuple[list[Array], Matrix]:
-    """The banks come back as their arrays alone: they hold a function too, which cannot be kept on disk."""
-    banks, bests = _after(banks, rows)
-    return jax.tree.leaves(banks), bests
-
-
 def _after(banks: Banks, rows: Matrix) -> tuple[Banks, Matrix]:
     samples = rows[:, :1], rows[:, 1:]
     if banks.noise is None:

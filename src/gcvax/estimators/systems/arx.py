@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from gcvax.compilation.padding import padded, size_class
-from gcvax.compilation.program import Calls, Program, program
+from gcvax.compilation.program import Program, is_early, program
 from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import numbers
 from gcvax.estimators.descent import best_of, descended
@@ -37,8 +37,6 @@ from gcvax.tuning.stages import Stages
 FEW_ENTRIES = 100_000  # of all covariances, which plain programs tune and smooth in a second
 TRACKINGS = 8  # the most runs of the smoother in one fit
 STEP = 1e-3  # in the logarithm of the drift. A central difference then has six digits
-
-_calls = Calls()
 
 
 @on_host
@@ -167,7 +165,7 @@ def _doubts(arx: ARX, samples: int) -> tuple[Doubt, ...]:
 
 def _runs_plain(regressors: np.ndarray, step: str, share_of_a_fit: float = 1) -> bool:
     is_small = regressors.size * regressors.shape[1] < FEW_ENTRIES
-    return is_small and _calls.is_early((step, regressors.shape), share_of_a_fit)
+    return is_small and is_early((step, regressors.shape), share_of_a_fit)
 
 
 def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) -> np.ndarray:

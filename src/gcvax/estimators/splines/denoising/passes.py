@@ -27,7 +27,7 @@ from gcvax.numerics.trees import take
 from gcvax.smoothers.disturbance import Adjoint, undo
 from gcvax.smoothers.passes import Update, updated
 
-CHUNK, SHORT_CHUNK = 1024, 128
+CHUNKS = 128, 512, 1024  # samples. A record takes the shortest that holds it, or several of the longest
 MOST_REMEMBERED = 2**22  # numbers of the filter's history. Beyond that, the backward pass filters each chunk again
 
 GAMMA: Either = np.float64(1)  # the rows hold the variances
@@ -156,7 +156,7 @@ def steps_of(fixed: Fixed, rows: Rows) -> Step:
 
 
 def _in_chunks(rows: Rows) -> list[np.ndarray]:
-    size = CHUNK if len(rows.y) > SHORT_CHUNK else SHORT_CHUNK
+    size = next((size for size in CHUNKS if size >= len(rows.y)), CHUNKS[-1])
     count = -(-len(rows.y) // size)
     return list(rows.padded(count * size).reshape(-1, count, size).swapaxes(0, 1))
 

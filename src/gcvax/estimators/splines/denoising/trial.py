@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from gcvax.estimators.splines.denoising.passes import CHUNK, Fixed, Pass, Rows, Smoothed
+from gcvax.estimators.splines.denoising.passes import CHUNKS, Fixed, Pass, Rows, Smoothed
 from gcvax.estimators.splines.denoising.record import Record
 
 WIDEST = 1e9  # the variance that the trend may gain in a gap. Longer gaps are shortened, or the filter loses its digits
@@ -145,7 +145,7 @@ class Draft:
     def joined(self) -> Rotations:
         """All rotations, with idle ones that bring a short record's model to one of a few sizes."""
         count = sum(len(group.poles) for group in self.rotations)
-        if count and len(self.y) <= 16 * CHUNK:
+        if count and len(self.y) <= 16 * CHUNKS[-1]:
             count += count % 2
         poles, cov, terms = -np.ones(count, complex), np.zeros((2 * count, 2 * count)), np.full(count, NOISE)
         first = 0
