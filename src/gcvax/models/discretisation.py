@@ -31,9 +31,6 @@ def integrator(order: int, step: Steps) -> tuple[Matrices, Matrices]:
     for _ in range(2 * order - 1):
         powers.append(powers[-1] * step)
 
-    def matrix(entry: Callable[[int, int], Array]) -> Matrices:
-        return jnp.stack([jnp.stack([entry(i, j) for j in range(order)], -1) for i in range(order)], -2)
-
     def transition(i: int, j: int) -> Array:
         return powers[j - i] * (1 / math.factorial(j - i)) if j >= i else jnp.zeros_like(step)
 
@@ -41,7 +38,11 @@ def integrator(order: int, step: Steps) -> tuple[Matrices, Matrices]:
         a, b = order - 1 - i, order - 1 - j
         return powers[a + b + 1] * (1 / ((a + b + 1) * math.factorial(a) * math.factorial(b)))
 
-    return matrix(transition), matrix(noise)
+    return _by_entry(order, transition), _by_entry(order, noise)
+
+
+def _by_entry(size: int, entry: Callable) -> Matrices:
+    return jnp.stack([jnp.stack([entry(i, j) for j in range(size)], -1) for i in range(size)], -2)
 
 
 @program(0)
@@ -57,7 +58,9 @@ def matern(states: int, rate: Scalar, intensity: Scalar, step: Steps) -> tuple[M
     moments = _decaying_moments(2 * states - 1, x)
 
     def combined(factors: list[Steps], matrices: list[np.ndarray]) -> Matrices:
-        return sum(a[..., None, None] * M.astype(x.dtype) for a, M in zip(factors, matrices, strict=True))  # type: ignore[return-value]
+        return _by_entry(
+            states, lambda i, j: sum(float(M[i, j]) * a for a, M in zip(factors, matrices, strict=True) if M[i, j])
+        )
 
     pairs = [(j, k) for j in range(states) for k in range(states)]
     A = combined([jnp.exp(-x) * x**k for k in range(states)], terms)

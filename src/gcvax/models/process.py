@@ -128,7 +128,10 @@ class Process(eqx.Module):
         rate, states = math.sqrt(2 * smoothness) / _positive("time_scale", time_scale), round(smoothness + 0.5)
         unit = np.eye(states)
         drift, diffusion = discretisation.matern_drift(states), MATERN_DIFFUSIONS[smoothness] * np.diag(unit[-1])
-        return assembled(Matern, vars(cls(rate * drift, rate * diffusion, unit[0], stationary=True)))
+        at_unit_rate = cls(drift, diffusion, unit[0], stationary=True)  # the stationary covariance holds at any rate
+        return assembled(
+            Matern, vars(at_unit_rate) | {"drift": _array(rate * drift), "diffusion": _array(rate * diffusion)}
+        )
 
     @classmethod
     def seasonal(cls, period: Number, harmonics: int = 1) -> "Process":
