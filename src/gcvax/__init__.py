@@ -5,6 +5,7 @@ from gcvax.doubts import DoubtfulFitWarning
 from gcvax.estimators.residuals import plot_residuals
 from gcvax.estimators.splines.denoising.estimator import denoise
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
+from gcvax.estimators.splines.groups import Groups
 from gcvax.estimators.splines.results import Spline, Splines
 from gcvax.estimators.splines.smoothing import smoothing_spline
 from gcvax.estimators.streams.estimates import Estimate
@@ -47,6 +48,7 @@ __all__ = [
     "Estimate",
     "Filtered",
     "Forecast",
+    "Groups",
     "Model",
     "OnlineARX",
     "OnlineFIR",

@@ -11,6 +11,7 @@ from typer import BadParameter, Option
 from gcvax.cli.options import File, Reading, Settings, Time
 from gcvax.cli.output import Results, write_plot
 from gcvax.cli.wording import note, warn_of
+from gcvax.column_names import folded
 from gcvax.estimators.progress import progress
 from gcvax.estimators.systems import fir
 from gcvax.estimators.systems.arx import identify_arx
@@ -19,7 +20,6 @@ from gcvax.estimators.systems.fir_result import FIR
 from gcvax.estimators.systems.records import filled, fit_percent, from_sample
 from gcvax.estimators.systems.responses import Validation
 from gcvax.tables.dialect import AmbiguousError
-from gcvax.tables.names import folded
 from gcvax.tables.reader import Columns, Table, opened
 from gcvax.tables.scrutiny import read_all
 from gcvax.tables.writer import Column, write_table

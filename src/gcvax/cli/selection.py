@@ -129,5 +129,7 @@ class Selection:
     def _series(self, columns: Columns, column: int, name: str, group: str | None, rows: np.ndarray) -> Series:
         times, weights = columns.times[rows], columns.values[rows, -1] if self.weights else None
         times = times if self.rate is None else times / SECONDS_IN[self.time_unit]
-        samples = series_in(times, columns.values[rows, column], weights, self.time_unit, wrap=self.wrap).samples(0)
+        samples = (
+            series_in(times, columns.values[rows, column], weights, self.time_unit).unwrapped(self.wrap).samples(0)
+        )
         return Series(column, name, group, rows, samples._replace(name=name if group is None else f"{name} ({group})"))

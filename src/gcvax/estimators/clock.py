@@ -11,15 +11,28 @@ import numpy as np
 from gcvax.estimators.arrays import numbers, positive
 from gcvax.numerics.checks import checked_choice, shown, warn_caller
 
-SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0, "year": 365.25 * 86400}
+SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
+SECONDS_IN |= {"week": 7 * 86400.0, "month": 365.25 * 86400 / 12, "year": 365.25 * 86400}
 # Numbers, dates, durations or ISO 8601 text: one, or any container of them.
 Times = Any
 # A length of time: a number, a duration, or text such as "1 year".
 Span = float | datetime.timedelta | np.timedelta64 | str
-SPAN = re.compile(r"([\d.]+(?:e[+-]?\d+)?)? *([a-z]*)")
+SPAN = re.compile(r"([\d.]+(?:e[+-]?\d+)?)? *([a-zµμ]*)")
 COMPACT_DATE = re.compile(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
-SPOKEN = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "hr": "h", "d": "day", "y": "year", "yr": "year"}
-LONGER = {"week": 7 * 86400.0, "w": 7 * 86400.0, "month": SECONDS_IN["year"] / 12}
+# The other spellings of each unit. An m could be a minute or a month, and is neither.
+SPELLINGS = {
+    "ns": "nsec nanosecond",
+    "us": "µs μs usec microsecond",
+    "ms": "msec millisecond",
+    "s": "sec second",
+    "min": "minute",
+    "h": "hr hour",
+    "day": "d",
+    "week": "w wk",
+    "month": "mo mon",
+    "year": "y yr a",
+}
+UNITS = {word: unit for unit, words in SPELLINGS.items() for word in (unit, *words.split())}
 
 
 @dataclass(frozen=True)
@@ -32,7 +45,7 @@ class Clock:
 
     @classmethod
     def of(cls, times: Times, unit: str = "s") -> "Clock":
-        checked_choice("time_unit", unit, SECONDS_IN)
+        unit = checked_unit(unit)
         kind, values = _classified(times)
         if kind == "numbers":
             _warn_of_coarse_floats(values)
@@ -62,13 +75,24 @@ class Clock:
     def times(self, elapsed: np.ndarray) -> np.ndarray:
         """The inverse, to a microsecond, for the axis of a plot. Dates with a time zone come back in UTC."""
         if self.kind.startswith("dates"):
-            return self._start() + self._microseconds(elapsed)
+            return self.moments(elapsed)
         return elapsed + (self.origin if self.kind == "numbers" else self.origin / 1e6 / SECONDS_IN[self.unit])
+
+    def moments(self, elapsed: np.ndarray) -> np.ndarray:
+        """The inverse for dates, in UTC, and for durations."""
+        return self._start() + self._microseconds(elapsed)
+
+    def spelled(self, elapsed: float, step: float) -> str:
+        """One time as text. A number gets a digit more than this step needs."""
+        time = self.times(np.asarray(elapsed))
+        if time.dtype.kind == "M":
+            return str(np.datetime_as_string((time + np.timedelta64(500, "us")).astype("M8[ms]"), "auto"))
+        return np.format_float_positional(float(time), max(0, 1 - int(np.log10(step))), trim="-")
 
     def given(self, elapsed: np.ndarray) -> Times:
         """The inverse, as the kind of times that this clock takes."""
         if self.kind == "durations":
-            return self._start() + self._microseconds(elapsed)
+            return self.moments(elapsed)
         if self.kind.endswith("zone"):
             import pandas as pd
 
@@ -92,6 +116,16 @@ class Clock:
 
     def _start(self) -> np.ndarray:
         return np.array(self.origin, "m8[us]" if self.kind == "durations" else "M8[us]")
+
+
+def checked_unit(unit: object, name: str = "time_unit") -> str:
+    """Its key in `SECONDS_IN`, from any usual spelling."""
+    return checked_choice(name, (isinstance(unit, str) and _unit_spelled(unit)) or unit, SECONDS_IN)
+
+
+def _unit_spelled(word: str) -> str | None:
+    word = word.strip().lower()
+    return UNITS.get(word) or (UNITS.get(word.removesuffix("s")) if len(word) > 2 else None)
 
 
 def holds_times(values: Times) -> bool:
@@ -167,7 +201,6 @@ def _spoken(name: str, text: str) -> float | datetime.timedelta:
     count, unit = found.groups() if (found := SPAN.fullmatch(text.strip().lower())) else (None, "")
     if count and not unit:
         return float(count)
-    for word in (unit, unit.removesuffix("s")):
-        if seconds := SECONDS_IN.get(SPOKEN.get(word, word)) or LONGER.get(word):
-            return datetime.timedelta(seconds=float(count or 1) * seconds)
+    if known := _unit_spelled(unit):
+        return datetime.timedelta(seconds=float(count or 1) * SECONDS_IN[known])
     raise ValueError(f'{name} must be a number or a duration such as "12 h", "7 days" or "1 year", but is {text!r}.')

@@ -46,7 +46,7 @@ def band(
 
 
 def legend(axes: Axes) -> None:
-    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, fontsize="small", borderpad=0)
+    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=7, fontsize="small", borderpad=0)
 
 
 def correlogram(axes: Axes, correlations: np.ndarray, samples: int) -> None:

@@ -1,26 +1,126 @@
 """pandas and polars tables as times, values and weights. Neither library is imported."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gcvax.column_names import PERIOD, PLAINLY_TIME, TIME, is_like
 from gcvax.estimators.arrays import is_pandas
-from gcvax.estimators.clock import holds_times
-from gcvax.numerics.checks import require
+from gcvax.estimators.clock import Times, holds_times
+from gcvax.numerics.checks import require, shown, warn_caller
+
+
+class Given(NamedTuple):
+    """As the caller passed them. Without y, t is a table."""
+
+    t: Any
+    y: Any
+    errors: Any  # weights or standard errors, or the name of their column
+    by: Any  # labels of the rows, or the names of their columns
 
 
 def is_frame(table: object) -> bool:
     return hasattr(table, "columns") and hasattr(table, "dtypes")
 
 
-def taken_apart(table: Any) -> tuple[Any, Any]:
-    """The times and values of a table whose times are its one column of dates, or else its index."""
+def holds_its_times(values: object) -> bool:
+    return is_frame(values) or (is_pandas(values) and hasattr(values, "index"))
+
+
+def taken_apart(given: Given, dim: Hashable) -> Given:
+    """With data in place of names, and the times apart from the values. `by` becomes a list of columns."""
+    t, y, errors, by = given
+    table, named = t if y is None else y, []
+    if isinstance(errors, str):
+        errors, named = _column(table, errors), [errors]
+    if _names_columns(by, table):
+        names = by if isinstance(by, list) else [by]
+        by, named = [_column(table, name) for name in names], named + names
+    elif by is not None:
+        by = [by[name] for name in by.columns] if is_frame(by) else [by]
+    table = _without(table, named)
+    if y is not None:
+        y = without_its_times(table, t) if is_frame(table) else table
+    elif dim is not None:
+        t, y = _column(table, dim), _without(table, list({dim, *_time_columns(table)}))
+    else:
+        t, y = _times_and_values(table, is_long=by is not None)
+    if named and len(y.columns) == 1:
+        y = y[y.columns[0]]
+    return Given(t, y, aligned(errors, y), by)
+
+
+def groups_of(columns: list, length: int) -> dict[Hashable, np.ndarray]:
+    """The rows of each label, or of each tuple of labels, in order of appearance."""
+    import pandas as pd
+
+    labels = [np.asarray(column, object) for column in columns]
+    require(
+        all(own.shape == (length,) for own in labels),
+        f"by must name columns, or hold a label for each of the {length} rows.",
+    )
+    require(not pd.isna(labels).any(), "by has a missing label. Fill it in, or leave that row out.")
+    rows: dict[Hashable, list[int]] = {}
+    for row, key in enumerate(labels[0] if len(labels) == 1 else zip(*labels, strict=True)):
+        rows.setdefault(key, []).append(row)
+    return {key: np.array(own) for key, own in rows.items()}
+
+
+def copied(times: Times) -> Times:
+    """As pandas or NumPy times. polars would lose its time zone on the way to NumPy."""
+    if zone := getattr(getattr(times, "dtype", None), "time_zone", None):
+        import pandas as pd
+
+        return pd.DatetimeIndex(np.asarray(times), tz="UTC").tz_convert(zone)
+    return times.copy() if is_pandas(times) else np.array(times)
+
+
+def _names_columns(by: Any, table: Any) -> bool:
+    if isinstance(by, list):
+        return is_frame(table) and len(by) < len(table.columns) and len(by) != len(table)
+    return by is not None and np.ndim(by) == 0
+
+
+def _column(table: Any, name: Hashable) -> Any:
+    require(is_frame(table), f"{name!r} would name a column, but the values are no frame. Pass the column itself.")
+    require(name in list(table.columns), f"There is no column {name!r}. The columns are {shown(list(table.columns))}.")
+    return table[name]
+
+
+def _times_and_values(table: Any, *, is_long: bool) -> tuple[Any, Any]:
+    """The times are its one column of dates, or else its index. With no use for that, a column named like a time."""
     dated = _time_columns(table) if is_frame(table) else []
-    if is_pandas(table) and hasattr(table, "index") and (not dated or holds_times(table.index)):
+    has_an_index = is_pandas(table)
+    if has_an_index and holds_times(table.index):
         return table.index, _without(table, dated)
-    require(len(dated) > 0, "y is missing. Pass t and y, a pandas series, or a frame with a column of dates.")
-    require(len(dated) == 1, f"The columns {dated} all hold times. Pass one of them as t, and the values as y.")
-    return table[dated[0]], _without(table, dated)
+    is_numbered = not has_an_index or (table.index.name is None and table.index.dtype.kind in "iu")
+    timed = _named_like_a_time(table) if is_frame(table) and is_numbered and not dated else []
+    if has_an_index and not dated and not (is_long and timed):
+        for name in timed[:1]:
+            warn_caller(
+                f"The column {name!r} looks like a time, but the rows are fitted against their index. "
+                f"To use it, give dim={name!r}, or pass it as t."
+            )
+        return table.index, table
+    found = dated or timed
+    require(len(found) > 0, "Nothing shows which column is the time. Name it with dim, or pass t and y.")
+    require(len(found) == 1, f"The columns {found} all hold times. Name one with dim, or pass t and y.")
+    return table[found[0]], _without(table, found)
+
+
+def _named_like_a_time(table: Any) -> list:
+    """A name that says little, such as T or "rise time", needs values that mostly rise."""
+
+    def is_a_time(name: str) -> bool:
+        values = np.asarray(table[name])
+        if values.ndim > 1 or values.dtype.kind not in "fiu":
+            return False
+        is_plain = is_like(PLAINLY_TIME, name) and name != "T"
+        return is_plain or (len(values) > 1 and bool(np.mean(values[1:] >= values[:-1]) > 0.9))
+
+    names = [name for name in table.columns if isinstance(name, str)]
+    return [name for name in names if (is_like(TIME, name) or is_like(PERIOD, name)) and is_a_time(name)]
 
 
 def without_its_times(table: Any, t: Any) -> Any:

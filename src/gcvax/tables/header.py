@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
+from gcvax.column_names import PERIOD, TIME, UNIT, is_like
 from gcvax.tables.cells import Row
-from gcvax.tables.names import PERIOD, TIME, UNIT, is_like
 from gcvax.tables.numerals import is_absent
 
 

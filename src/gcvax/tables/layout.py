@@ -7,10 +7,10 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
+from gcvax.column_names import folded
 from gcvax.tables.cells import COMMENT, FORMULA, Row, filled_width, split
 from gcvax.tables.dialect import AmbiguousError, Dialect
 from gcvax.tables.header import Header, header_of, main_row
-from gcvax.tables.names import folded
 from gcvax.tables.numerals import is_absent, marks_of, shown_mark
 from gcvax.tables.stamps import is_stamp
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.tables.names import COUNTER, DAY, MONTH, PLAINLY_TIME, is_like
+from gcvax.column_names import COUNTER, DAY, MONTH, PLAINLY_TIME, is_like
 from gcvax.tables.parts import SECONDS, Cycle, calendar, share
 
 # In the order that names are tried.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.tables.names import COUNTER, DAY, MONTH, is_like
+from gcvax.column_names import COUNTER, DAY, MONTH, is_like
 from gcvax.tables.stamps import month_of
 
 SECONDS = np.timedelta64(10**6, "us")

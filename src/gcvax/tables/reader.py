@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gcvax.column_names import folded
 from gcvax.tables import live_parts, parquet, parts, roles, sources, workbook
 from gcvax.tables.cells import COMMENT, LINE_END, Cells, Row, lines_of, rows_of, split
 from gcvax.tables.dialect import AmbiguousError, Dialect
 from gcvax.tables.layout import SAMPLE, Layout, delimiter_of, layout_of
-from gcvax.tables.names import folded
 from gcvax.tables.numerals import Numbers, Problems
 from gcvax.tables.times import Times
 

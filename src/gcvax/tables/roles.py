@@ -7,11 +7,11 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
+from gcvax.column_names import COUNTER, DAY, MONTH, PERIOD, PLAINLY_TIME, REPLICATE, TIME, is_like
 from gcvax.tables import parts
 from gcvax.tables.cells import FORMULA, Cells
 from gcvax.tables.dialect import AmbiguousError, Dialect
 from gcvax.tables.header import Header
-from gcvax.tables.names import COUNTER, DAY, MONTH, PERIOD, PLAINLY_TIME, REPLICATE, TIME, is_like
 from gcvax.tables.numerals import Numbers, is_absent, marks_of
 from gcvax.tables.stamps import TIME_OF_DAY, is_span, is_stamp
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gcvax.column_names import folded
 from gcvax.tables.dialect import AmbiguousError, note
-from gcvax.tables.names import folded
 from gcvax.tables.numerals import NOT_A_NUMBER, warn_of_sentinels
 from gcvax.tables.reader import Columns, Table
 

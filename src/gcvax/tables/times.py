@@ -8,10 +8,10 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
+from gcvax.column_names import MINUTES_FIRST, is_like
 from gcvax.tables import packed, stamps
 from gcvax.tables.dialect import AmbiguousError, Dialect, note
 from gcvax.tables.digits import read_alike
-from gcvax.tables.names import MINUTES_FIRST, is_like
 from gcvax.tables.numerals import Numbers, Problems, is_absent, marks_of
 from gcvax.tables.stamps import COMPACT, DATE, ORDERS, SECOND, TIME_OF_DAY, Stamp, is_span, is_stamp
 

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gcvax.column_names import folded
 from gcvax.tables.cells import COMMENT, Cells, rows_of, split
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.header import Header
 from gcvax.tables.layout import SAMPLE, delimiter_of, is_value
 from gcvax.tables.live_parts import Plan, named_time
-from gcvax.tables.names import folded
 from gcvax.tables.reader import Table, layout_of_lines
 
 

@@ -9,13 +9,14 @@ from jaxtyping import PyTree
 
 from gcvax.compilation.padding import padded
 from gcvax.estimators.splines import gamma_choice, programs
+from gcvax.estimators.splines.criteria import Criterion
 from gcvax.estimators.splines.piecewise import Piecewise
 from gcvax.estimators.splines.series import Curve, PolynomialSeries
 from gcvax.models.process import Process
 from gcvax.numerics.cores import in_threads
 
 # Series in one call. Those that share their covariances cost little each, and the others take a filter for each γ.
-WIDEST, WIDE, NARROW = 128, 64, 8
+WIDEST, WIDE, NARROW = 256, 64, 8
 GAMMAS = 16  # in one call
 HEADS = (16, 64, 512)  # samples that may settle the diffuse start
 
@@ -28,13 +29,13 @@ class Batch:
         self.is_uniform = bool(self.seen.all() and (noise == noise[0]).all())
         typical = noise[0] if self.is_uniform else np.full(len(t), 1 / np.mean(1 / noise, where=self.seen))
         self.template = PolynomialSeries(process, t, 0 * t, typical)
-        self.width = WIDEST if len(y) >= 2 * WIDEST else WIDE
+        self.width = WIDEST if len(y) >= WIDEST else WIDE
 
-    def subjects(self, criterion: str, dof_factor: float, magnitude: np.ndarray) -> gamma_choice.Subjects:
+    def subjects(self, criterion: Criterion, magnitude: np.ndarray) -> gamma_choice.Subjects:
         latest = self._latest_times()
         distinct = self.seen[:, 0] + np.count_nonzero(latest[:, 1:] > latest[:, :-1], axis=1)
         counts = self.seen.sum(1), np.broadcast_to(distinct, len(self.y))
-        evaluate = partial(self._curves, criterion=criterion, dof_factor=dof_factor)
+        evaluate = partial(self._curves, criterion=criterion)
         return gamma_choice.Subjects(
             self.template, evaluate, *counts, gamma_choice.rounding_of(magnitude, self.noise.min(1)), GAMMAS
         )
@@ -76,16 +77,16 @@ class Batch:
         length = len(self.template.t)
         return next((head for head in HEADS if head < length and self.template.is_settled_by(head)), length)
 
-    def _curves(self, gammas: np.ndarray, members: np.ndarray, criterion: str, dof_factor: float) -> Curve:
+    def _curves(self, gammas: np.ndarray, members: np.ndarray, criterion: Criterion) -> Curve:
         program: Callable = programs.scored_apart
         size = NARROW
         if self.is_uniform:
             program = partial(programs.scored_together, self._head())
-            size = self.width if len(members) > WIDE else WIDE
+            size = self.width if len(members) > 2 * WIDE else WIDE
 
         def run(y: np.ndarray, noise: np.ndarray) -> np.ndarray:
             lanes = gammas.reshape(-1, GAMMAS)
-            return np.dstack([program(self.template.timeline, y, noise, x, criterion, dof_factor) for x in lanes])
+            return np.dstack([program(self.template.timeline, y, noise, x, criterion) for x in lanes])
 
         score, dof = _in_blocks(run, size, self.y[members], self.noise[members]).swapaxes(0, 1)
         return Curve(gammas, np.where(np.isnan(score), np.inf, score), dof)

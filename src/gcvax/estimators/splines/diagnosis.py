@@ -12,6 +12,7 @@ from gcvax.estimators.splines.series import Series
 
 DENOISE = Remedy("use {}, which allows for that", Call("denoise", "denoise"))
 FEWEST, MOST_EXAMINED = 30, 8192  # samples
+SIGMA_SLACK = 1.3  # a factor in the errors that still leaves 87% of the truth inside a 95% band
 CORRELATED = Doubt.of(
     "correlated_noise",
     "The noise looks correlated. The fit then takes it for signal, which spoils its derivatives.",
@@ -46,6 +47,22 @@ def doubts(outcome: Outcome, earlier: Mapping[int, Sequence[Doubt]], *, is_plain
             finding = "Outliers pull the fit: {count} of the {samples} samples lie far from it."
             add(row, Doubt.of("outliers", finding, [DENOISE], count=int(counts[row]), samples=samples), "no_noise")
     return found
+
+
+def of_known_errors(known: float | None, found: float, residual_dof: float) -> list[Doubt]:
+    """If the residuals are of another size than the caller's `sigma`, by far and beyond chance."""
+    if known is None or residual_dof <= 0:
+        return []
+    ratio = found / known
+    # The cube root of χ² over its degrees of freedom is close to normal (Wilson and Hilferty 1931).
+    variance = 2 / (9 * residual_dof)
+    is_significant = abs(ratio ** (2 / 3) - 1 + variance) > 3.3 * np.sqrt(variance)
+    if not is_significant or 1 / SIGMA_SLACK < ratio < SIGMA_SLACK:
+        return []
+    finding = "The samples scatter {ratio:.2g} times as much as their stated errors, from which the band is made."
+    return [
+        Doubt.of("sigma_contradicted", finding, [Remedy("check {}, or leave it out", Argument("sigma"))], ratio=ratio)
+    ]
 
 
 def lost_digits(series: Series, gamma: float, criterion: str | None) -> list[Doubt]:

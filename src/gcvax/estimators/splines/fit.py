@@ -7,12 +7,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gcvax.doubts import Doubt
+from gcvax.estimators.grids import in_long_gaps
+from gcvax.estimators.splines.criteria import Criterion
+from gcvax.estimators.splines.functionals import Functionals
 from gcvax.estimators.splines.gamma_search import Trace, curve_of
 from gcvax.estimators.splines.samples import Samples
 from gcvax.estimators.splines.series import Curve
 
 if TYPE_CHECKING:
     from scipy.interpolate import PPoly
+
+BLOCK = 2**20  # times that are evaluated at once, which bounds the memory that a long grid takes
 
 
 class Figures(NamedTuple):
@@ -36,6 +41,9 @@ class Posterior(Protocol):
 
     def std(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray: ...
 
+    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+        """Of weighted sums of a derivative's values."""
+
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         """Draws of the curve less its mean, `(count, len(t))`."""
 
@@ -46,7 +54,7 @@ class Posterior(Protocol):
 class Search(NamedTuple):
     """The criterion that chose γ, and its values on the way."""
 
-    criterion: str
+    criterion: Criterion
     traces: list[Trace]
     member: int = 0
 
@@ -64,6 +72,7 @@ class Findings(NamedTuple):
     jumps: np.ndarray  # their times, as the clock gives them
     autocorrelation: np.ndarray  # of the residuals, from lag 1
     expected_autocorrelation: np.ndarray
+    noise_levels: np.ndarray | float = 1.0  # what multiplies each sample's variance, in the caller's order
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,33 @@ class Fit:
     def is_seasonal(self) -> bool:
         return self.findings is not None and bool(self.findings.parts["harmonics"])
 
+    @property
+    def jumps(self) -> np.ndarray:
+        return np.zeros(0) if self.findings is None else self.findings.jumps
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return self.samples.y - self.posterior.mean(self.samples.t, 0)
+
+    def times(self) -> np.ndarray:
+        """The distinct times of the samples that were used, in order."""
+        return np.unique(self.samples.t[self.samples.usable()])
+
+    def kept(self) -> np.ndarray:
+        """The rows that were used and not set aside, in order of time."""
+        rows = np.arange(len(self.samples.t))[self.samples.usable()]
+        return rows if self.findings is None else rows[~self.findings.outliers[rows]]
+
+    def noise_variance(self, t: np.ndarray) -> np.ndarray:
+        """That of the samples around each time."""
+        rows, levels = self.kept(), 1.0 if self.findings is None else self.findings.noise_levels
+        relative = np.broadcast_to(levels, self.samples.t.shape)[rows] / self.samples.weights[rows]
+        return self.posterior.figures.noise_std**2 * np.interp(t, self.samples.t[rows], relative)
+
+    def term_of(self, nu: int) -> int | None:
+        """What a plot or a summary shows. A season's derivatives would hide the trend's, which a reader is after."""
+        return 0 if self.is_seasonal and nu else None
+
     def flags(self) -> dict[str, np.ndarray]:
         """The columns that mark samples."""
         return {} if self.findings is None else {"outlier": self.findings.outliers}
@@ -87,14 +123,30 @@ class Fit:
         posterior = self.posterior
         return posterior.mean(t, nu, term), posterior.std(t, nu, term) if posterior.has_band(nu) else None
 
-    def columns(self, t: np.ndarray, derivatives: int) -> dict[str, np.ndarray]:
-        """The fit and its derivatives with their standard errors: fit, fit_std, d1, d1_std and so on."""
+    def columns(
+        self, t: np.ndarray, derivatives: int, *, readings: bool = False, max_gap: float | None = None
+    ) -> dict[str, np.ndarray]:
+        """The fit and its derivatives with their standard errors: fit, fit_std, d1, d1_std and so on.
+
+        `readings` adds the error of a new reading. Times in a gap longer than `max_gap` get NaN.
+        """
+        count = 1 + len(t) // max(BLOCK, len(self.samples.t) + 1)
+        blocks = [self._columns(block, derivatives, readings) for block in np.array_split(t, count)]
+        columns = {label: np.concatenate([block[label] for block in blocks]) for label in blocks[0]}
+        if max_gap is not None:
+            is_empty = in_long_gaps(t, self.times(), max_gap)
+            columns = {label: np.where(is_empty, np.nan, values) for label, values in columns.items()}
+        return columns
+
+    def _columns(self, t: np.ndarray, derivatives: int, readings: bool) -> dict[str, np.ndarray]:
         columns = {}
         for nu in range(derivatives + 1):
             label = f"d{nu}" if nu else "fit"
             columns[label], std = self.with_band(t, nu)
             if std is not None:
                 columns[f"{label}_std"] = std
+            if readings and not nu:
+                columns["reading_std"] = np.sqrt(columns["fit_std"] ** 2 + self.noise_variance(t))
         if self.is_seasonal:
             trend = self.posterior.mean(t, 0, 0)
             columns |= {"trend": trend, "trend_std": self.posterior.std(t, 0, 0), "season": columns["fit"] - trend}

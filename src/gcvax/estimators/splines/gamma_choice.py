@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.estimators.splines import gamma_search as search
+from gcvax.estimators.splines.criteria import Criterion
 from gcvax.estimators.splines.gamma_search import Trace
 from gcvax.estimators.splines.programs import LANES
 from gcvax.estimators.splines.series import Curve, Series
 
-NAMES = {"gcv": "GCV", "likelihood": "The likelihood", "loo": "Leave-one-out"}
 SPARE_AT_THE_LOW_END = 11  # digits
 SET_GAMMA, SET_DOF = Remedy("set {}", Argument("gamma")), Remedy("set {}", Argument("dof"))
 SMOOTH_MORE = (
@@ -63,14 +63,14 @@ def rounding_of(magnitude: ArrayLike, least_noise: ArrayLike) -> np.ndarray:
         return np.atleast_1d(np.square(np.multiply(64 * np.finfo(float).eps, magnitude)) / least_noise)
 
 
-def by_criterion(series: Series, criterion: str, dof_factor: float, magnitude: float) -> Choices:
+def by_criterion(series: Series, criterion: Criterion, magnitude: float) -> Choices:
     def chosen(method: str) -> Choices:
         counts = np.array([len(series.t)]), np.array([series.distinct])
-        evaluate = _evaluator(series, criterion, dof_factor, method)
+        evaluate = _evaluator(series, criterion, method)
         found = minimised(Subjects(series, evaluate, *counts, rounding_of(magnitude, series.noise.min())), criterion)
         if np.isnan(found.gamma[0]):
             raise ValueError(
-                f"{NAMES[criterion]} has no finite value on these {len(series.t)} samples. They may be too few for "
+                f"{criterion.title} has no finite value on these {len(series.t)} samples. They may be too few for "
                 "this model or dof_factor, or so large that their squares overflow."
             )
         return found
@@ -91,22 +91,22 @@ def by_dof(series: Series, dof: float) -> float:
             f"dof must lie strictly between {least} and the {series.distinct} distinct times, but is {dof}."
         )
     low, high = series.gamma_range
-    evaluate = _evaluator(series, "gcv", 1.0, series.method(low, spare=10))
+    evaluate = _evaluator(series, Criterion(), series.method(low, spare=10))
     ((_, grid),) = search.on_grids(evaluate, 1, low, high, wants)
     if not (least := grid.dof[0, -1]) <= dof <= (most := grid.dof[0, 0]):
         raise ValueError(f"No gamma gives dof={dof}. These times allow {least:.6g} to {most:.6g}.")
     return search.with_dof(evaluate, grid, dof)
 
 
-def _evaluator(series: Series, criterion: str, dof_factor: float, method: str) -> search.Evaluate:
+def _evaluator(series: Series, criterion: Criterion, method: str) -> search.Evaluate:
     def evaluate(gammas: np.ndarray, _: np.ndarray) -> Curve:
-        _, score, dof = series.curve(gammas, criterion, dof_factor, method)
+        _, score, dof = series.curve(gammas, criterion, method)
         return Curve(gammas, score[None], dof[None])
 
     return evaluate
 
 
-def minimised(subjects: Subjects, criterion: str) -> Choices:
+def minimised(subjects: Subjects, criterion: Criterion) -> Choices:
     def wants(trace: Trace) -> np.ndarray:
         """Go on while the lowest score is at an end where the fit still changes."""
         _, score, dof = trace.curve
@@ -116,7 +116,7 @@ def minimised(subjects: Subjects, criterion: str) -> Choices:
 
     def doubt(members: np.ndarray, kind: str, finding: str, remedies: Sequence[Remedy], **each: np.ndarray) -> None:
         for row, member in enumerate(members.tolist()):
-            figures = {"criterion": NAMES[criterion], "samples": int(subjects.samples[member]), "limit": limit}
+            figures = {"criterion": criterion.title, "samples": int(subjects.samples[member]), "limit": limit}
             figures |= {name: float(values[row]) for name, values in each.items()}
             choices.doubts.setdefault(member, []).append(Doubt.of(kind, finding, remedies, **figures))
 

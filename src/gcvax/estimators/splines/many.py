@@ -55,7 +55,7 @@ def _fit_batches(data: Collection, smoothing: Smoothing, gammas: np.ndarray | No
 
 def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -> Iterator[Group]:
     """The series that are worth a batch. Those with the same gaps and weights come first."""
-    is_plain = isinstance(smoothing.process, Polynomial) and smoothing.criterion != "loo"
+    is_plain = isinstance(smoothing.process, Polynomial) and smoothing.criterion != "loo" and data.noise_std is None
     fewest = np.clip(len(data.t) // 32, FEWEST_SERIES, 4 * FEWEST_SERIES)
     if len(data.y) < fewest or len(data.t) > LONGEST or not is_plain:
         return
@@ -90,7 +90,7 @@ class BatchFit:
         y, weights = data.y[np.ix_(members, rows)], data.weights[np.ix_(members, rows)]
         is_seen = ~np.isnan(y) & (weights > 0)
         y, noise = np.where(is_seen, y, np.nan), 1 / np.where(is_seen, weights, np.nanmax(weights, 1, keepdims=True))
-        self.members, self.criterion = members, smoothing.criterion
+        self.members, self.criterion = members, smoothing.criterion_for()
         self.level = np.mean(y, 1, where=is_seen)  # taken off to save the leading digits
         self.batch = Batch(smoothing.process, data.t[rows], y - self.level[:, None], noise)
         self.choices, template = None, self.batch.template
@@ -99,8 +99,8 @@ class BatchFit:
         elif smoothing.dof is not None:
             self.gamma = np.full(len(members), gamma_choice.by_dof(template, smoothing.dof))
         else:
-            subjects = self.batch.subjects(smoothing.criterion, smoothing.dof_factor, np.nanmax(abs(y), 1))
-            self.choices = gamma_choice.minimised(subjects, smoothing.criterion)
+            subjects = self.batch.subjects(self.criterion, np.nanmax(abs(y), 1))
+            self.choices = gamma_choice.minimised(subjects, self.criterion)
             self.gamma = self.choices.gamma
         self.scores, self.states, self.adjoints = self.batch.smoothed(self.gamma)
         self.is_sound = np.isfinite(self.scores).all(1) & (self.batch.digits_lost(np.nan_to_num(self.gamma)) <= 6)

@@ -13,6 +13,7 @@ from gcvax.estimators.drawing import (
     COLOURS,
     GREY,
     ORANGE,
+    Z95,
     as_list,
     band,
     correlogram,
@@ -22,6 +23,7 @@ from gcvax.estimators.drawing import (
     styled,
 )
 from gcvax.estimators.splines.fit import Findings, Fit, Search
+from gcvax.estimators.splines.peaks import peaks as peaks_of
 from gcvax.numerics.checks import checked_count
 
 MOST_POINTS, MOST_SERIES = 50_000, 6
@@ -29,7 +31,9 @@ CROWDED = 100  # degrees of freedom that one panel cannot show
 CRITERIA = {"gcv": "GCV", "likelihood": "likelihood criterion", "loo": "leave-one-out error"}
 
 
-def spline_figure(fits: Sequence[Fit], names: Sequence[str], derivatives: int, time_label: str = "") -> Figure:
+def spline_figure(
+    fits: Sequence[Fit], names: Sequence[str], derivatives: int, time_label: str = "", *, peaks: bool = False
+) -> Figure:
     """One column for each of the first few series."""
     fits, rows = fits[:MOST_SERIES], checked_count("derivatives", derivatives, 0, 7) + 1
     has_footer = any(fit.search or fit.findings or fit.posterior.figures.dof > CROWDED for fit in fits)
@@ -41,6 +45,8 @@ def spline_figure(fits: Sequence[Fit], names: Sequence[str], derivatives: int, t
         whole = slice(2 * column, 2 * column + 2)
         panels = [figure.add_subplot(places[row, whole]) for row in range(rows)]
         _curves(fit, name, panels, t[0], t[-1], time_label)
+        if peaks:
+            _peaks(fit, panels)
         _title(panels[0], f"{figures.dof:.1f} degrees of freedom, noise {figures.noise_std:.3g}")
         legend(panels[0])
 
@@ -61,7 +67,7 @@ def spline_figure(fits: Sequence[Fit], names: Sequence[str], derivatives: int, t
     return figure
 
 
-def drawn_into(axes: Axes | Sequence[Axes], fits: Sequence[Fit]) -> Figure:
+def drawn_into(axes: Axes | Sequence[Axes], fits: Sequence[Fit], *, peaks: bool = False) -> Figure:
     """A caller's axes. Several series share them, each in a colour."""
     panels = as_list(axes)
     for fit, colour in zip(fits, COLOURS, strict=False):
@@ -69,6 +75,8 @@ def drawn_into(axes: Axes | Sequence[Axes], fits: Sequence[Fit]) -> Figure:
         _curves(
             fit, name if len(fits) == 1 else "", panels, t[0], t[-1], "", (name if len(fits) > 1 else "fit", colour)
         )
+        if peaks:
+            _peaks(fit, panels)
     return figure_of(panels[0])
 
 
@@ -94,9 +102,7 @@ def _curves(
         known = fit.samples.t[(fit.samples.t >= start) & (fit.samples.t <= stop)]
         t = np.union1d(t, known[:: 1 + len(known) // MOST_POINTS])
     for nu, axes in enumerate(panels):
-        # A season's derivatives would hide the trend's, which are the ones that a reader is after.
-        term = 0 if is_seasonal and nu else None
-        band(axes, clock.times(t), *fit.with_band(t, nu, term), *line)
+        band(axes, clock.times(t), *fit.with_band(t, nu, fit.term_of(nu)), *line)
         if is_seasonal and not nu:
             axes.plot(clock.times(t), fit.posterior.mean(t, 0, 0), color="black", linewidth=1.0, label="trend")
         what = "trend's derivative" if is_seasonal else "derivative"
@@ -133,6 +139,18 @@ def _outliers(fit: Fit, axes: Axes, flags: np.ndarray) -> None:
         axes.plot(times, y, "x", color=ORANGE, markersize=4, label="set aside", rasterized=True)
 
 
+def _peaks(fit: Fit, panels: Sequence[Axes]) -> None:
+    """Each with a cross for the 95% ranges of its time and its height."""
+    times = fit.samples.clock.times
+    for nu, axes in enumerate(panels):
+        if not fit.posterior.has_band(nu) or not (found := peaks_of(fit, nu, fit.term_of(nu))).time.size:
+            continue
+        time, reach, value, margin = found.time, Z95 * found.time_std, found.value, Z95 * found.value_std
+        axes.hlines(value, times(time - reach), times(time + reach), color="black", linewidth=1.0, zorder=3)
+        axes.vlines(times(time), value - margin, value + margin, color="black", linewidth=1.0, zorder=3)
+        axes.plot(times(time), value, "o", color="black", markerfacecolor="none", markersize=7, label="peak")
+
+
 def _jumps(axes: Axes, times: np.ndarray) -> None:
     if times.size:
         style: dict = {"color": ORANGE, "linewidth": 0.8, "linestyle": ":", "zorder": 1}
@@ -150,7 +168,7 @@ def _criterion(search: Search, chosen: float, axes: Axes) -> None:
     gamma, score, _ = search.curve
     shown = np.isfinite(score) & (score > 0)
     gamma, score = gamma[shown], score[shown]
-    styled(axes, "γ", CRITERIA[search.criterion]).set_xscale("log")
+    styled(axes, "γ", "Mallows' Cp" if search.criterion.is_cp else CRITERIA[search.criterion.name]).set_xscale("log")
     if not score.size:
         return
     axes.plot(gamma, score, color=BLUE, linewidth=1.2)

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from gcvax.compilation.padding import padded, size_class
 from gcvax.estimators.splines.fit import Figures
+from gcvax.estimators.splines.functionals import Functionals
 from gcvax.estimators.splines.piecewise import Piecewise
 from gcvax.estimators.splines.series import Series
 from gcvax.models.process import Process
@@ -26,11 +27,14 @@ if TYPE_CHECKING:
 class ProcessPosterior:
     """The `Posterior` of a series for one γ. `level` is a constant state that was taken off its values."""
 
-    def __init__(self, series: Series, level: np.ndarray, gamma: float, smoothed: tuple) -> None:
-        """`smoothed` is what `series.smoothed(gamma)` gives."""
+    def __init__(
+        self, series: Series, level: np.ndarray, gamma: float, smoothed: tuple, noise_std: float | None = None
+    ) -> None:
+        """`smoothed` is what `series.smoothed(gamma)` gives. `noise_std` is estimated unless it is known."""
         self.series, self.level, self.gamma = series, level, gamma
         (dof, gcv, noise_var), self.states, self.adjoints = smoothed
-        self.figures = Figures(float(gamma), dof, gcv, math.sqrt(max(noise_var, 0)), len(series.t))
+        self.estimated_noise = math.sqrt(max(noise_var, 0))
+        self.figures = Figures(float(gamma), dof, gcv, noise_std or self.estimated_noise, len(series.t))
 
     def mean(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray:
         process = self._process(term)
@@ -54,14 +58,22 @@ class ProcessPosterior:
         return self.figures.noise_std * np.sqrt(variance / self.gamma)
 
     @on_host
+    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+        own, readers = self.series, _readers(self._process(term), functionals.t, nu)
+        series, rows = own.with_times(functionals.t)
+        gap = max(own.steps.max(), own.t[0] - series.t[0])
+        method = "disturbance" if own.digits_lost(self.gamma, in_variance=True, gap=gap) <= 6 else "square_root"
+        model, zeros = series.padded_model(size_class(len(series.t) + 1))
+        variances = functionals.variances(model, zeros, self.gamma, rows, readers, method)
+        return self.figures.noise_std**2 / self.gamma * variances
+
+    @on_host
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         process, first = self._process(term), self.series.t[0]
         readers = _readers(process, t, nu)
         series, rows = self.series.with_times(t.clip(first))
         inside, before = jax.random.split(key)
-        size = size_class(len(series.t))
-        model = series.process.model(padded(series.t, size), 1 / padded(series.noise, size))
-        zeros = padded(0 * series.y, size, np.nan)
+        model, zeros = series.padded_model(size_class(len(series.t)))
         states = np.asarray(sample(inside, model, zeros, self.gamma, count, method=series.method(self.gamma)))[:, rows]
         if (early := t < first).any():
             states[:, early] = _drawn_backwards(before, process, first, states[:, early.argmax()], t[early])

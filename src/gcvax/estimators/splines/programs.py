@@ -15,9 +15,9 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from gcvax.compilation.program import is_early, program
+from gcvax.estimators.splines.criteria import Criterion
 from gcvax.filters import sequential, together
 from gcvax.filters.carry import Carry, begin, collapse
-from gcvax.filters.scores import Sums
 from gcvax.models.model import Timeline
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
@@ -67,23 +67,17 @@ def first_states(timeline: Timeline, form: str, lanes: int) -> Carry:
     return jax.vmap(lambda: begin(timeline.at(0), form), axis_size=lanes)()
 
 
-def _criterion(sums: Sums, criterion: str, dof_factor: Scalar) -> Float[Array, "2 ..."]:
-    """Its value, and δ."""
-    score = sums.gcv(dof_factor) if criterion == "gcv" else sums.gml()
-    return jnp.stack([score, jnp.broadcast_to(sums.samples - sums.residual_dof, score.shape)])
-
-
-@program(4, 6, is_kept=True)
+@program(5, is_kept=True)
 def _continued(
-    timeline: Timeline, states: Carry | None, y: Vector, gammas: Vector, criterion: str, dof_factor: Scalar, form: str
+    timeline: Timeline, states: Carry | None, y: Vector, gammas: Vector, criterion: Criterion, form: str
 ) -> tuple[Carry, Array]:
     """The states after a chunk, which is the first if there are none, and the criterion and δ."""
     before = first_states(timeline, form, len(gammas)) if states is None else states
     states = jax.vmap(lambda state, gamma: sequential.run(timeline, state, y[:, None], gamma)[0])(before, gammas)
     sums = states.sums
-    if criterion == "gcv":  # sums that nothing reads are not computed, and the logarithm is a quarter of the work
+    if criterion.name == "gcv":  # sums that nothing reads are not computed, and the logarithm is a quarter of the work
         states = states._replace(sums=sums._replace(quadratic=before.sums.quadratic, log_det=before.sums.log_det))
-    return states, _criterion(sums, criterion, dof_factor)
+    return states, criterion.with_dof(sums, gammas)
 
 
 @program(is_kept=True)
@@ -117,24 +111,24 @@ def _with_noise(timeline: Timeline, noise: Vector) -> Timeline:
     return replaced(timeline, rows=(*timeline.rows[:-1], noise))
 
 
-@program(0, 5)
+@program(0)
 def scored_together(
-    head: int, timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: str, dof_factor: Scalar
+    head: int, timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: Criterion
 ) -> Float[Array, "k 2 g"]:
     """The criterion and δ of series that share their noise and have no gaps."""
 
     def one(gamma: Scalar) -> Array:
-        return _criterion(together.sums(_with_noise(timeline, noise[0]), y.T, gamma, head), criterion, dof_factor)
+        return criterion.with_dof(together.sums(_with_noise(timeline, noise[0]), y.T, gamma, head), gamma)
 
     return jax.lax.map(one, gammas).T
 
 
-@program(4)
+@program()
 def scored_apart(
-    timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: str, dof_factor: Scalar
+    timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: Criterion
 ) -> Float[Array, "k 2 g"]:
     def one(y: Vector, noise: Vector) -> Array:
-        return _continued(_with_noise(timeline, noise), None, y, gammas, criterion, dof_factor, "covariance")[1]
+        return _continued(_with_noise(timeline, noise), None, y, gammas, criterion, "covariance")[1]
 
     return jax.vmap(one)(y, noise)
 

@@ -1,6 +1,6 @@
 """The result of `smoothing_spline`."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -9,16 +9,20 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gcvax.doubts import Doubt
-from gcvax.estimators.arrays import is_pandas
-from gcvax.estimators.clock import Times
+from gcvax.estimators.clock import Span, Times
+from gcvax.estimators.frames import copied
+from gcvax.estimators.labelled import Axes
 from gcvax.estimators.splines.fit import Fit
 from gcvax.estimators.splines.fits import Fits
-from gcvax.numerics.checks import checked_count, shown, warn_caller
+from gcvax.estimators.splines.integrals import integral
+from gcvax.estimators.splines.peaks import peaks as peaks_of
+from gcvax.numerics.checks import checked_count, require, shown, warn_caller
 from gcvax.numerics.settings import on_host
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
+    import xarray
+    from matplotlib.axes import Axes as Panel
     from matplotlib.figure import Figure
     from scipy.interpolate import PPoly
 
@@ -70,24 +74,74 @@ class Spline:
         clock = self._fit.samples.clock
         return self._fit.posterior.to_scipy(clock.origin if clock.kind == "numbers" else 0)
 
-    def to_frame(self, t: Times = None, derivatives: int = 0) -> "pd.DataFrame":
-        """The fit and its derivatives with their standard errors, at the data's times or at t."""
+    @property
+    def residuals(self) -> np.ndarray:
+        """Each value less the curve, in the caller's order. NaN where the value is missing."""
+        return self._fit.residuals
+
+    def reading_std(self, t: Times) -> np.ndarray:
+        """The standard error of a new reading at times t: that of the curve, with the noise of the samples there."""
+        times = self._fit.samples.clock(t)
+        return np.sqrt(self.std(t) ** 2 + self._fit.noise_variance(times))[()]
+
+    def peaks(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """The peaks that the data support, of the curve or of derivative `nu`, in order of time.
+
+        The columns are `time`, `time_std`, `value` and `value_std`. For dates, `time_std` is in `time_unit`s.
+        """
         import pandas as pd
 
-        samples = self._fit.samples
-        data, flags = ({"y": samples.y}, self._fit.flags()) if t is None else ({}, {})
-        t = samples.labels if t is None else t
-        columns = self._fit.columns(samples.clock(t), checked_count("derivatives", derivatives, 0))
-        return pd.DataFrame(data | columns | flags, index=pd.Index(t if is_pandas(t) else np.asarray(t), name="t"))
+        found, samples = peaks_of(self._fit, checked_count("nu", nu, 0), term), self._fit.samples
+        return pd.DataFrame(found._replace(time=samples.given(found.time))._asdict())
 
-    def plot(self, derivatives: int = 1, *, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+    def integral(self, a: Times, b: Times, *, term: int | None = None) -> tuple[float, float]:
+        """The area under the curve from time a to time b, and its standard error. Dates count in `time_unit`s."""
+        start, stop = map(self._fit.samples.clock, (a, b))
+        require(start.ndim == stop.ndim == 0, "a and b must each be one time. For several areas, call it for each.")
+        return integral(self._fit, float(start), float(stop), term)
+
+    def to_frame(
+        self, t: Times = None, derivatives: int = 0, *, every: Span | None = None, max_gap: Span | None = None
+    ) -> "pd.DataFrame":
+        """The fit and its derivatives with their standard errors, at the data's times or at t.
+
+        Args:
+            t: Other times than the data's.
+            derivatives: How many to give.
+            every: In place of t, round times at this step, such as 0.5 or "10min". It adds `reading_std`.
+            max_gap: Give NaN inside a gap in the data that is longer than this, and further than this beyond them.
+        """
+        import pandas as pd
+
+        require(t is None or every is None, "t and every each give the times. Give only one.")
+        samples = self._fit.samples
+        t = t if every is None else samples.round_times(every)
+        data, flags = ({"y": samples.y}, self._fit.flags()) if t is None else ({}, {})
+        t = samples.labels if t is None else copied(t)
+        longest = None if max_gap is None else samples.clock.span("max_gap", max_gap)
+        count = checked_count("derivatives", derivatives, 0)
+        columns = self._fit.columns(samples.clock(t), count, readings=every is not None, max_gap=longest)
+        return pd.DataFrame(data | columns | flags, index=pd.Index(t, name="t"))
+
+    def to_xarray(self, t: Times = None, derivatives: int = 0) -> "xarray.Dataset":
+        """The columns of `to_frame` as a `Dataset`, on the coordinates of the `DataArray` that was fitted, if any."""
+        samples, frame = self._fit.samples, self.to_frame(t, derivatives)
+        axes = samples.axes or Axes.unlabelled((), 0, [], frame.index)
+        variables = {str(name): column.to_numpy() for name, column in frame.items()}
+        return axes.dataset(variables, None if t is None else frame.index.rename(axes.dim))
+
+    def plot(
+        self, derivatives: int = 1, *, ax: "Panel | Sequence[Panel] | None" = None, peaks: bool = False
+    ) -> "Figure":
         """The data and the fit with its 95% band, derivatives, and the criterion with its minimum.
 
-        With `ax`, only the data and the fit are drawn there, and a derivative in each further axes.
+        With `ax`, only the data and the fit are drawn there, and a derivative in each further axes. `peaks` marks
+        those of the curve and of each derivative.
         """
-        from gcvax.estimators.splines.plots import drawn_into, spline_figure
+        return plotted([self], derivatives, ax, peaks)
 
-        return spline_figure([self._fit], [self.name], derivatives) if ax is None else drawn_into(ax, [self._fit])
+    def source(self) -> Fit:
+        return self._fit
 
     def __repr__(self) -> str:
         figures = f"gamma={self.gamma:.6g}, dof={self.dof:.5g}, gcv={self.gcv:.6g}, noise_std={self.noise_std:.4g}"
@@ -128,16 +182,44 @@ class Splines:
     def to_scipy(self) -> list["PPoly"]:
         return [fit.to_scipy() for fit in self]
 
-    def to_frame(self, t: Times = None, derivatives: int = 0) -> "pd.DataFrame":
+    @property
+    def residuals(self) -> np.ndarray:
+        data = self._fits.data
+        return data.arranged(data.y - self._fits.mean(data.t, 0, None), data.t.shape)
+
+    def reading_std(self, t: Times) -> np.ndarray:
+        rows = np.array([fit.reading_std(t) for fit in self])
+        return self._fits.data.arranged(rows, rows.shape[1:])
+
+    def peaks(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.concat([fit.to_frame(t, derivatives) for fit in self], axis=1, keys=self.names)
+        return pd.concat([fit.peaks(nu, term=term) for fit in self], keys=self.names, names=["series", None])
 
-    def plot(self, derivatives: int = 1, *, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
-        from gcvax.estimators.splines.plots import MOST_SERIES, drawn_into, spline_figure
+    def integral(self, a: Times, b: Times, *, term: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        values, errors = np.transpose([fit.integral(a, b, term=term) for fit in self])
+        return values.reshape(self._fits.data.shape), errors.reshape(self._fits.data.shape)
 
-        fits = list(islice(self._fits, MOST_SERIES))
-        return spline_figure(fits, self.names, derivatives) if ax is None else drawn_into(ax, fits)
+    def to_frame(
+        self, t: Times = None, derivatives: int = 0, *, every: Span | None = None, max_gap: Span | None = None
+    ) -> "pd.DataFrame":
+        import pandas as pd
+
+        frames = [fit.to_frame(t, derivatives, every=every, max_gap=max_gap) for fit in self]
+        return pd.concat(frames, axis=1, keys=self.names, sort=every is not None)
+
+    def to_xarray(self, t: Times = None, derivatives: int = 0) -> "xarray.Dataset":
+        data, frames = self._fits.data, [fit.to_frame(t, derivatives) for fit in self]
+        times = frames[0].index
+        axes = data.axes or Axes.unlabelled(data.shape, data.axis, data.keys, times)
+        names = [name for name in frames[0] if all(name in frame for frame in frames)]
+        variables = {str(name): data.arranged(np.array([one[name] for one in frames]), times.shape) for name in names}
+        return axes.dataset(variables, None if t is None else times.rename(axes.dim))
+
+    def plot(
+        self, derivatives: int = 1, *, ax: "Panel | Sequence[Panel] | None" = None, peaks: bool = False
+    ) -> "Figure":
+        return plotted(self, derivatives, ax, peaks)
 
     def __getitem__(self, which: Hashable) -> Spline:
         if isinstance(which, slice):
@@ -170,6 +252,14 @@ class Splines:
                 return known.index(which)
         fault = IndexError if isinstance(which, int | np.integer) else KeyError
         raise fault(f"There is no series {shown(which)}. The series are {shown(self.names)}.")
+
+
+def plotted(splines: Iterable[Spline], derivatives: int, ax: "Panel | Sequence[Panel] | None", peaks: bool) -> "Figure":
+    from gcvax.estimators.splines.plots import MOST_SERIES, drawn_into, spline_figure
+
+    fits = [spline.source() for spline in islice(splines, MOST_SERIES)]
+    names = [fit.samples.name for fit in fits]
+    return spline_figure(fits, names, derivatives, peaks=peaks) if ax is None else drawn_into(ax, fits, peaks=peaks)
 
 
 @on_host

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gcvax.compilation.padding import padded, size_class
+from gcvax.estimators.splines.criteria import Criterion
 from gcvax.estimators.splines.programs import LANES, collapsed, first_states, programs
 from gcvax.filters.carry import Carry
 from gcvax.models.model import Model, Timeline
@@ -66,6 +67,10 @@ class Series:
         )
         return type(self)(self.process, t, y, noise, self.plain and len(t) <= BODY), np.searchsorted(t, times)
 
+    def padded_model(self, size: int) -> tuple[Model, np.ndarray]:
+        """With so many rows, and with zeros for the values, on which no error depends."""
+        return self.process.model(padded(self.t, size), 1 / padded(self.noise, size)), padded(0 * self.y, size, np.nan)
+
     @cached_property
     def gamma_range(self) -> tuple[float, float]:
         """From near interpolation to near the limit where only the diffuse part is left."""
@@ -92,13 +97,13 @@ class Series:
             return "disturbance"
         return self.VARIANCE_ACROSS_GAPS if in_variance else self.ACROSS_GAPS
 
-    def curve(self, gammas: np.ndarray, criterion: str, dof_factor: float, method: str) -> Curve:
+    def curve(self, gammas: np.ndarray, criterion: Criterion, method: str) -> Curve:
         """The criterion at each γ, for a multiple of `LANES` of them."""
-        if criterion == "loo":
+        if criterion.name == "loo":
             whole = self._chunk(0, size_class(len(self.t)))
             results = np.array(in_threads(partial(programs(self.plain).leave_one_out, *whole), list(gammas))).T
         else:
-            run = partial(self._scores, criterion=criterion, dof_factor=dof_factor, form=SMOOTHERS[method][1])
+            run = partial(self._scores, criterion=criterion, form=SMOOTHERS[method][1])
             results = np.concatenate(in_threads(run, list(gammas.reshape(-1, LANES))), 1)
         return Curve(gammas, np.where(np.isnan(results[0]), np.inf, results[0]), results[1])
 
@@ -132,11 +137,11 @@ class Series:
         timeline = replaced(whole, rows=tuple(padded(part[rows], size) for part in whole.rows))
         return timeline, padded(self.y[rows], size, np.nan)
 
-    def _scores(self, gammas: np.ndarray, criterion: str, dof_factor: float, form: str) -> np.ndarray:
+    def _scores(self, gammas: np.ndarray, criterion: Criterion, form: str) -> np.ndarray:
         start, size, state = 0, HEAD, self._first_states(form)
         while start < len(self.t):
             timeline, y = self._chunk(start, size)
-            state, results = programs(self.plain).continued(timeline, state, y, gammas, criterion, dof_factor, form)
+            state, results = programs(self.plain).continued(timeline, state, y, gammas, criterion, form)
             start += size
             if size == HEAD and len(self.t) - start > BODY // 4 and form == "covariance" and self.is_settled_by(start):
                 state, size = collapsed(state), BODY

@@ -7,6 +7,7 @@ import numpy as np
 
 from gcvax.estimators.arrays import positive
 from gcvax.estimators.splines import angles, diagnosis, gamma_choice, programs
+from gcvax.estimators.splines.criteria import TITLES, Criterion
 from gcvax.estimators.splines.fit import Fit, Search
 from gcvax.estimators.splines.posterior import PolynomialPosterior, ProcessPosterior
 from gcvax.estimators.splines.samples import Samples
@@ -33,12 +34,15 @@ class Smoothing:
     dof_factor: float = 1.0
 
     def __post_init__(self) -> None:
-        checked_choice("criterion", self.criterion, gamma_choice.NAMES)
+        checked_choice("criterion", self.criterion, TITLES)
         require(
             self.gamma is None or self.dof is None, "gamma and dof each fix the amount of smoothing. Give only one."
         )
         counts_once = positive("dof_factor", self.dof_factor) == 1
         require(counts_once or self.criterion == "gcv", 'dof_factor applies only to criterion="gcv".')
+
+    def criterion_for(self, noise_std: float | None = None) -> Criterion:
+        return Criterion(self.criterion, float(self.dof_factor), noise_std and noise_std**2)
 
     def runs_plain(self, samples: int) -> bool:
         """Whether a call on this many samples in all should run plain programs. It is counted."""
@@ -56,8 +60,10 @@ def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -
 
     is_plain = isinstance(process, Polynomial)
     series = (PolynomialSeries if is_plain else Series)(process, t, y - shift, 1 / weights, plain)
-    gamma, choices = _chosen(series, smoothing, magnitude=abs(series.y).max() + abs(shift))
-    posterior = (PolynomialPosterior if is_plain else ProcessPosterior)(series, level, gamma, series.smoothed(gamma))
+    criterion = smoothing.criterion_for(samples.noise_std)
+    gamma, choices = _chosen(series, smoothing, criterion, magnitude=abs(series.y).max() + abs(shift))
+    kind = PolynomialPosterior if is_plain else ProcessPosterior
+    posterior = kind(series, level, gamma, series.smoothed(gamma), samples.noise_std)
     if not (np.isfinite(posterior.states).all() and np.isfinite(posterior.figures.dof)):
         raise ValueError(
             f"The fit of {samples.name} overflowed at gamma={gamma:.3g}. Rescale t and y, or change gamma."
@@ -68,18 +74,20 @@ def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -
         fitted, dof = posterior.states @ process.observation, np.array([posterior.figures.dof])
         outcome = diagnosis.Outcome(series.y[None], fitted[None], series.noise, dof)
         doubts += diagnosis.doubts(outcome, choices.doubts, is_plain=is_plain).get(0, [])
-        search = Search(smoothing.criterion, choices.traces)
-    return Fit(
-        samples, posterior, search, (*doubts, *diagnosis.lost_digits(series, gamma, search and search.criterion))
-    )
+        doubts += diagnosis.of_known_errors(samples.noise_std, posterior.estimated_noise, len(t) - dof[0])
+        search = Search(criterion, choices.traces)
+    doubts += diagnosis.lost_digits(series, gamma, criterion.name if search else None)
+    return Fit(samples, posterior, search, tuple(doubts))
 
 
-def _chosen(series: Series, smoothing: Smoothing, magnitude: float) -> tuple[float, gamma_choice.Choices | None]:
+def _chosen(
+    series: Series, smoothing: Smoothing, criterion: Criterion, magnitude: float
+) -> tuple[float, gamma_choice.Choices | None]:
     if smoothing.gamma is not None:
         return positive("gamma", smoothing.gamma), None
     if smoothing.dof is not None:
         return gamma_choice.by_dof(series, smoothing.dof), None
-    choices = gamma_choice.by_criterion(series, smoothing.criterion, smoothing.dof_factor, magnitude)
+    choices = gamma_choice.by_criterion(series, criterion, magnitude)
     return float(choices.gamma[0]), choices
 
 

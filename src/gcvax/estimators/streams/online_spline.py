@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gcvax.compilation.program import Program
 from gcvax.estimators.arrays import is_pandas, numbers
-from gcvax.estimators.clock import SECONDS_IN, Clock, Times
+from gcvax.estimators.clock import Clock, Times, checked_unit
 from gcvax.estimators.streams import wild
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.dropouts import codes_among
@@ -28,7 +28,7 @@ from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model
 from gcvax.models.process import HIGHEST_ORDER
 from gcvax.models.timelines import polynomial_sample
-from gcvax.numerics.checks import checked_choice, checked_count, require
+from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.loop import each
 from gcvax.numerics.settings import on_host
@@ -83,7 +83,7 @@ class OnlineSpline(Online):
         settings = {"order": self._order, "gammas": gammas, "criterion": criterion, "forgetting": forgetting}
         settings |= {
             "lag": checked_count("lag", lag, 0),
-            "time_unit": checked_choice("time_unit", time_unit, SECONDS_IN),
+            "time_unit": checked_unit(time_unit),
             "robust": bool(robust),
             "correlation": _checked_correlation(correlation, has_gammas=gammas is not None),
         }

@@ -9,6 +9,7 @@ from gcvax.estimators.splines.denoising.parts.family import Family
 from gcvax.estimators.splines.denoising.parts.lines import Season
 from gcvax.estimators.splines.denoising.predictor import Predictor
 from gcvax.estimators.splines.denoising.trial import Trial
+from gcvax.estimators.splines.functionals import Functionals
 
 
 class Curve:
@@ -24,6 +25,9 @@ class Curve:
 
     def variance(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
         return self._predictor.variance(t, nu, term)
+
+    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+        return self._predictor.variances(functionals, nu, term)
 
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         return self._predictor.deviations(key, t, nu, term, count)
@@ -46,6 +50,11 @@ class LinkedCurve(Curve):
         of_derivative, of_level = self._sensitivities(t, nu, term)
         variance = of_derivative**2 * super().variance(t, nu, term)
         return variance + of_level**2 * super().variance(t, 0, term) if nu else variance
+
+    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+        of_derivative, of_level = map(functionals.times, self._sensitivities(functionals.t, nu, term))
+        variances = super().variances(of_derivative, nu, term)
+        return variances + super().variances(of_level, 0, term) if nu else variances
 
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         of_derivative, of_level = self._sensitivities(t, nu, term)

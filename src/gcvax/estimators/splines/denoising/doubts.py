@@ -9,6 +9,7 @@ from gcvax.estimators.splines.denoising.parts.noise import Noise
 from gcvax.estimators.splines.denoising.parts.waves import Wave
 from gcvax.estimators.splines.denoising.pool import Pool
 from gcvax.estimators.splines.denoising.trial import Trial
+from gcvax.estimators.splines.diagnosis import of_known_errors
 
 NOTABLE = 0.2  # correlation between neighbours
 RIVAL_WEIGHT = 0.1  # that readings of the other kind must have, to be worth a look
@@ -23,7 +24,14 @@ INTERPOLATES = "The curve passes through nearly every sample: the values hold ne
 
 
 def doubts_of(account: Account, pool: Pool, is_colour_open: bool) -> list[Doubt]:
-    return [doubt for doubt in (_of_the_sensor(account), _of_the_reading(account, pool, is_colour_open)) if doubt]
+    found = _of_the_sensor(account), *_of_known_errors(pool.best), _of_the_reading(account, pool, is_colour_open)
+    return [doubt for doubt in found if doubt]
+
+
+def _of_known_errors(best: Trial) -> list[Doubt]:
+    """Errors that are stated too small show in the innovations, or else as a signal that follows every sample."""
+    known = best.record.scale and np.sqrt(best.record.scale)
+    return of_known_errors(known, np.sqrt(best.squares / best.free), best.free)
 
 
 def _of_the_sensor(account: Account) -> Doubt | None:

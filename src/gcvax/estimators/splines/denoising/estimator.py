@@ -1,7 +1,8 @@
 """`denoise`: from a caller's data to the signal in it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +22,9 @@ from gcvax.estimators.splines.denoising.record import recorded
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
 from gcvax.estimators.splines.fit import Findings, Fit
 from gcvax.estimators.splines.fits import Fits
-from gcvax.estimators.splines.samples import Samples, series_in
+from gcvax.estimators.splines.groups import Groups, by_group
+from gcvax.estimators.splines.samples import Collection, Samples, series_in
+from gcvax.estimators.splines.shapes import Shape, checked_shape, with_shape
 from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
 from gcvax.numerics.checks import require
 from gcvax.numerics.settings import on_host
@@ -47,13 +50,17 @@ def denoise(
     time_unit: str = "s",
     axis: int = 0,
     wrap: float | None = None,
-) -> Denoised | DenoisedSplines:
+    sigma: ArrayLike | None = None,
+    shape: Shape | None = None,
+    dim: Hashable = None,
+    by: Any = None,
+) -> Denoised | DenoisedSplines | Groups:
     """The signal in a noisy series, under a model of the noise that is found from the data.
 
     Each argument that is None is left to the data. True or False forces a part on or off.
 
     Args:
-        t: The times, as for `smoothing_spline`. Or, without y, a pandas series or frame indexed by time.
+        t: The times, or without y the values alone, as for `smoothing_spline`.
         y: `(T,)`, or any array of series that has time along `axis`. NaN is missing.
         derivatives: The highest derivative that will be read, from 0 to 3.
         period: Split off a season of this period, or of each of several. It is a number in the unit of t, or for
@@ -66,12 +73,16 @@ def denoise(
         varying_smoothness: Whether the signal is smoother in some places than in others.
         jumps: Whether to look for sudden changes of level. Or the times of those that there may be, and no others.
         harmonics: How many each season has.
-        time_unit: The unit of dates in derivatives and periods: "ms", "s", "min", "h", "day" or "year".
+        time_unit: The unit of dates in derivatives and periods: "s", "h", "day" or the like.
         axis: As for `smoothing_spline`.
         wrap: Likewise.
+        sigma: The known standard error of the samples, one for all or one each. The noise may still be correlated.
+        shape: "increasing", "decreasing" or "nonnegative". With a `period`, it is the trend that rises or falls.
+        dim: As for `smoothing_spline`.
+        by: Likewise.
 
     Returns:
-        A `Denoised`, or `DenoisedSplines` if y has more than one axis.
+        A `Denoised`, or `DenoisedSplines` if y has more than one axis. With `by`, `Groups` of them.
 
     Warns:
         DoubtfulFitWarning: If another reading of the data is as good, or the samples are too few to choose.
@@ -82,10 +93,16 @@ def denoise(
     denoising = Denoising(
         derivatives, periods, harmonics, order, correlation, outliers, varying_noise, varying_smoothness, jumps
     )
-    data = series_in(t, y, weights, time_unit, axis, wrap)
+    checked_shape(shape)
+    data = series_in(t, y, weights, time_unit, axis, sigma=sigma, dim=dim, by=by)
     with progress(shown=len(data.y) * max(len(data.t), 1000) >= LONG_WORK) as stage:
-        fits = Fits(data, {k: fit_denoised(data.samples(k), denoising, stage) for k in range(len(data.y))})
-    result = DenoisedSplines(fits) if data.shape else Denoised(fits[0])
+
+        def denoised(data: Collection) -> Denoised | DenoisedSplines:
+            each = (with_shape(fit_denoised(data.samples(k), denoising, stage), shape) for k in range(len(data.y)))
+            fits = Fits(data, dict(enumerate(each)))
+            return DenoisedSplines(fits) if data.shape else Denoised(fits[0])
+
+        result = by_group(denoised, data, wrap)
     raise_doubts(result.doubts)
     return result
 
@@ -107,7 +124,7 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
         )
 
     with np.errstate(all="ignore"):  # a reading that fails scores −∞
-        record, units, order = recorded(t, y, samples.weights[rows], slots=max(*denoising.orders, 3))
+        record, units, order = recorded(t, y, samples.weights[rows], max(*denoising.orders, 3), samples.noise_std)
         allowed = denoising.allowed(record, units, samples.clock)
         pool = searched(record, allowed, lambda part: stage(f"Denoising {samples.name}: {part}"))
         require(

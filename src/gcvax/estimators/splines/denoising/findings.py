@@ -45,7 +45,8 @@ class Account:
         tails = self.reading.get(Tails)
         variance = (self.variances / (tails.weights if tails else 1))[self.is_quiet].mean()
         variance -= 0 if self.reading.get(Family) else min(trial.record.dither, variance / 2)
-        return Figures(float(gamma), dof, float(gcv), float(units.size * np.sqrt(units.weight * variance)), count)
+        noise_std = self.samples.noise_std or float(units.size * np.sqrt(units.weight * variance))
+        return Figures(float(gamma), dof, float(gcv), noise_std, count)
 
     def findings(self, figures: Figures) -> Findings:
         trial, reading = self.trial, self.reading
@@ -66,7 +67,9 @@ class Account:
         lags = np.arange(1, min(MOST_LAGS, len(self.rows) // 4) + 1)
         residuals = (trial.record.exact - self.signal) / np.sqrt(trial.record.noise * self.variances) * self.is_quiet
         found, expected = autocorrelation(residuals, lags), reading[Noise].correlation(lags)
-        return Findings(parts, tuple(lines), outliers, jumps, found, expected)
+        levels = np.ones(len(self.samples.t))
+        levels[self.rows] = self.variances / self.variances[self.is_quiet].mean()
+        return Findings(parts, tuple(lines), outliers, jumps, found, expected, levels)
 
     def _trend(self) -> str:
         trial, trend = self.trial, self.reading[Trend]
@@ -150,10 +153,7 @@ class Account:
         return _listed([self.time(one) for one in elapsed[:MOST_LISTED]], len(elapsed))
 
     def time(self, elapsed: float) -> str:
-        time = self.samples.clock.times(np.asarray(elapsed))
-        if time.dtype.kind == "M":
-            return str(np.datetime_as_string((time + np.timedelta64(500, "us")).astype("M8[ms]"), "auto"))
-        return np.format_float_positional(float(time), max(0, 1 - int(np.log10(abs(self.units.step)))), trim="-")
+        return self.samples.clock.spelled(elapsed, abs(self.units.step))
 
 
 def _listed(items: list[str], count: int | None = None) -> str:

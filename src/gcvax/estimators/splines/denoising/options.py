@@ -68,13 +68,15 @@ class Denoising:
         def forced(choice: bool | None) -> bool | None:
             return None if choice is None else bool(choice)
 
+        is_known = record.scale is not None
+        require(not (is_known and self.varying_noise), "sigma gives the level of the noise. Leave varying_noise out.")
         return Allowed(
             orders=self.orders,
             poles=self._poles(),
             # A wave could take the place of a season or of the spline that was asked for.
             wave_poles=[count for count in (4, 2) if count > self.derivatives and not (self.periods or self.order)],
             varying_smoothness=forced(self.varying_smoothness),
-            varying_noise=forced(self.varying_noise),
+            varying_noise=False if is_known else forced(self.varying_noise),
             outliers=forced(self.outliers),
             jumps=self._jump_times(record, units, clock),
             seasons=self._seasons(record, units, clock),

@@ -12,6 +12,8 @@ from gcvax.estimators.splines.denoising.curve import Curve, curve_of
 from gcvax.estimators.splines.denoising.pool import Pool
 from gcvax.estimators.splines.denoising.record import Units
 from gcvax.estimators.splines.fit import Figures
+from gcvax.estimators.splines.functionals import Functionals
+from gcvax.estimators.splines.integrals import subdivided
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.settings import on_host
 
@@ -44,6 +46,15 @@ class AveragePosterior:
         return abs(self._unit(nu)) * np.sqrt(weights @ (variances + offsets**2))
 
     @on_host
+    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+        curves, weights, offsets = self._with_bands(functionals.t, nu, term)
+        own = functionals._replace(t=self._units.elapsed(functionals.t))
+        each = [
+            curve.variances(own, nu, term) + own.of(offset) ** 2 for curve, offset in zip(curves, offsets, strict=True)
+        ]
+        return self._unit(nu) ** 2 * (weights @ each)
+
+    @on_host
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         curves, weights, offsets = self._with_bands(t, nu, term)
         choice_key, *keys = jax.random.split(key, 1 + len(curves))
@@ -62,8 +73,7 @@ class AveragePosterior:
         require(not self._curves[0].seasons, "A fit with a season has no SciPy form. Call it at the times you need.")
         knots = np.unique(self._knots)
         pieces = 2 * np.ceil(np.diff(knots) / 2).clip(max=MOST_PIECES // 2)
-        places = np.append(0, pieces.cumsum())
-        inner = np.interp(np.arange(places[-1] + 1), places, knots)
+        inner = subdivided(knots, pieces)
         ends = np.sort(self._units.times(np.hstack([-1, inner, knots[-1] + 1])))
         half = np.diff(ends) / 2
         at_middles = [self.mean(ends[:-1] + half, nu) for nu in range(DEGREE + 1)]

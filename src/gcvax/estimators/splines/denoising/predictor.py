@@ -15,6 +15,7 @@ from gcvax.estimators.splines.denoising.parts.lines import Lines
 from gcvax.estimators.splines.denoising.parts.shocks import Outliers
 from gcvax.estimators.splines.denoising.passes import Fixed, Pass, Rows, steps_of
 from gcvax.estimators.splines.denoising.trial import FOREVER, NOISE, Trial
+from gcvax.estimators.splines.functionals import Functionals
 from gcvax.estimators.splines.piecewise import Piecewise
 from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
@@ -24,6 +25,8 @@ from gcvax.smoothers.simulation import sample
 
 if TYPE_CHECKING:
     from scipy.interpolate import PPoly
+
+LONG_GAP = 100  # steps, beyond which the covariance form may lose the digits of a variance
 
 
 class Predictor:
@@ -66,12 +69,23 @@ class Predictor:
             variances = variances.clip(0) + self._across_gaps(t, nu) + self._pulse_variance(t)
         return self._scale * variances.clip(0) + sum(error**2 for error in self._errors_of_lines(t, nu, term))
 
+    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+        t = functionals.t
+        rows, places = self._with_times(t)
+        model, zeros = self._model(rows, size_class(len(rows.y) + 1))
+        method = "disturbance" if t.min() >= 0 and self._steps.max() <= LONG_GAP else "square_root"
+        variances = functionals.variances(model, zeros, 1.0, places, self._reader(nu, term), method)
+        if not term:  # within a gap that was shortened, the errors are taken to move together
+            variances += functionals.of(np.sqrt(self._across_gaps(t, nu).clip(0))) ** 2 + self._of_pulses(functionals)
+        return self._scale * variances + sum(functionals.of(error) ** 2 for error in self._errors_of_lines(t, nu, term))
+
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         states_key, others_key = jax.random.split(key)
         rng = np.random.default_rng(np.asarray(jax.random.bits(others_key, (4,))))
         rows, places = self._with_times(t)
-        reader = np.delete(self._draft.reader(nu, term), slice(self.order, len(self._fixed.order)))
-        draws = self._state_deviations(states_key, rows, count)[:, places] @ reader
+        model, zeros = self._model(rows, size_class(len(rows.y)))
+        states = np.asarray(sample(states_key, model, zeros, 1.0, count, method="disturbance"))
+        draws = states[:, places] @ self._reader(nu, term)
         if not term:
             draws += np.sqrt(self._pulse_variance(t)) * rng.normal(size=draws.shape)
         of_lines = (np.outer(rng.normal(size=count), error) for error in self._errors_of_lines(t, nu, term))
@@ -147,12 +161,21 @@ class Predictor:
         variances[self._pulse_rows] = (self._draft.level * self._draft.record.noise)[self._pulse_rows]
         return np.interp(t, self._knots, variances, 0, 0)
 
+    def _of_pulses(self, functionals: Functionals) -> np.ndarray:
+        """Each sample of a pulse has an error of its own, which the nodes nearest to it share."""
+        nearest = np.rint(np.interp(functionals.t, self._knots, np.arange(len(self._knots)))).astype(int)
+        (owners, rows), pairs = np.unique([functionals.owners, nearest], axis=1, return_inverse=True)
+        weights = np.bincount(pairs.ravel(), functionals.weights)
+        return np.bincount(owners, weights**2 * self._pulse_variance(self._knots[rows]))
+
     def _errors_of_lines(self, t: np.ndarray, nu: int, term: int | None) -> Iterator[np.ndarray]:
         """For each error in their amplitudes, what the states do not make up for."""
         fixed = self._fixed._replace(reader=self._draft.reader(nu, term))
+        if not self._lines:
+            return
+        rows, places = self._with_times(t)
+        times = np.sort(np.append(self._knots, np.setdiff1d(t, self._knots)))
         for part in self._lines:
-            rows, places = self._with_times(t)
-            times = np.sort(np.append(self._knots, np.setdiff1d(t, self._knots)))
             for error in part.errors():
                 followed = Pass(fixed, rows._replace(y=error(times) + 0 * rows.y)).smoothed().mean[places]
                 yield error(t, nu) * (term in (None, part.term)) - followed
@@ -189,10 +212,14 @@ class Predictor:
         )
         return rows, np.searchsorted(t, wanted)
 
-    def _state_deviations(self, key: PRNGKeyArray, rows: Rows, count: int) -> np.ndarray:
-        """In a `Model`, a step leads from its sample, and the step into the first sample is the initial covariance."""
+    def _reader(self, nu: int, term: int | None) -> np.ndarray:
+        """For the states of `_model`, which has none for derivatives above the order."""
+        return np.delete(self._draft.reader(nu, term), slice(self.order, len(self._fixed.order)))
+
+    def _model(self, rows: Rows, size: int) -> tuple[Model, np.ndarray]:
+        """With zeros for the values. A `Model` steps from its samples, so the first step is its initial covariance."""
         fixed = self._fixed._replace(order=self._fixed.order[: self.order])
-        rows = Rows(*rows.padded(size_class(len(rows.y)) + 1))
+        rows = Rows(*rows.padded(size + 1))
         stack = jax.device_get(_models_of.plain(fixed, rows))
         model = replaced(
             take(stack, 0),
@@ -201,7 +228,7 @@ class Predictor:
             process_cov=stack.process_cov[1:],
             noise_cov=take(stack.noise_cov, slice(-1)),
         )
-        return np.asarray(sample(key, model, 0 * rows.y[:-1], 1.0, count, method="disturbance"))
+        return model, 0 * rows.y[:-1]
 
 
 @Program

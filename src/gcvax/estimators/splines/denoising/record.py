@@ -36,6 +36,7 @@ class Record(NamedTuple):
     resolution: float
     dither: float  # its variance
     slots: int  # the highest order that a trend may have
+    scale: float | None = None  # σ², if it is known
 
     def block(self, rows: slice) -> "Record":
         t = self.t[rows] - self.t[rows][0]
@@ -43,7 +44,9 @@ class Record(NamedTuple):
         return self._replace(t=t, steps=np.diff(t, prepend=0), **values)
 
 
-def recorded(t: np.ndarray, y: np.ndarray, weights: np.ndarray, slots: int) -> tuple[Record, Units, slice]:
+def recorded(
+    t: np.ndarray, y: np.ndarray, weights: np.ndarray, slots: int, noise_std: float | None = None
+) -> tuple[Record, Units, slice]:
     """The record of samples in order of time, its units, and the order in which it holds them."""
     largest = abs(y).max()
     y = y / largest  # squares would overflow
@@ -62,8 +65,9 @@ def recorded(t: np.ndarray, y: np.ndarray, weights: np.ndarray, slots: int) -> t
     dither = is_rounded * resolution * rng.uniform(-0.5, 0.5, len(t)) + np.sqrt(floor) * rng.normal(size=len(t))
     steps, noise = np.diff(elapsed, prepend=0), weight / weights[order]
     variance = floor + is_rounded * resolution**2 / 12
+    scale = None if noise_std is None else (noise_std / units.size) ** 2 / weight + variance
     return (
-        Record(elapsed, steps, exact + dither, exact, noise, -level / size, resolution, variance, slots),
+        Record(elapsed, steps, exact + dither, exact, noise, -level / size, resolution, variance, slots, scale),
         units,
         order,
     )

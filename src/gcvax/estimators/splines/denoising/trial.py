@@ -115,7 +115,7 @@ class Draft:
         self.record = record
         self.y = record.y
         self.spread = 1.0  # of y
-        self.least_scale, self.most_scale = 0.0, np.inf
+        self.least_scale, self.most_scale = (0.0, np.inf) if record.scale is None else (record.scale,) * 2
         self.known: Any = 0.0  # the signal that is no state
         self.level: Any = 1.0  # the variance of all the noise
         self.white_share: Any = record.noise
@@ -231,6 +231,8 @@ class Trial:
     @property
     def expected_scale(self) -> float:
         """The posterior mean of σ², which few samples leave above its likeliest value."""
+        if self.record.scale is not None:
+            return max(self.record.scale - self.record.dither, 0)
         return self.scale * self.free / max(self.free - 2, 1)
 
     @property
