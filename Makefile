@@ -20,7 +20,7 @@ pictures: .venv/.experiments
 	$(BIN)/python -m experiments.pictures
 
 test-oldest:
-	.ci/core 3.12 jax==0.7.2 jaxlib==0.7.2
+	.ci/core 3.12 lowest
 
 test-newest:
 	.ci/core 3.13

@@ -121,6 +121,16 @@ def many() -> Iterator[Row]:
         yield beside(work + detail, "R, all knots, in a loop", ours, peers.r_loop(t, values), cold)
 
 
+def shapes() -> Iterator[Row]:
+    t = np.linspace(0, 10, 100_000)
+    truths = {"increasing": 1 / (1 + np.exp(10 - 2 * t)), "nonnegative": np.exp(-(((t - 3) / 0.4) ** 2))}
+    for shape, truth in truths.items():
+        y = truth + 0.05 * np.random.default_rng(0).normal(size=len(t))
+        for estimator, rounds in ((gcvax.smoothing_spline, 5), (gcvax.denoise, 1)):
+            _, times = race(partial(estimator, t, y, shape=shape), partial(estimator, t, y), rounds=rounds)
+            yield cost(f'`{estimator.__name__}` with `shape="{shape}"`, 100,000 points', "the free fit", *times)
+
+
 def denoising() -> Iterator[Row]:
     def noisy(samples: int, case: str) -> tuple[np.ndarray, np.ndarray]:
         t, (signal, noise, _) = np.linspace(0, 1, samples), CASES[case]

@@ -6,7 +6,11 @@ UNIT = re.compile(
     r"[\[(].*[\])]|.{0,6}[/%°^²³].{0,6}|[yY]{2,4}\W.*|.*\W[yY]{2,4}|h?h:mm.*|mm:ss.*|units?|TS|RN|Smp|Avg|Max|Min"
     r"|Tot|Std|WVc|[kmcµunMGh]?(s|m|g|V|A|W|Wh|Pa|Hz|N|J|L|l|bar|rad)|N[. ]?m?m|secs?|[Ss]econds?|min|h|days?"
     r"|[Dd]eg(rees)? ?[CF]?|[CFK]|pp[mb]|rpm|dB|psi|ft|[Vv]olts?"
+    r"|yr|mo|dy|hr|mn|degT|nmi|mi|kts?|NTU|PSU|cfs"
+    r"|(?i:string|text|double|float(32|64)?|int(eger|32|64)?|number|numeric|bool(ean)?)"  # types stand where units do
 )
+# A row of these says how wide each column is, or only rules off the names.
+FIELD_WIDTH = re.compile(r"\d+[sdn]|[FED]\d+\.\d+|%[\d.-]*[sdfeg]|:?[-=]{2,}:?")
 _TIME = (
     "time|date|datetime|timestamp|elapsed|epoch|zeit|uhrzeit|zeitstempel|datum|tiempo|fecha|tempo|tijd|tid|aika|czas|čas"
     "|zaman|tarih|время|дата"
@@ -20,7 +24,13 @@ PLAINLY_TIME = re.compile(rf"({_TIME}|t|year|day|seconds)([\W_].*)?")
 PERIOD = re.compile(rf"({_PERIOD})([\W_].*)?|[mµu]?s|.*[\[(]([mµun]?s|sec|min|h)[\])]")
 COUNTER = re.compile(rf"#|({_COUNTER})[\W_]*(no|nr|num|number|index|id)?\W*")
 REPLICATE = re.compile(r"(rep|replicate|trial|run|well|subject|site|station|channel|sensor|id)([\W_].*)?|.*[\W_]id")
+SOURCE = re.compile(
+    r"(.*[\W_])?(rep|replicate|trial|run|well|subject|patient|site|station|channel|sensor|device|entity|probe|node|tag)"
+    r"([\W_]?(id|no|nr|name|number|code))?"
+)
+YEAR = re.compile(r"#?(yy(yy)?|yr|year|jahr|année|annee|año|ano|anno|jaar|rok|год)")
 MONTH = re.compile(r"mo|mm|(mon|mes|mês|moi|maand|mån|mies|мес|月).*")
+WEEK = re.compile(r"(.*[\W_])?(wk|week.*|woche|kw|sem(aine|ana))|(iso|epi)week")
 DAY = re.compile(r".*(day|doy|jul|tag|jour|d[ií]a).*")
 MINUTES_FIRST = re.compile(r"(?!.*h:)(.*[\W_])?(m+|mins?):s.*|.*[\[( ](s|secs?|mins?)[\])]?")
 

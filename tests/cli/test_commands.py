@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -40,7 +41,7 @@ def test_smooth_gives_what_the_library_gives(name):
     (series,) = json.loads(run("smooth", "data.csv", "--json", "--output", name, "--plot", "out.svg"))["series"]
     fit, table = gcvax.smoothing_spline(T, Y), (pd.read_csv if name.endswith("csv") else pd.read_excel)(name)
     close([series[key] for key in ("samples", "gamma", "dof", "gcv")], [200, fit.gamma, fit.dof, fit.gcv])
-    close(table.to_numpy(float)[::-1].T, [T, Y, fit(T), fit.std(T), fit(T, 1), fit.std(T, 1)], 1e-7)
+    close(table.to_numpy(float)[::-1].T, [T, Y, fit(T), fit.std(T), fit(T, 1), fit.std(T, 1), fit.reading_std(T)], 1e-7)
     assert table.columns[1] == "'=cost $x^$"
 
 
@@ -153,7 +154,54 @@ def test_settings_as_windows_saves_them(tmp_path, encoding):
 
 def test_daily_data_gets_a_hint_and_help_names_no_python_type():
     pd.DataFrame({"day": pd.date_range("2024", periods=200), "y": Y}).to_csv("data.csv", index=False)
-    assert "give --time-unit day" in run("smooth", "data.csv") and "give" not in run(
-        "smooth", "data.csv", "--time-unit", "s"
-    )
+    assert "give --time-unit day" in run("smooth", "data.csv", "-o", "out.csv")
+    assert "give" not in run("smooth", "data.csv", "-o", "out.csv", "--time-unit", "seconds")
     assert not any("list[" in run(command, "-h") for command in ("smooth", "denoise", "stream", "identify"))
+
+
+def test_peaks_an_area_a_shape_and_known_errors_are_the_librarys():
+    pd.DataFrame({"t": T, "y": Y, "error": 0.3}).to_csv("data.csv", index=False)
+    options = "--peaks", "--integral", 0.1, 0.6, "--shape", "nonnegative", "--json"
+    (series,) = json.loads(run("smooth", "data.csv", "--sigma", "error", *options, "--save-config", "s.toml"))["series"]
+    fit = gcvax.smoothing_spline(T, Y, sigma=0.3, shape="nonnegative")
+    close(pd.DataFrame(series["peaks"]).query("derivative == 0").iloc[:, 1:], fit.peaks(), 1e-5)
+    close([series["integral"], series["integral_std"]], fit.integral(0.1, 0.6), 1e-6)
+    assert json.loads(run("smooth", "data.csv", "--config", "s.toml", "--value", "y", "--sigma", 0.3))["series"] == [
+        series
+    ]
+    assert "Peaks: 1." in run("smooth", "data.csv", "--value", "y", "--peaks", "--plot", "peaks.svg")
+
+
+def test_round_times_and_another_files_keep_the_zone_and_the_labels():
+    hours = pd.date_range("2024-03-27 12:30", periods=200, freq="h", tz="Europe/Paris")
+    table = pd.DataFrame({"when": hours, "-12V": Y, "+5V": Y}).drop(range(70, 100))
+    table.melt("when", var_name="rail").to_parquet("data.parquet")
+    run("smooth", "data.parquet", "--by", "rail", "--every", "1day", "--max-gap", "6h", "-o", "out.parquet")
+    found, days = pd.read_parquet("out.parquet"), pd.date_range("2024-03-28", "2024-04-04", tz="Europe/Paris")
+    expected = gcvax.smoothing_spline(table["when"], table["+5V"]).to_frame(every="1day", max_gap="6h")
+    assert found["when"].dt.tz == days.tz and list(found["when"]) == [*days] * 2 and found["rail"][0] == "-12V"
+    np.testing.assert_allclose(found.iloc[8:, 2:5], expected, rtol=1e-6)
+    assert expected["fit"].isna().sum() == 1
+    pd.Series(days.tz_localize(None)).to_csv("at.csv", index=False, header=["day"])
+    run("smooth", "data.parquet", "--by", "rail", "--at", "at.csv", "--max-gap", "6h", "-o", "out.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv").iloc[:, 2:], found.iloc[:, 2:])
+    assert pd.read_csv("out.csv")["rail"][0] == "'-12V"
+    with pytest.raises(ValueError, match=r"the step is 0\.01 s, and the data span"):
+        run("smooth", "data.parquet", "--every", 0.01, "-o", "out.csv")
+
+
+def test_a_stated_rate_times_the_rows():
+    pd.DataFrame({"left": Y, "right": Y}).to_csv(rows := io.StringIO(), index=False)
+    run("smooth", "-", "--every", "100ms", "-o", "out.csv", input="# Sample rate: 200 Hz\n" + rows.getvalue())
+    t = np.arange(10) / 10
+    close(
+        pd.read_csv("out.csv")[["time (s)", "right_fit"]].T,
+        [t, gcvax.smoothing_spline(np.arange(200) / 200, Y)(t)],
+        1e-6,
+    )
+
+
+def test_many_series_take_few_lines_unless_all_are_wanted():
+    pd.DataFrame({"t": T} | {f"y{k}": Y for k in range(20)}).to_csv("data.csv", index=False)
+    short, full = (run("smooth", "data.csv", "--dof", 8, *flags).splitlines() for flags in ([], ["--verbose"]))
+    assert len(short) == 9 and "12 more series" in short[-1] and len(full) > 20 and "gamma" in full[19]

@@ -15,8 +15,6 @@ from hypothesis import strategies as st
 
 from gcvax.tables import sources
 from gcvax.tables.dialect import Dialect
-from gcvax.tables.reader import opened
-from gcvax.tables.scrutiny import read_all, warn_of_the_order
 from gcvax.tables.times import Times
 from gcvax.tables.writer import Column, write_table
 
@@ -30,19 +28,6 @@ MONATE = ["Jan", "Feb", "März", "Apr", "Mai", "Juni", "Juli", "Aug", "Sep", "Ok
 
 def lines(header, row, *columns):
     return "\n".join([header, *map(row.format, *columns)]) + "\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, time=(), **dialect):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        table = opened(tmp_path / "table", Dialect(**dialect), time)
-        table.choose_time(time, [])
-        table.choose_values(table.numeric())
-        warn_of_the_order(table, columns := read_all(table))
-        return columns.times, dict(zip(map(table.name, table.value), columns.values.T, strict=True))
-
-    return read
 
 
 def seconds(times):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from gcvax.tables import sources
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.reader import opened
-from gcvax.tables.scrutiny import read_all, warn_of_the_order
+from gcvax.tables.validation import read_all, warn_of_the_order
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,10 @@ from pathlib import Path
 from gcvax.cli.curves import fit_file
 from gcvax.cli.options import Reading, Settings
 from gcvax.cli.output import Plot, Results
+from gcvax.cli.rows import Rows
 from gcvax.cli.selection import Selection
 from gcvax.cli.smooth import fitter
+from gcvax.cli.summary import Questions
 from gcvax.estimators.splines.single import Smoothing, polynomial
 
 
@@ -22,4 +24,4 @@ def demo(results: DemoResults, settings: Settings) -> None:
     smoothing = Smoothing(polynomial(2))
     with resources.as_file(resources.files("gcvax.cli") / "co2.csv") as path:
         selection = Selection(time_unit="year")
-        fit_file(path, selection, Reading(), fitter(smoothing), derivatives=1, results=results, settings=settings)
+        fit_file(path, selection, Reading(), fitter(smoothing), 1, Questions(), Rows(), results, settings)

@@ -8,9 +8,14 @@ from typer import Option
 from gcvax.cli.curves import fit_file
 from gcvax.cli.options import File, Reading, Settings
 from gcvax.cli.output import Results
+from gcvax.cli.rows import Rows
 from gcvax.cli.selection import Selection
+from gcvax.cli.summary import Questions
+from gcvax.estimators.progress import Stage
 from gcvax.estimators.splines.denoising.estimator import fit_denoised
 from gcvax.estimators.splines.denoising.options import MOST_HARMONICS, Denoising
+from gcvax.estimators.splines.fit import Fit
+from gcvax.estimators.splines.samples import Samples
 
 _part = partial(Option, rich_help_panel="Found from the data unless you say", show_default=False)
 
@@ -32,6 +37,8 @@ def denoise(
     jumps: Annotated[bool | None, _part(help="Whether to look for sudden changes of level.")] = None,
     jump_at: Annotated[list[str] | None, _part(metavar="TIME", help="A jump is here, and only at such times.")] = None,
     harmonics: Annotated[int | None, _part(min=1, max=MOST_HARMONICS, help="How many each season has.")] = None,
+    questions: Questions,
+    rows: Rows,
     results: Results,
     reading: Reading,
     settings: Settings,
@@ -52,12 +59,8 @@ def denoise(
         varying_smoothness,
         jump_at or jumps,
     )
-    fit_file(
-        file,
-        selection,
-        reading,
-        lambda samples, _, stage: fit_denoised(samples, denoising, stage),
-        derivatives,
-        results,
-        settings,
-    )
+
+    def fitter(samples: Samples, _: int, stage: Stage) -> Fit:
+        return fit_denoised(samples, denoising, stage)
+
+    fit_file(file, selection, reading, fitter, derivatives, questions, rows, results, settings)

@@ -21,7 +21,7 @@ from gcvax.estimators.systems.records import filled, fit_percent, from_sample
 from gcvax.estimators.systems.responses import Validation
 from gcvax.tables.dialect import AmbiguousError
 from gcvax.tables.reader import Columns, Table, opened
-from gcvax.tables.scrutiny import read_all
+from gcvax.tables.validation import read_all
 from gcvax.tables.writer import Column, write_table
 
 if TYPE_CHECKING:
@@ -148,7 +148,7 @@ def identify(
         stage("Reading")
         table = opened(file, reading.dialect(), [*(time or []), *(inputs or []), *filter(None, [value])])
         _choose(table, time or [], inputs or [], value)
-        u, y = _record(table, read_all(table))
+        u, y = _record(table, read_all(table, skip_bad_rows=reading.skip_bad_rows))
         note(table.described())
         *sources, target = map(table.name, table.value)
         split = len(y) - round(validation * len(y))

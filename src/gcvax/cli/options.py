@@ -12,6 +12,7 @@ import typer
 from typer import Option
 
 from gcvax.cli import settings_file
+from gcvax.estimators.clock import checked_unit
 from gcvax.tables.dialect import Dialect
 
 File = Annotated[
@@ -23,8 +24,17 @@ Time = Annotated[
     Option(metavar="COLUMN", help="The time column, by name or number. Once for each part, such as date and hour."),
 ]
 Order = Annotated[int, Option(min=1, max=4, help="The derivative that is penalised. 2 gives the cubic spline.")]
+
+
+def _unit(text: str) -> str:
+    try:
+        return checked_unit(text, "it")
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
 TimeUnit = Annotated[
-    Literal["ms", "s", "min", "h", "day", "year"], Option(help="The unit of dates in derivatives and gamma.")
+    str, Option(metavar="UNIT", callback=_unit, help="The unit of dates in derivatives and gamma: s, h, day, year…")
 ]
 
 
@@ -45,12 +55,21 @@ class TextReading:
     time_format: Annotated[str | None, _reading("A pattern such as %d.%m.%Y, or mm:ss, hh:mm or number.")] = None
 
     def dialect(self) -> Dialect:
-        return Dialect(**{name: value for name, value in vars(self).items() if value is not None})
+        given = {field.name: getattr(self, field.name, None) for field in dataclasses.fields(Dialect)}
+        return Dialect(**{name: value for name, value in given.items() if value is not None})
 
 
 @dataclass(frozen=True)
 class Reading(TextReading):
     sheet: Annotated[str | None, _reading("The name of a workbook's sheet.")] = None
+    skip_bad_rows: Annotated[
+        bool,
+        Option(
+            "--skip-bad-rows",
+            help="Leave out rows that cannot be read, and count them.",
+            rich_help_panel="Reading the input",
+        ),
+    ] = False
 
 
 def _setting(text: str, **more: Any) -> Any:

@@ -1,6 +1,7 @@
 """Where a command's results go."""
 
 import json
+import logging
 import os
 import sys
 from collections.abc import Callable, Iterable
@@ -35,6 +36,12 @@ class Results:
     ] = None
     plot: Plot = None
     as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False
+    verbose: Annotated[
+        bool, Option("--verbose", "-v", help="Say all that was assumed and found, for every series.")
+    ] = False
+
+    def __post_init__(self) -> None:
+        logging.getLogger("gcvax.tables").setLevel(logging.INFO if self.verbose else logging.WARNING)
 
     def check(self, source: Path, settings: Settings) -> None:
         """Refuse, before any work, what cannot be written."""

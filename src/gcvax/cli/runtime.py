@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import jax
+from platformdirs import user_cache_path
 
 from gcvax.compilation import store
 
@@ -35,7 +36,7 @@ def keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gcvax")
+    folder = user_cache_path("gcvax", appauthor=False)
     with suppress(OSError):
         make_private(folder)
         trim(folder, MOST_CACHED_BYTES)

@@ -32,11 +32,12 @@ def load(context: typer.Context, path: Path | None) -> Path | None:
         for key, value in settings.items():
             if (parameter := known.get(key.replace("_", "-"))) is None:
                 raise typer.BadParameter(f"{path} has the unknown setting {key!r}. Known are {', '.join(known)}.")
+            takes_several = parameter.multiple or parameter.nargs > 1
             items = value if isinstance(value, list) else [value]
-            if any(isinstance(item, dict | list) for item in items) or (items is value and not parameter.multiple):
+            if any(isinstance(item, dict | list) for item in items) or (items is value and not takes_several):
                 raise typer.BadParameter(f"In {path}, {key} takes a single value, but has {value}.")
             # As text, each value meets the checks of the command line.
-            context.default_map[parameter.name] = list(map(str, items)) if parameter.multiple else str(value)
+            context.default_map[parameter.name] = list(map(str, items)) if takes_several else str(value)
     return path
 
 

@@ -7,7 +7,9 @@ from typer import Option
 from gcvax.cli.curves import Derivatives, Fitter, fit_file
 from gcvax.cli.options import File, Order, Reading, Settings
 from gcvax.cli.output import Results
+from gcvax.cli.rows import Rows
 from gcvax.cli.selection import Selection
+from gcvax.cli.summary import Questions
 from gcvax.cli.wording import note
 from gcvax.estimators.splines.programs import PLAIN_SAMPLES
 from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
@@ -23,6 +25,8 @@ def smooth(
     dof: Annotated[float | None, Option(help="Fix the degrees of freedom.")] = None,
     criterion: Annotated[Literal["gcv", "likelihood", "loo"], Option(help="What chooses gamma.")] = "gcv",
     dof_factor: Annotated[float, Option(help="1.4 guards GCV against overfitting.")] = 1.0,
+    questions: Questions,
+    rows: Rows,
     results: Results,
     reading: Reading,
     settings: Settings,
@@ -33,7 +37,7 @@ def smooth(
     if derivatives >= max(order, 2):
         note(f"Derivative {derivatives} is rough and has no error band below --order {derivatives + 1}.")
     smoothing = Smoothing(polynomial(order), gamma, dof, criterion, dof_factor)
-    fit_file(file, selection, reading, fitter(smoothing), derivatives, results, settings)
+    fit_file(file, selection, reading, fitter(smoothing), derivatives, questions, rows, results, settings)
 
 
 def fitter(smoothing: Smoothing) -> Fitter:

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from gcvax.doubts import Argument, Call, Doubt
@@ -30,8 +31,8 @@ def on_the_command_line(means: Argument | Call) -> str | None:
     return option_for(means.name) + ("" if means.value is None else f" {means.value}")
 
 
-def warn_of(doubts: Iterable[Doubt], settings: Mapping[str, object]) -> None:
-    """Without the remedies that this command lacks, has taken already, or would refuse."""
+def warn_of(doubts: Iterable[Doubt], settings: Mapping[str, object], most: int | None = None) -> None:
+    """Of at `most` so many of a kind. Remedies that this command lacks, has taken or would refuse are left out."""
 
     def voice(means: Argument | Call) -> str | None:
         if isinstance(means, Call):
@@ -41,5 +42,10 @@ def warn_of(doubts: Iterable[Doubt], settings: Mapping[str, object]) -> None:
         is_refused = key == "dof-factor" and settings.get("criterion") != "gcv"
         return None if key not in settings or is_taken or is_refused else on_the_command_line(means)
 
+    counts: Counter[str] = Counter()
     for doubt in doubts:
-        note(f"warning: {doubt.worded(voice)}")
+        counts[doubt.kind] += 1
+        if most is None or counts[doubt.kind] <= most:
+            note(f"warning: {doubt.worded(voice)}")
+    if most is not None and (more := sum(max(count - most, 0) for count in counts.values())):
+        note(f"warning: There are {more:,} more like these, which --verbose lists.")

@@ -1,12 +1,11 @@
 """Round times at which to give a curve, and the gaps in which to give none."""
 
-import re
 from datetime import tzinfo
 from decimal import Decimal
 
 import numpy as np
 
-from gcvax.estimators.clock import SECONDS_IN, Clock, Span, Times
+from gcvax.estimators.clock import SECONDS_IN, Clock, Times
 
 MOST_ROWS = 10_000_000
 MONTH, DAY = SECONDS_IN["month"], SECONDS_IN["day"]
@@ -16,20 +15,17 @@ A_MONDAY = np.datetime64("1970-01-05")  # from which steps are counted, so that 
 class Grid:
     """The multiples of a step. Dates count from midnight, Monday or New Year, on the wall clock of their `zone`."""
 
-    def __init__(self, clock: Clock, name: str, step: Span, zone: tzinfo | str | None = None) -> None:
-        self.clock, self.name, self.given, self.zone = clock, name, step, zone
-        self.step = clock.span(name, step)
+    def __init__(self, clock: Clock, step: float, asked: str, zone: tzinfo | str | None = None) -> None:
+        """`asked` is how the user gave the step."""
+        self.clock, self.step, self.asked, self.zone = clock, step, asked, zone
 
     def require_few(self, span: float) -> None:
         """`span` is all the time that grids will cover."""
-        if (rows := span / self.step) > MOST_ROWS:
+        if (rows := span / self.step + 1) > MOST_ROWS:
             unit = "" if self.clock.kind == "numbers" else f" {self.clock.unit}"
-            remedy = "Give a longer step" + (
-                ", with its unit" if unit and re.fullmatch(r"[\d.e+-]+", str(self.given)) else ""
-            )
             raise ValueError(
-                f"{self.name} {self.given} would make {rows:,.0f} rows over {span:.6g}{unit}, "
-                f"and a grid may have {MOST_ROWS:,}. {remedy}."
+                f"{self.asked} would make {rows:,.0f} rows, and a grid may have {MOST_ROWS:,}: "
+                f"the step is {self.step:.6g}{unit}, and the data span {span:.6g}{unit}. Give a longer step."
             )
 
     def between(self, first: float, last: float) -> Times:
@@ -39,8 +35,6 @@ class Grid:
             times = self._numbers(first, last)
         else:
             times = self._moments(*(self.clock.moments(np.array(end)) for end in (first, last)))
-        if not len(times):
-            raise ValueError(f"{self.name} {self.given} has no round time within the data. Give a shorter step.")
         return times
 
     def _numbers(self, first: float, last: float) -> np.ndarray:
@@ -55,7 +49,7 @@ class Grid:
     def _moments(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         seconds = self.step * SECONDS_IN[self.clock.unit]
         if seconds < 1e-6:
-            raise ValueError(f"{self.name} {self.given} is finer than a microsecond. Give the times as numbers.")
+            raise ValueError(f"{self.asked} is finer than a microsecond. Give the times as numbers.")
         step = np.timedelta64(round(seconds * 1e6), "us")
         if self.clock.kind == "durations":
             return _multiples(step, first, last)

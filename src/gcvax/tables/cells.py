@@ -21,6 +21,10 @@ class Cells(NamedTuple):
     columns: list[list[str]]
     problems: dict[int, str]  # of the rows that do not fit, by position
 
+    def part(self, start: int, stop: int) -> "Cells":
+        problems = {k - start: problem for k, problem in self.problems.items() if start <= k < stop}
+        return Cells(self.lines[start:stop], [column[start:stop] for column in self.columns], problems)
+
     @classmethod
     def of_rows(cls, rows: Iterable[Row], width: int, delimiter: str | None) -> "Cells":
         lines: list[int] = []

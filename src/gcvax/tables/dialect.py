@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, field
 
 note = logging.getLogger("gcvax.tables").warning
+detail = logging.getLogger("gcvax.tables").info  # of what the line on how the file was read shows anyway
 
 
 class AmbiguousError(ValueError):

@@ -34,19 +34,31 @@ def header_of(main: Row, block: Sequence[Row], columns: Sequence[int], width: in
 
 
 def main_row(texts: Sequence[Row], leading: int) -> Row:
-    """The last row that holds no units, unless the one above it alone names the time."""
+    """The last row that holds no units, unless the one above it alone names the time, or has clearly fewer."""
     plain = [row for row in texts if not is_units(row[1])] or [texts[0]]
     last = plain[-1]
     if len(plain) > 1 and plain[-2][0] == last[0] - 1 and len(plain[-2][1]) == len(last[1]) > leading:
         above, own = plain[-2][1][leading], last[1][leading]
+        if _names_what_is_below(plain[-2][1], last[1]):
+            return plain[-2]
         if is_like(TIME, above) and not is_like(TIME, own) and all(plain[-2][1][leading : leading + 2]):
             return plain[-2]
     return last
 
 
 def is_units(cells: Sequence[str]) -> bool:
+    return _share_of_units(cells) > 1 / 2
+
+
+def _share_of_units(cells: Sequence[str]) -> float:
     filled = [cell for cell in cells if cell]
-    return sum(is_absent(cell) or bool(UNIT.fullmatch(cell)) for cell in filled) > len(filled) / 2
+    return sum(is_absent(cell) or bool(UNIT.fullmatch(cell)) for cell in filled) / max(len(filled), 1)
+
+
+def _names_what_is_below(upper: Sequence[str], lower: Sequence[str]) -> bool:
+    """No list holds every unit. But units repeat, or some of them are known, under names that do neither."""
+    has_units = _share_of_units(lower) >= _share_of_units(upper) + 1 / 3
+    return has_units and _tells_apart(upper, range(len(upper)))
 
 
 def _tells_apart(cells: Sequence[str], columns: Sequence[int]) -> bool:

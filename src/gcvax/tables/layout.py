@@ -4,10 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
-from gcvax.column_names import folded
+from gcvax.column_names import FIELD_WIDTH, folded
 from gcvax.tables.cells import COMMENT, FORMULA, Row, filled_width, split
 from gcvax.tables.dialect import AmbiguousError, Dialect
 from gcvax.tables.header import Header, header_of, main_row
@@ -34,6 +34,7 @@ def delimiter_of(lines: Sequence[str]) -> str:
     if lines and (declared := re.match(r'"?sep=(.)', lines[0])):
         return declared[1]
     rows = [line for line in lines if not COMMENT.match(line) and re.search(r"\d", line)]
+    rows = [row for row in rows if any(map(is_value, re.split(r'[\t;|, "]', row)))] or rows
     rows = ([row for row in rows if not row.lstrip('" ')[0].isalpha()] or rows)[-50:]
 
     def splits(delimiter: str) -> bool:
@@ -81,12 +82,15 @@ class _Shape(NamedTuple):
 
 def layout_of(rows: Sequence[Row], comments: Sequence[Row], dialect: Dialect, wanted: Sequence[str]) -> Layout | None:
     """None if no row holds data. `wanted` are the columns that the user asked for, by name or number."""
-    rows = [(line, cells) for line, cells in rows if any(cells) and cells[0] != "TOA5"]
+    rows = [(line, cells) for line, cells in rows if any(cells) and cells[0] != "TOA5" and not _is_a_rule(cells)]
     if (shape := _Shape.of(rows)) is None:
         return None
     start, names = _first_row(rows, shape), [name for name in wanted if not name.strip().isdigit()]
     if dialect.header is None:
-        main = _main_row(rows[:start], shape, names) or _in_a_comment(comments, rows[start][0], shape)
+        main = _main_row(rows[:start], shape, names)
+        if main is None and (commented := _in_comments(comments, rows[start][0], shape)):
+            main, rows = main_row(commented, shape.columns[0]), sorted([*rows, *commented])
+            rows = [row for row in rows if row[0] >= main[0] or row not in commented]
     else:
         main = next((row for row in [*rows, *comments] if row[0] == dialect.header), None)
         if main is None and dialect.header:
@@ -149,9 +153,17 @@ def _main_row(above: Sequence[Row], shape: _Shape, names: Sequence[str]) -> Row 
     return main_row(texts, leading) if texts else next(iter(numbered), None)
 
 
-def _in_a_comment(comments: Sequence[Row], first: int, shape: _Shape) -> Row | None:
-    last = [row for row in comments if row[0] < first][-1:]
-    return next((row for row in last if len(row[1]) == shape.width and not any(map(is_value, row[1]))), None)
+def _in_comments(comments: Sequence[Row], first: int, shape: _Shape) -> list[Row]:
+    """The last two comments above the data, as far as they are as wide as it and hold no values."""
+    above = [row for row in comments if row[0] < first and any(row[1]) and not _is_a_rule(row[1])]
+    fitting = takewhile(lambda row: len(row[1]) == shape.width and not any(map(is_value, row[1])), reversed(above[-2:]))
+    return sorted(fitting)
+
+
+def _is_a_rule(cells: Sequence[str]) -> bool:
+    filled = list(filter(None, cells))
+    is_ruled = all(map(FIELD_WIDTH.fullmatch, filled))
+    return is_ruled and (len(filled) > 1 or filled[0][0] in "-=") and not all(map(is_absent, filled))
 
 
 def _block(rows: Sequence[Row], main: Row, first: int, shape: _Shape, *, upwards: bool) -> list[Row]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.column_names import COUNTER, DAY, MONTH, PLAINLY_TIME, is_like
+from gcvax.column_names import COUNTER, DAY, MONTH, PLAINLY_TIME, YEAR, is_like
 from gcvax.tables.parts import SECONDS, Cycle, calendar, share
 
 # In the order that names are tried.
@@ -24,7 +24,7 @@ NAMES = {
     "hour": r"hh?|hrs?|hours?|stunde|heure|hora|ora|uur",
     "week": r"wk|week.*|woche|kw|sem(aine|ana)",
     "quarter": r"q|qtr|quart.*|trim.*",
-    "year": r"#?(yy(yy)?|yr|year|jahr|année|annee|año|ano|anno|jaar|rok|год)",
+    "year": YEAR.pattern,
     "day": r"dd?|dy|da",
 }
 SECONDS_IN = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
@@ -137,4 +137,8 @@ def named_time(names: Sequence[str]) -> list[int]:
         return []
     low = min(column for column in range(first + 1) if all(k in found for k in range(column, first)))
     high = next(column for column in range(first, len(names) + 1) if column not in found)
-    return list(range(low, high)) if high - low > 1 else []
+    columns = list(range(low, high))
+    days, months = ([k for k in columns if found[k] == part] for part in ("day", "month"))
+    if months and len(days) == 2:  # one is the day of the year
+        columns.remove(max(days, key=lambda k: (names[k].casefold() not in ("day", "dd", "d"), abs(k - months[0] - 1))))
+    return columns if len(columns) > 1 else []

@@ -23,8 +23,11 @@ def library() -> ModuleType:
     return pyarrow
 
 
-def as_csv(data: bytes) -> bytes:
-    """So that one reader decides what every file means. Columns of lists or records are left out."""
+def as_csv(data: bytes) -> tuple[bytes, dict[str, str]]:
+    """So that one reader decides what every file means. With the time zones of the columns that have one.
+
+    Columns of lists or records are left out.
+    """
     arrow, text = library(), io.BytesIO()
     try:
         file = arrow.parquet.ParquetFile(io.BytesIO(data))
@@ -38,14 +41,17 @@ def as_csv(data: bytes) -> bytes:
         raise ValueError(
             f"The file is not a readable Parquet table ({error}). Save it again, or a part of it."
         ) from None
-    return text.getvalue()
+    return text.getvalue(), {
+        field.name: field.type.tz for field in file.schema_arrow if getattr(field.type, "tz", None)
+    }
 
 
-def write(file: BinaryIO, columns: Mapping[str, Any]) -> None:
+def write(file: BinaryIO, columns: Mapping[str, Any], zones: Mapping[str, str]) -> None:
+    """Columns with a zone hold dates in UTC."""
     arrow = library()
-    arrow.parquet.write_table(
-        arrow.table({name: arrow.array(x, from_pandas=True) for name, x in columns.items()}), file
-    )
+    arrays = {name: arrow.array(values, from_pandas=True) for name, values in columns.items()}
+    arrays |= {name: arrays[name].cast(arrow.timestamp(arrays[name].type.unit, zone)) for name, zone in zones.items()}
+    arrow.parquet.write_table(arrow.table(arrays), file)
 
 
 def _plain(arrow: ModuleType, column: Any) -> Any:

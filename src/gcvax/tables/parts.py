@@ -1,12 +1,13 @@
 """A time that is spread over several columns: year and month, date and hour, frame and subframe."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.column_names import COUNTER, DAY, MONTH, is_like
+from gcvax.column_names import COUNTER, DAY, MONTH, WEEK, is_like
 from gcvax.tables.stamps import month_of
 
 SECONDS = np.timedelta64(10**6, "us")
@@ -54,6 +55,8 @@ def second_part(names: Sequence[str], parts: Sequence[np.ndarray]) -> str | None
     least, most = np.nanmin(parts[1]), np.nanmax(parts[1])
     if least < 1 or most > 366:
         return None
+    if most <= 53 and is_like(WEEK, names[1]):
+        return "week"
     if most <= 12 and not is_like(DAY, names[1]):
         is_quarter = most == 4 and len(parts) == 2 and not is_like(MONTH, names[1])
         return "quarter" if is_quarter else "month"
@@ -62,18 +65,49 @@ def second_part(names: Sequence[str], parts: Sequence[np.ndarray]) -> str | None
 
 def combined(names: Sequence[str], parts: Sequence[np.ndarray]) -> tuple[np.ndarray, str]:
     """The times, and how they were put together. A date that does not exist is NaT."""
+    if (spare := day_of_the_year_among(dict(enumerate(parts)))) is not None:
+        names, parts = ([one for k, one in enumerate(own) if k != spare] for own in (names, parts))  # type: ignore[assignment]
     order = by_rank(parts)
     names, parts = [names[k] for k in order], [parts[k] for k in order]
     if parts[0].dtype.kind == "M":
         return _within(parts[0], parts[1:]), "dates and times of day"
     if second := second_part(names, parts):
-        days, used = calendar(second, parts)
+        days, used = (_week_starts(*parts[:2]), 2) if second == "week" else calendar(second, parts)
         return _within(days, parts[used:]), f"a calendar of year and {second}"
     if parts[-1].dtype.kind == "m":
         if len(parts) > 2 or parts[0].dtype.kind == "m":
             raise ValueError(f"{' and '.join(names)} make no time together. Give --time a year, or only one of them.")
         return parts[0] * 86400 * SECONDS + parts[1], "days and times of day"
     return parts[0] + _share(parts[1:]), f"{names[0]} and its fractions"
+
+
+def day_of_the_year_among(parts: Mapping[int, np.ndarray]) -> int | None:
+    """The part that only says again what a year, a month and a day among the others say."""
+    numbers = {k: part for k, part in parts.items() if part.dtype.kind == "f" and not np.isnan(part).all()}
+    if len(numbers) < 4 or (year := next(filter(_are_years, numbers.values()), None)) is None:
+        return None
+    new_years, _ = calendar("day of the year", [year, 0 * year + 1])
+    for first, second in pairwise(numbers):
+        for month, day in ((first, second), (second, first)):
+            if np.nanmax(numbers[month]) <= 12 and np.nanmax(numbers[day]) <= 31 and np.nanmin(numbers[month]) >= 1:
+                days, _ = calendar("month", [year, numbers[month], numbers[day]])
+                count = (days - new_years) / np.timedelta64(1, "D") + 1
+                for k in numbers.keys() - {month, day}:
+                    if np.mean(numbers[k] == count) > 0.9:
+                        return k
+    return None
+
+
+def _week_starts(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
+    """Week 1 holds the 4th of January, as in ISO 8601. Health records number their weeks from that week's Sunday."""
+
+    def first_days(years: np.ndarray, weekday: int) -> np.ndarray:
+        fourths, _ = calendar("day of the year", [years, 0 * years + 4])
+        return fourths - (fourths - np.datetime64("1970-01-04") - weekday) % np.timedelta64(7, "D")
+
+    into_the_year = (7 * (weeks - 1)).astype("m8[D]")
+    spills_over = (first_days(years, 1) + into_the_year >= first_days(years + 1, 1)).any()
+    return first_days(years, 0 if spills_over else 1) + into_the_year
 
 
 def _are_years(part: np.ndarray) -> bool:

@@ -1,8 +1,10 @@
 """The one reader: from a file as someone saved it to times and values."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import timedelta, timezone, tzinfo
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -10,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gcvax.column_names import folded
-from gcvax.tables import live_parts, parquet, parts, roles, sources, workbook
+from gcvax.tables import live_parts, margins, parquet, parts, roles, sources, stamps, workbook
 from gcvax.tables.cells import COMMENT, LINE_END, Cells, Row, lines_of, rows_of, split
-from gcvax.tables.dialect import AmbiguousError, Dialect
+from gcvax.tables.dialect import AmbiguousError, Dialect, note
 from gcvax.tables.layout import SAMPLE, Layout, delimiter_of, layout_of
-from gcvax.tables.numerals import Numbers, Problems
+from gcvax.tables.numerals import Numbers, Problems, is_absent
 from gcvax.tables.times import Times
 
 MOST_ABOVE = 50_000  # lines, comments included, among which the table must begin
@@ -62,7 +64,10 @@ class Table:
         self.time: list[int] = []
         self.value: list[int] = []
         self.by: list[int] = []
+        self._numbers: list[Numbers] = []
         self.is_time_certain, self.time_form = True, ""
+        self.stated: margins.StatedRate | None = None  # above the table
+        self.zones: dict[str, str] = {}  # of a typed file's columns, by name
         self._rows_read = 0
 
     def find(self, name: str) -> int:
@@ -123,6 +128,15 @@ class Table:
         """After which a clock without a date starts again."""
         return self._times[0].turn if len(self.time) == 1 else None
 
+    def zone(self, columns: Columns) -> tzinfo | str | None:
+        """The time zone that the file names, or else the offset of its first time if that has one."""
+        if len(self.time) == 1 and self.name(self.time[0]) in self.zones:
+            return self.zones[self.name(self.time[0])]
+        if not self.time or not self._times[0].is_zoned:
+            return None
+        clock = stamps.CLOCK_IN_TEXT.search(" ".join(labels[0] for labels in columns.labels))
+        return timezone(timedelta(seconds=((clock and stamps.offset_of(clock)) or 0) // stamps.SECOND))
+
     def cells_of(self, lines: Iterable[str], first: int) -> Cells:
         """Of more lines, the first of which has this number."""
         rows = rows_of(lines, self.dialect.delimiter or ",", first)
@@ -145,9 +159,8 @@ class Table:
             counted = self._rows_read + np.arange(len(cells.lines), dtype=float)
             times = cells.lines - float(self.layout.first) if len(cells.columns) == 1 else counted
         self._rows_read += len(cells.lines)
-        values = np.column_stack(
-            [collect(i, read(cells.columns[i])) for i, read in zip(self.value, self._numbers, strict=True)]
-        )
+        each = [collect(i, read(cells.columns[i])) for i, read in zip(self.value, self._numbers, strict=True)]
+        values = np.column_stack(each) if each else np.zeros((len(cells.lines), 0))
         timeless = np.isnan(times)
         for k in np.flatnonzero(timeless & ~np.isnan(values).all(1)).tolist():
             problems.setdefault(k, f"Line {cells.lines[k]} has a value but no time")
@@ -188,12 +201,25 @@ class Table:
         is_short = self.survey.is_numeric(column) and len(sample[0]) < 8
         return not self.dialect.time_format and (is_short or parts.as_numbers(sample) is not None)
 
+    def _dates_with_clocks(self, days: list[str], clocks: list[str]) -> list[str]:
+        """A date with no clock stands for its midnight, if no other row has that date."""
+        days = [day.removesuffix(" 00:00:00") for day in days]  # a workbook gives a date a time of midnight
+        joined = [
+            f"{day} {clock}" if day and not is_absent(clock) else "" for day, clock in zip(days, clocks, strict=True)
+        ]
+        if self.is_live or all(joined) or self.dialect.time_format:
+            return joined
+        rows_on = Counter(days)
+        alone = [k for k, day in enumerate(days) if day and not joined[k] and rows_on[day] == 1 and day[0].isdigit()]
+        for k in alone:
+            joined[k] = days[k]
+        if alone:
+            note(f"{self.name(self.time[1])} is empty in {len(alone)} of the rows, which are placed at midnight.")
+        return joined
+
     def _time_pieces(self, labels: list[list[str]]) -> list[tuple[np.ndarray, Problems]]:
-        if self._is_date_and_clock:  # a workbook gives a date a time of midnight
-            stamps = [
-                f"{day.removesuffix(' 00:00:00')} {at}" if day and at else "" for day, at in zip(*labels, strict=True)
-            ]
-            return [self._times[0](stamps)]
+        if self._is_date_and_clock:
+            return [self._times[0](self._dates_with_clocks(*labels))]
         months = [parts.as_numbers(cells) if self.has_parts else None for cells in labels]
         return [
             read(cells) if own is None else (own, {})
@@ -208,13 +234,13 @@ def opened(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Table:
         table = _of_rows(workbook.rows_of(data, dialect.sheet), dialect, wanted)
         remedy = "Check the sheet"
     else:
+        zones: dict[str, str] = {}
         if parquet.is_parquet(data):
-            data, dialect = (
-                parquet.as_csv(data),
-                replace(dialect, encoding="utf-8", delimiter=",", decimal=".", header=1),
-            )
+            data, zones = parquet.as_csv(data)
+            dialect = replace(dialect, encoding="utf-8", delimiter=",", decimal=".", header=1)
         text = sources.text_of(data, dialect, wanted).rstrip("\x1a\0")
-        table = _of_text(text, dialect, wanted)
+        if table := _of_text(text, dialect, wanted):
+            table.zones = zones
         remedy = "Give --delimiter" if any(map(str.isdigit, text.partition("\n")[2][:10_000])) else "Check the file"
     if table is None:
         raise ValueError(f"{path} holds no rows of numbers. {remedy}.")
@@ -236,11 +262,21 @@ def _of_text(text: str, dialect: Dialect, wanted: Sequence[str]) -> Table | None
     if (layout := layout_of_lines(lines[: next(islice(content, SAMPLE, None), None)], dialect, wanted)) is None:
         return None
     body, width = text[starts[layout.first - 1] :], len(layout.header.names)
-    return Table(layout, Cells.of_text(body, layout.first, width, dialect.delimiter or ","), dialect)
+    cells = Cells.of_text(body, layout.first, width, dialect.delimiter or ",")
+    return _within_margins(layout, cells, list(enumerate(lines[: layout.first - 1], 1)), dialect)
 
 
 def _of_rows(rows: Sequence[Row], dialect: Dialect, wanted: Sequence[str]) -> Table | None:
     if (layout := layout_of(rows[:SAMPLE], [], dialect, wanted)) is None:
         return None
     below = (row for row in rows if row[0] >= layout.first)
-    return Table(layout, Cells.of_rows(below, len(layout.header.names), None), dialect)
+    above = [(line, "\t".join(cells)) for line, cells in rows if line < layout.first]
+    return _within_margins(layout, Cells.of_rows(below, len(layout.header.names), None), above, dialect)
+
+
+def _within_margins(layout: Layout, cells: Cells, above: Sequence[tuple[int, str]], dialect: Dialect) -> Table:
+    if not layout.header.lines and dialect.header is None:
+        cells = margins.without_codes(cells, dialect, layout.mark)
+    table = Table(layout, margins.without_footer(cells), dialect)
+    table.stated = margins.stated_rate(above, dialect.delimiter)
+    return table

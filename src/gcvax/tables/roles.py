@@ -7,8 +7,8 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
-from gcvax.column_names import COUNTER, DAY, MONTH, PERIOD, PLAINLY_TIME, REPLICATE, TIME, is_like
-from gcvax.tables import parts
+from gcvax.column_names import COUNTER, DAY, MONTH, PERIOD, PLAINLY_TIME, REPLICATE, TIME, WEEK, YEAR, is_like
+from gcvax.tables import packed, parts
 from gcvax.tables.cells import FORMULA, Cells
 from gcvax.tables.dialect import AmbiguousError, Dialect
 from gcvax.tables.header import Header
@@ -83,10 +83,13 @@ def likely_time(survey: Survey, taken: Sequence[int], *, optional: bool, other_r
     free = [i for i in survey.columns if i not in taken]
     numeric = [i for i in free if survey.is_numeric(i)]
     named = _named(survey, numeric)
+    if patterned := [i for i in free if i not in numeric and _fits_the_pattern(survey, i)]:
+        return patterned[:1], True
     if stamped := _stamped(survey, free, bool(named)):
         return _with_parts(survey, stamped, free), True
     if named:
-        return _with_parts(survey, named[:1], free), True
+        years = [i for i in named if is_like(YEAR, survey.name(i))] if is_like(DAY, survey.name(named[0])) else []
+        return _with_parts(survey, [*years, *named][:1], free), True
     if len(survey.header.names) == 1 or not free:
         return [], True
     first, *others = numeric or free
@@ -121,6 +124,12 @@ def likely_values(survey: Survey, taken: Sequence[int], time: Sequence[int]) -> 
             values.append(i)
     signals = [i for i in values if not survey.is_counter(i) and not _tells_time(survey, i)]
     return signals or values or [i for i in range(len(names)) if i not in taken and names[i]][:1]
+
+
+def _fits_the_pattern(survey: Survey, column: int) -> bool:
+    """Whether it holds times that only the user's pattern makes known."""
+    pattern = survey.dialect.time_format or ""
+    return "%" in pattern and survey.holds(column, lambda cell: not is_stamp(cell) and packed.all_fit([cell], pattern))
 
 
 def _tells_time(survey: Survey, column: int) -> bool:
@@ -172,12 +181,10 @@ def _with_parts(survey: Survey, time: list[int], free: Sequence[int]) -> list[in
         return [*_days_before(survey, chosen, free), chosen]
     whole = [i for i in free if i == chosen or (survey.is_whole(i) and not is_like(REPLICATE, survey.name(i)))]
     values = {i: _ranks(survey, i) if i == chosen else survey.numbers(i) for i in whole}
-    blocks = [
-        list(range(low, low + size))
-        for size in range(2, MOST_PARTS + 1)
-        for low in range(chosen - size + 1, chosen + 1)
-        if set(range(low, low + size)) <= set(whole) and size < len(survey.columns)
-    ]
+    spare = parts.day_of_the_year_among({i: own for i, own in values.items() if abs(i - chosen) <= MOST_PARTS})
+    order = [i for i in range(len(survey.header.names)) if i != spare or i == chosen]
+    runs = (order[low : low + size] for size in range(2, MOST_PARTS + 1) for low in range(len(order) - size + 1))
+    blocks = [run for run in runs if chosen in run and set(run) <= set(whole) and len(run) < len(survey.columns)]
     ranked = [[block[k] for k in parts.by_rank([values[i] for i in block])] for block in blocks]
     nested = [block for block in ranked if parts.nest([values[i] for i in block])]
 
@@ -195,7 +202,7 @@ def _with_parts(survey: Survey, time: list[int], free: Sequence[int]) -> list[in
             f"{survey.name(chosen)} repeats, and seems to be only a part of the time. "
             f"Give {options} to combine them, or --time with one column."
         )
-    return best
+    return best if spare is None or spare in best else [*best, spare]
 
 
 def _ranks(survey: Survey, column: int) -> np.ndarray:
@@ -211,7 +218,8 @@ def _is_calendar(survey: Survey, block: Sequence[int]) -> bool:
     if len(block) < 2 or (second := parts.second_part(names, values)) is None:
         return False
     is_month = second == "month" and (is_like(MONTH, names[1]) or values[1].max() >= 10 or len(block) > 2)
-    return is_month or (second == "day of the year" and is_like(DAY, names[1]))
+    is_week = second == "week" and is_like(WEEK, names[1])
+    return is_month or is_week or (second == "day of the year" and is_like(DAY, names[1]))
 
 
 def _days_before(survey: Survey, clock: int, free: Sequence[int]) -> list[int]:

@@ -28,9 +28,10 @@ def _form(pattern: str) -> re.Pattern:
 CLOCK = r"(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-6]\d))?(?:[.,:](?P<part>\d+))?(?: ?(?P<half>[AP])\.?M\.?)?"
 ZONE = rf"(?: ?(?P<zone>{'|'.join(ZONES)})? ?(?:(?P<sign>[+-])(?P<east>\d\d?):?(?P<past>\d\d)?)?(?: \(.*\))?)"
 MONTH_NAME = rf"(?:{'|'.join(MONTHS)})[^\W\d]{{0,7}}\.?"
-TIME_OF_DAY = _form(rf"(?P<minus>-)?(?:(?P<days>\d+)(?: ?days?,? |d ?|\.))?{CLOCK}")
+TIME_OF_DAY = _form(rf"(?!\d{{8}}:)(?P<minus>-)?(?:(?P<days>\d+)(?:(?P<spelled> ?days?,? \+?)|d ?|\.))?{CLOCK}")
 DATE = _form(rf"(\d{{1,4}})(?P<mark>[./-])(\d\d?)(?P=mark)(\d{{1,4}})(?:[ T,_]+{CLOCK}{ZONE})?")
-COMPACT = _form(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([T _]?\d{4}(\d\d)?Z?)?")
+COMPACT_CLOCK = r"(?:[T _:-]?\d\d:?\d\d(?::?\d\d)?|[T _:-]\d\d:?\d\d:?\d\d[.,]\d+|[T _:-]\d\d)(?:Z|[+-]\d\d:?\d\d)?"
+COMPACT = _form(rf"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])({COMPACT_CLOCK})?")
 NAMED = _form(
     rf"(?=.*\d\d)([^\W\d]{{2,10}}\.?,? )?(?P<before>\d{{1,4}}(st|nd|rd|th)?[ ./-]*)?"
     rf"(?P<name>{MONTH_NAME})(?P<after>[ ./,'-]*\d[\w :./,+()-]*)"
@@ -72,7 +73,7 @@ def is_stamp(cell: str) -> bool:
 
 def is_span(cell: str) -> bool:
     """A duration with its units, such as 1h 30min or PT5S."""
-    return bool(SPAN.fullmatch(cell))
+    return bool(SPAN.fullmatch(cell.removeprefix("-")))
 
 
 def month_of(name: str) -> int | None:
@@ -82,13 +83,22 @@ def month_of(name: str) -> int | None:
 
 
 def duration(cell: str, *, minutes_first: bool = False) -> Stamp:
-    if found := SPAN.fullmatch(cell):
+    sign = -1 if cell.startswith("-") else 1
+    if found := SPAN.fullmatch(cell.removeprefix("-")):
         parts = zip(found.groups(), SPAN_UNITS.values(), strict=True)
-        return Stamp(sum(round(float(count.replace(",", ".")) * unit) for count, unit in parts if count))
+        return Stamp(sign * sum(round(float(count.replace(",", ".")) * unit) for count, unit in parts if count))
     if not (found := TIME_OF_DAY.fullmatch(cell)):
         raise ValueError("it is no time of day and no duration")
-    ticks = int(found["days"] or 0) * DAY + _clock(found, minutes_first)
-    return Stamp(-ticks if found["minus"] else ticks)
+    days, clock = int(found["days"] or 0) * DAY, _clock(found, minutes_first)
+    # Python and pandas write ten seconds before zero as -1 day, 23:59:50.
+    return Stamp(sign * days + (clock if found["spelled"] else sign * clock))
+
+
+def spelled_duration(ticks: int) -> str:
+    """As hours, minutes and seconds, which `duration` reads back."""
+    minutes, rest = divmod(abs(ticks), MINUTE)
+    seconds = f"{rest // SECOND:02}.{rest % SECOND:09}".rstrip("0").rstrip(".")
+    return f"{'-' * (ticks < 0)}{minutes // 60}:{minutes % 60:02}:{seconds}"
 
 
 def dated(cell: str, order: str, century: Callable[[int], int]) -> Stamp:
@@ -109,7 +119,7 @@ def dated(cell: str, order: str, century: Callable[[int], int]) -> Stamp:
         if found := form.fullmatch(cell):
             return stamp_of(_start_of(year(found["year"]), found.groupdict()))
     with suppress(ValueError):
-        compact = COMPACT.fullmatch(cell) and f"{cell[:8]}T{cell[8:].lstrip('T _') or '00'}"
+        compact = COMPACT.fullmatch(cell) and f"{cell[:8]}T{cell[8:].lstrip('tT _:-').upper() or '00'}"
         return stamp_of(datetime.fromisoformat(compact or cell))
     if found := NAMED.fullmatch(cell):
         return _named(found, year, order)

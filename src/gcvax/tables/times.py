@@ -3,14 +3,13 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import datetime
 from itertools import filterfalse, islice
 
 import numpy as np
 
 from gcvax.column_names import MINUTES_FIRST, is_like
 from gcvax.tables import packed, stamps
-from gcvax.tables.dialect import AmbiguousError, Dialect, note
+from gcvax.tables.dialect import AmbiguousError, Dialect, detail, note
 from gcvax.tables.digits import read_alike
 from gcvax.tables.numerals import Numbers, Problems, is_absent, marks_of
 from gcvax.tables.stamps import COMPACT, DATE, ORDERS, SECOND, TIME_OF_DAY, Stamp, is_span, is_stamp
@@ -55,7 +54,7 @@ class Times:
         order, self.form = self.dialect.date_order or self._order(cells), f"dates like {_first(cells)[0]}"
         times, problems = self._read(cells, self._date_parser(cells, order), "M", None if self.pattern else order)
         if self.pattern and not re.search("%[dyYmbBjcxG]", self.pattern):
-            self.turn = np.timedelta64(1, "D")
+            self.turn, self.form = np.timedelta64(1, "D"), f"a clock like {_first(cells)[0]}"
             return self._past_midnight(times - np.datetime64("1900")), problems
         return times, problems
 
@@ -82,7 +81,7 @@ class Times:
             return None
         if all(map(COMPACT.fullmatch, filterfalse(is_absent, cells))):
             if first[0].isdigit():
-                note(f"{self.name} is read as dates, like {first[0]}. For plain numbers, give --time-format number")
+                detail(f"{self.name} is read as dates, like {first[0]}. For plain numbers, give --time-format number")
             return "dates"
         kinds = [
             "durations" if TIME_OF_DAY.fullmatch(cell) or is_span(cell) else "dates" if is_stamp(cell) else "numbers"
@@ -122,7 +121,7 @@ class Times:
         def parse(cell: str, century: Callable[[int], int]) -> Stamp:
             if self.pattern is None:
                 return stamps.dated(cell, order, century)
-            moment = datetime.strptime(cell, self.pattern)
+            moment = packed.parsed(cell, self.pattern)
             return stamps.stamp_of(moment.replace(year=century(moment.year % 100)) if "%y" in self.pattern else moment)
 
         def seen(digits: int) -> int:

@@ -16,10 +16,12 @@ import orjson
 
 from gcvax.files import atomically
 from gcvax.tables import parquet, workbook
+from gcvax.tables.numerals import marks_of
 
 Cell = TypeVar("Cell")
 # A name that ends otherwise gets CSV, but these would promise another format.
 FOREIGN = ".xls .xlsm .ods .zip .bz2 .xz .h5 .hdf5 .nc .mat .npy .npz .pkl .feather .xml .html .png .svg .pdf".split()  # noqa: SIM905
+JSON = (".json", ".jsonl", ".ndjson")
 BLOCK = 2**16  # rows
 
 
@@ -27,6 +29,8 @@ class Column(NamedTuple):
     name: str
     cells: list[str] | np.ndarray
     typed: np.ndarray | None = None  # what text stands for, for the formats that have types
+    zone: str | None = None  # of typed dates, which are in UTC
+    is_free_text: bool = False  # which a spreadsheet must not take for formulas
 
 
 def require_writable(path: Path) -> None:
@@ -40,6 +44,8 @@ def require_writable(path: Path) -> None:
 def write_table(path: Path, columns: Sequence[Column]) -> None:
     """In the format that the name ends in. The name - is standard output."""
     suffix = _format_of(path)
+    if suffix not in (".parquet", *JSON):
+        columns = list(map(_guarded, columns))
     if str(path) == "-":
         sys.stdout.writelines(_delimited(columns, ","))
         return
@@ -50,7 +56,9 @@ def write_table(path: Path, columns: Sequence[Column]) -> None:
             cells = [_for_a_sheet(column) for column in columns]
             workbook.write(file, chain([[inert(column.name) for column in columns]], _rows(cells)))
         elif suffix == ".parquet":
-            parquet.write(file, {name: cells if typed is None else typed for name, cells, typed in _distinct(columns)})
+            named = _distinct(columns)
+            values = {column.name: column.cells if column.typed is None else column.typed for column in named}
+            parquet.write(file, values, {column.name: column.zone for column in named if column.zone})
         else:
             with gzip.open(file, "wb", 4) if path.suffix.lower() == ".gz" else nullcontext(file) as target:
                 _write_text(target, columns, suffix)  # type: ignore[arg-type]
@@ -66,12 +74,19 @@ def finite(value: Cell) -> Cell | None:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _guarded(column: Column) -> Column:
+    if not column.is_free_text:
+        return column
+    safe = {cell: cell if marks_of(cell) else inert(cell) for cell in set(column.cells)}
+    return column._replace(cells=[safe[cell] for cell in column.cells])
+
+
 def _format_of(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def _write_text(file: BinaryIO, columns: Sequence[Column], suffix: str) -> None:
-    if suffix in (".json", ".jsonl", ".ndjson"):
+    if suffix in JSON:
         file.writelines(map(str.encode, _records(_distinct(columns), as_list=suffix == ".json")))
         return
     # Excel takes a file for UTF-8 only by its mark, which other programs need not see for plain names.
@@ -105,7 +120,7 @@ def _quoted(cells: list[str], delimiter: str) -> list[str]:
 
 def _records(columns: Sequence[Column], *, as_list: bool) -> Iterator[str]:
     names = [column.name for column in columns]
-    cells = [typed if typed is not None and typed.dtype.kind in "fi" else cells for _, cells, typed in columns]
+    cells = [typed if typed is not None and typed.dtype.kind in "fi" else cells for _, cells, typed, *_ in columns]
     for number, row in enumerate(_rows(cells)):
         record = json.dumps(dict(zip(names, row, strict=True)), ensure_ascii=False)
         yield f"{',' if number else '['}\n{record}" if as_list else f"{record}\n"
@@ -120,7 +135,7 @@ def _rows(columns: Sequence[list[str] | np.ndarray]) -> Iterator[Iterable]:
 
 def _for_a_sheet(column: Column) -> list[str] | np.ndarray:
     """A sheet has no dates before 1900, and no more than 15 digits."""
-    _, cells, typed = column
+    cells, typed = column.cells, column.typed
     if typed is None or typed.dtype.kind == "i" or (typed.dtype.kind == "M" and typed.min() < np.datetime64("1900-03")):
         return cells
     return typed.astype(f"{typed.dtype.kind}8[us]") if typed.dtype.kind in "mM" else typed

@@ -44,7 +44,9 @@ class Samples(NamedTuple):
         """Within the samples that have a value."""
         zone = zone_of(self.labels) or ("UTC" if self.clock.kind.endswith("zone") else None)
         first, last = self.t[self.usable()][[0, -1]]
-        return in_zone(Grid(self.clock, "every", step, zone).between(first, last), zone)
+        times = Grid(self.clock, self.clock.span("every", step), f"every={step!r}", zone).between(first, last)
+        require(len(times) > 0, f"every={step!r} has no round time within {self.name}. Give a shorter step.")
+        return in_zone(times, zone)
 
 
 class Collection(NamedTuple):

@@ -24,14 +24,17 @@ INTERPOLATES = "The curve passes through nearly every sample: the values hold ne
 
 
 def doubts_of(account: Account, pool: Pool, is_colour_open: bool) -> list[Doubt]:
-    found = _of_the_sensor(account), *_of_known_errors(pool.best), _of_the_reading(account, pool, is_colour_open)
+    found = _of_the_sensor(account), *_of_known_errors(account), _of_the_reading(account, pool, is_colour_open)
     return [doubt for doubt in found if doubt]
 
 
-def _of_known_errors(best: Trial) -> list[Doubt]:
-    """Errors that are stated too small show in the innovations, or else as a signal that follows every sample."""
-    known = best.record.scale and np.sqrt(best.record.scale)
-    return of_known_errors(known, np.sqrt(best.squares / best.free), best.free)
+def _of_known_errors(account: Account) -> list[Doubt]:
+    best = account.trial
+    if best.record.scale is None:
+        return []
+    residuals = ((best.record.y - best.signal) / np.sqrt(best.record.noise))[account.is_quiet]
+    left = max(len(residuals) - best.dof, 1)
+    return of_known_errors(np.sqrt(best.record.scale), np.sqrt(residuals @ residuals / left), left)
 
 
 def _of_the_sensor(account: Account) -> Doubt | None:
