@@ -25,7 +25,16 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(first.first_tuning, first.first_calls, first.second_run),
-        *(cases.splines, cases.many, cases.denoising, cases.online, cases.command, earlier, second_release),
+        *(
+            cases.splines,
+            cases.many,
+            cases.denoising,
+            cases.shapes,
+            cases.online,
+            cases.command,
+            earlier,
+            second_release,
+        ),
         *(structural.seasons, structural.tuning, structural.diffuse, cases.scores, cases.filters),
         *(likelihoods.outputs, likelihoods.matern, cases.identification, cases.memory),
     )

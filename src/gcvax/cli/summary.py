@@ -110,19 +110,18 @@ def _in_one_line(fit: Fit) -> str:
 
 def _answers(data: Selected, fit: Fit, summary: dict, verbose: bool) -> list[str]:
     lines, found = [], summary.get("peaks")
-    unit = f" {data.unit}" if data.columns.is_dated else ""
     for nu in sorted({0, *(peak["derivative"] for peak in found)}) if found is not None else ():
         own = [peak for peak in found or () if peak["derivative"] == nu]
         shown = own if verbose else sorted(own, key=lambda peak: -peak["value"])[:MOST_PEAKS]
         title = "Peaks" + {0: "", 1: " of the slope"}.get(nu, f" of derivative {nu}")
         lines.append(f"{title}: {len(own) or 'none'}." + f" The highest {len(shown)}:" * (len(shown) < len(own)))
         for peak in (peak for peak in own if peak in shown):
-            time = _spelled_time(peak["time"], peak["time_std"], fit) + " UTC" * bool(data.zone)
-            lines.append(f"  {_with_error(peak['value'], peak['value_std'])} at {time} ± {peak['time_std']:.2g}{unit}")
+            time = _spelled_time(peak["time"], peak["time_std"], fit, " UTC" * bool(data.zone))
+            lines.append(f"  {_with_error(peak['value'], peak['value_std'])} at {time}")
     if "integral" in summary:
         lines.append(
             f"Integral: {_with_error(summary['integral'], summary['integral_std'])}"
-            + (unit and f", with time in {data.unit}")
+            + f", with time in {data.unit}" * data.columns.is_dated
         )
     return lines
 
@@ -133,14 +132,15 @@ def _decimals(error: float) -> int:
 
 
 def _with_error(value: float, error: float) -> str:
-    if (decimals := _decimals(error)) > 6 or abs(value) >= 1e9:
-        return f"{value:.4g} ± {error:.2g}"
+    if (decimals := _decimals(error)) > 6:
+        return f"{value:.8g} ± {error:.2g}"
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
-def _spelled_time(time: str | float, error: float, fit: Fit) -> str:
+def _spelled_time(time: str | float, error: float, fit: Fit, zone: str) -> str:
+    clock = fit.samples.clock
     if not isinstance(time, str):
-        return f"{time:.{_decimals(error)}f}"
-    seconds = error * SECONDS_IN[fit.samples.clock.unit]
+        return _with_error(time, error) + ("" if clock.kind == "numbers" else f" {clock.unit}")
+    seconds = error * SECONDS_IN[clock.unit]
     unit = next(unit for unit, least in {"D": 86400, "m": 120, "s": 2, "ms": 2e-3, "us": 0}.items() if seconds >= least)
-    return str(np.datetime64(time).astype(f"M8[{unit}]")).replace("T", " ")
+    return str(np.datetime64(time).astype(f"M8[{unit}]")).replace("T", " ") + f"{zone} ± {error:.2g} {clock.unit}"

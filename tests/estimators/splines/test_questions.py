@@ -113,6 +113,12 @@ def test_a_shape_holds_at_all_times(estimator, shape, truth, sign, nu):
     close(fit.to_scipy()(T), fit(T), 1e-6)
 
 
+def test_a_rise_levels_off_in_a_long_gap():
+    t = T + 1e4 * (T > 5)
+    free, fit = (gcvax.smoothing_spline(t, noisy(GROWTH), gamma=0.1, shape=shape) for shape in (None, "increasing"))
+    assert not fit.doubts and (abs(fit(t) - free(t)) < 3 * free.std(t)).all()
+
+
 def test_a_shape_that_holds_changes_nothing_and_one_that_cannot_is_doubted():
     y = noisy(T + np.sin(T) / 2)
     close(gcvax.smoothing_spline(T, y, shape="increasing")(T), gcvax.smoothing_spline(T, y)(T))

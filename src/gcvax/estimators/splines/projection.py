@@ -21,17 +21,17 @@ from gcvax.estimators.splines.posterior import PolynomialPosterior
 KNOTS_PER_BANDWIDTH = 12  # the curve is then within a few hundredths of a standard error of the exact one
 MOST_PER_SAMPLE, FEWEST_KNOTS = 8, 64
 MANY_KNOTS = 20_000  # beyond which there are at most two for each sample
+GRADE = 2.5  # above 2, so that halving a piece ends the matter
 CLOSE, MOST_HALVINGS = 0.02, 6  # standard errors, within which the B-splines must follow the free fit
 
 
 class Metric(NamedTuple):
-    """At the distinct times. Errors are relative to `unit`."""
+    """The precision is that of each distinct time, and the stiffness that of each step between them."""
 
     order: int
     t: np.ndarray
     precision: np.ndarray
     stiffness: np.ndarray
-    unit: float
 
     @classmethod
     def of(cls, fit: Fit, term: int | None, std: np.ndarray) -> "Metric":
@@ -41,24 +41,26 @@ class Metric(NamedTuple):
             series = posterior.series
             weights = np.bincount(np.searchsorted(t, series.t), 1 / series.noise)
             order = len(series.process.diffuse)
-            return cls(order, t, weights, np.full(len(t), posterior.gamma), posterior.figures.noise_std)
+            return cls(order, t, weights, np.full(len(t) - 1, posterior.gamma))
         order = sum(map(posterior.has_band, range(4)))
         # Far from its ends, a spline's derivative ν has the variance share[ν] / (density · bandwidth^(2ν + 1)).
         share = 1 / (2 * order * np.sin(np.array([1, 3]) * np.pi / (2 * order)))
         bandwidth = np.full(len(t), share[0] * np.ptp(t) / posterior.figures.dof)
         if order > 1:
             bandwidth = np.sqrt(share[1] / share[0]) * _floored(std) / _floored(posterior.std(t, 1, term))
-        unit = _floored(std).max()
-        density = share[0] / (bandwidth * (_floored(std) / unit) ** 2)
-        return cls(order, t, density * np.gradient(t), density * bandwidth ** (2 * order), unit)
+        density = share[0] / (bandwidth * (_floored(std) / _floored(std).max()) ** 2)
+        # The errors at the samples say nothing of a gap, so it holds no information and lets the curve bend.
+        reach = np.maximum(bandwidth, np.median(np.diff(t)))
+        stiffness = (density * bandwidth ** (2 * order))[1:] * (reach[1:] / np.diff(t)).clip(max=1) ** 2
+        return cls(order, t, density * np.minimum(np.gradient(t), reach), stiffness)
 
     def knots(self) -> np.ndarray:
         steps = np.diff(self.t)
-        bandwidths = (self.stiffness[1:] * steps / self.precision[1:]) ** (1 / (2 * self.order))
+        bandwidths = (self.stiffness * steps / self.precision[1:]) ** (1 / (2 * self.order))
         wanted = (KNOTS_PER_BANDWIDTH * steps / bandwidths).clip(max=MOST_PER_SAMPLE)
         places = np.append(0, wanted.cumsum())
         count = int(np.clip(places[-1], FEWEST_KNOTS, max(MANY_KNOTS, 2 * len(steps))))
-        return np.interp(np.linspace(0, places[-1], count + 1), places, self.t)
+        return _graded(np.unique(np.interp(np.linspace(0, places[-1], count + 1), places, self.t)))
 
 
 class Basis:
@@ -90,7 +92,7 @@ class Basis:
         return BSpline(self.knots, spsolve(_gram(values, self.rule.weights).tocsc(), moments, "NATURAL"), self.degree)
 
     def hessian(self, metric: Metric) -> sparse.sparray:
-        stiffness = self.rule.weights * np.interp(self.rule.t, metric.t, metric.stiffness)
+        stiffness = self.rule.weights * metric.stiffness[np.searchsorted(metric.t[1:-1], self.rule.t)]
         return _gram(self.at(metric.t), metric.precision) + _gram(self.at(self.rule.t, metric.order), stiffness)
 
 
@@ -105,7 +107,7 @@ def following(curve: Callable, metric: Metric, jumps: np.ndarray, std: np.ndarra
         if not missed.size or len(edges) > max(MANY_KNOTS, 2 * len(values)):
             break
         is_coarse = np.histogram(missed, edges)[0] > 0
-        edges = subdivided(edges, 1 + is_coarse)
+        edges = _graded(subdivided(edges, 1 + is_coarse))
     return basis, spline
 
 
@@ -116,6 +118,18 @@ def projected(spline: BSpline, hessian: sparse.sparray, direction: int) -> BSpli
     found = free + nearest_within(hessian, constraints, -(constraints @ free))
     held = direction * np.maximum.accumulate(direction * found) if direction else found.clip(0)  # against rounding
     return BSpline(spline.t, held, spline.k)
+
+
+def _graded(edges: np.ndarray) -> np.ndarray:
+    """No piece is left far longer than its neighbour. At the edge of a gap, the curve must be able to level off."""
+    while True:
+        steps = np.diff(edges)
+        neighbours = np.minimum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
+        neighbours = neighbours.clip(4 * np.spacing(abs(edges).max()))
+        is_long = steps > GRADE * neighbours
+        if not is_long.any():
+            return edges
+        edges = subdivided(edges, 1 + is_long)
 
 
 def differences(size: int) -> sparse.sparray:
