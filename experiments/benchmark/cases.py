@@ -129,6 +129,11 @@ def shapes() -> Iterator[Row]:
         for estimator, rounds in ((gcvax.smoothing_spline, 5), (gcvax.denoise, 1)):
             _, times = race(partial(estimator, t, y, shape=shape), partial(estimator, t, y), rounds=rounds)
             yield cost(f'`{estimator.__name__}` with `shape="{shape}"`, 100,000 points', "the free fit", *times)
+    rng = np.random.default_rng(0)
+    y = (rng.random(len(t)) < 0.02).cumsum() + 0.05 * rng.normal(size=len(t))
+    with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
+        _, times = race(*(partial(gcvax.smoothing_spline, t, y, shape=shape) for shape in ("increasing", None)))
+    yield cost('`smoothing_spline` with `shape="increasing"`, 100,000 points with 2,000 steps', "the free fit", *times)
 
 
 def denoising() -> Iterator[Row]:

@@ -34,6 +34,21 @@ WEEK = re.compile(r"(.*[\W_])?(wk|week.*|woche|kw|sem(aine|ana))|(iso|epi)week")
 DAY = re.compile(r".*(day|doy|jul|tag|jour|d[ií]a).*")
 MINUTES_FIRST = re.compile(r"(?!.*h:)(.*[\W_])?(m+|mins?):s.*|.*[\[( ](s|secs?|mins?)[\])]?")
 
+# In the order in which they are tried.
+PARTS_OF_A_TIME = {
+    "hhmm": r"hh?mm?|hr?[\W_]?mi?n|hour[\W_]?min(ute)?",
+    "nanosecond": r"ns|nsecs?|nanos(ec.*)?",
+    "microsecond": r"[uµ]s|[uµ]secs?|micros(ec.*)?",
+    "millisecond": r"ms|msecs?|millis(ec.*)?",
+    "second": r"ss?|se[ck].*|seg.*",
+    "minute": r"mi|mn|min.*",
+    "hour": r"hh?|hrs?|hours?|stunde|heure|hora|ora|uur",
+    "week": r"wk|week.*|woche|kw|sem(aine|ana)",
+    "quarter": r"q|qtr|quart.*|trim.*",
+    "year": YEAR.pattern,
+    "day": r"dd?|dy|da",
+}
+
 
 def folded(name: str) -> str:
     return " ".join(name.split()).casefold()
@@ -42,3 +57,10 @@ def folded(name: str) -> str:
 def is_like(pattern: re.Pattern, name: str) -> bool:
     """In any letter case, with the words of camelCase apart."""
     return bool(pattern.fullmatch(folded(name)) or pattern.fullmatch(folded(re.sub("(?<=[a-z])(?=[A-Z])", " ", name))))
+
+
+def part_named(name: str) -> str | None:
+    """The part of a time that a column of this name holds."""
+    bare = re.sub(r"\s*[\[(].*", "", name)
+    found = (meaning for meaning, pattern in PARTS_OF_A_TIME.items() if is_like(re.compile(pattern), bare))
+    return next(found, "month" if is_like(MONTH, bare) else "day" if is_like(DAY, bare) else None)

@@ -12,6 +12,7 @@ import pytest
 from gcvax.tables.margins import stated_rate
 from tests.tables.test_instruments import HOURS, A, K, lines, seconds
 
+pytestmark = pytest.mark.core
 TENS, WEEKS = (
     pd.date_range("2021-12-31 21:00", periods=40, freq="10min"),
     pd.date_range("2020-09-07", periods=40, freq="7D"),
@@ -27,6 +28,9 @@ READ = {
     "a summary and a legend": (PLAIN + "Mean,0.1\n" + "a: the level, in m\n" * 60, K, {}),
     "units in a comment": (lines("# About\n# t a\n# s m/s", "{} {}", K, A), K, {}),
     "strange units": (lines("#YY MM DD hh mm a\n#yr mo dy hr mn fathom", "{:%Y %m %d %H %M} {}", TENS, A), TENS, {}),
+    "a title above those": (lines("Buoy 7\n\n# t x a\n# s m m/s", "{} x {}", K, A), K, {}),
+    "totals below a calendar": (lines("y,m,d,h,a", "{:%Y,%m,%d,%H},{}", HOURS, A) + "Total,,,,3\n", HOURS, {}),
+    "a separator after each row": (lines("a,", "{},", A), K, {}),
     "field widths": (lines("site\twhen\ta\n100s\t20d\t14n", "X\t{}\t{}", HOURS, A), HOURS, {}),
     "a rule": (lines("t    a\n---- -----", "{} {}", K, A), K, {}),
     "types": (lines("when,a\nstring,double", "{},{}", HOURS, A), HOURS, {}),
@@ -34,6 +38,7 @@ READ = {
         ("year,jday,month,day,hour,minute", "%Y,%j,%m,%d,%H,%M", MARCH),
         ("Year,Month,Day,DOY,Hour,Minute", "%Y,%m,%d,%j,%H,%M", TENS),
         ("doy,year,month,day", "%j,%Y,%m,%d", WEEKS),
+        ("min,hour,day,month,jday,year", "%M,%H,%d,%m,%j,%Y", MARCH),
         ("j,k,l,m,n", "%Y,%j,%m,%d,%H", HOURS),
     ]},
     **{form: (lines("when,a", f"{{:{form}}},{{}}", TENS, A), TENS, {}) for form in

@@ -88,7 +88,8 @@ def layout_of(rows: Sequence[Row], comments: Sequence[Row], dialect: Dialect, wa
     start, names = _first_row(rows, shape), [name for name in wanted if not name.strip().isdigit()]
     if dialect.header is None:
         main = _main_row(rows[:start], shape, names)
-        if main is None and (commented := _in_comments(comments, rows[start][0], shape)):
+        commented = _in_comments(comments, rows[start][0], shape)
+        if commented and (main is None or (main[0] < commented[0][0] and len(main[1]) != shape.width)):
             main, rows = main_row(commented, shape.columns[0]), sorted([*rows, *commented])
             rows = [row for row in rows if row[0] >= main[0] or row not in commented]
     else:

@@ -4,29 +4,14 @@ Later rows cannot be consulted, so each column's meaning follows from its name, 
 A fraction with no known unit, such as a subframe, must first go round once.
 """
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.column_names import COUNTER, DAY, MONTH, PLAINLY_TIME, YEAR, is_like
+from gcvax.column_names import COUNTER, PLAINLY_TIME, is_like, part_named
 from gcvax.tables.parts import SECONDS, Cycle, calendar, share
 
-# In the order that names are tried.
-NAMES = {
-    "hhmm": r"hh?mm?|hr?[\W_]?mi?n|hour[\W_]?min(ute)?",
-    "nanosecond": r"ns|nsecs?|nanos(ec.*)?",
-    "microsecond": r"[uµ]s|[uµ]secs?|micros(ec.*)?",
-    "millisecond": r"ms|msecs?|millis(ec.*)?",
-    "second": r"ss?|se[ck].*|seg.*",
-    "minute": r"mi|mn|min.*",
-    "hour": r"hh?|hrs?|hours?|stunde|heure|hora|ora|uur",
-    "week": r"wk|week.*|woche|kw|sem(aine|ana)",
-    "quarter": r"q|qtr|quart.*|trim.*",
-    "year": YEAR.pattern,
-    "day": r"dd?|dy|da",
-}
 SECONDS_IN = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 NEXT = {
     "year": "month",
@@ -102,7 +87,7 @@ def _first_meaning(names: Sequence[str], pieces: Sequence[np.ndarray]) -> str:
 def _shown(name: str, piece: np.ndarray) -> str | None:
     if piece.dtype.kind == "M":
         return "date" if (piece == piece.astype("M8[D]"))[~np.isnat(piece)].all() else "moment"
-    return "clock" if piece.dtype.kind == "m" else _named(name)
+    return "clock" if piece.dtype.kind == "m" else part_named(name)
 
 
 def _combined(meanings: Sequence[str], pieces: Sequence[np.ndarray]) -> np.ndarray:
@@ -122,15 +107,9 @@ def _combined(meanings: Sequence[str], pieces: Sequence[np.ndarray]) -> np.ndarr
     return calendar(second, [year, *(later or [np.ones(len(year))])])[0] + within
 
 
-def _named(name: str) -> str | None:
-    bare = re.sub(r"\s*[\[(].*", "", name)
-    found = (meaning for meaning, pattern in NAMES.items() if is_like(re.compile(pattern), bare))
-    return next(found, "month" if is_like(MONTH, bare) else "day" if is_like(DAY, bare) else None)
-
-
 def named_time(names: Sequence[str]) -> list[int]:
     """The columns that their names alone show to be a calendar, or none."""
-    meanings = ("hhmm" if name.casefold() in ("time", "zeit") else _named(name) for name in names)
+    meanings = ("hhmm" if name.casefold() in ("time", "zeit") else part_named(name) for name in names)
     found = {column: meaning for column, meaning in enumerate(meanings) if meaning}
     first = next((column for column, meaning in found.items() if meaning == "year"), None)
     if first is None:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.column_names import COUNTER, DAY, MONTH, WEEK, is_like
+from gcvax.column_names import COUNTER, DAY, MONTH, WEEK, is_like, part_named
 from gcvax.tables.stamps import month_of
 
 SECONDS = np.timedelta64(10**6, "us")
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 def as_numbers(cells: Sequence[str]) -> np.ndarray | None:
@@ -26,8 +27,11 @@ def as_numbers(cells: Sequence[str]) -> np.ndarray | None:
     return None if None in months.values() else np.array([months[cell] for cell in cells], float)
 
 
-def by_rank(parts: Sequence[np.ndarray]) -> list[int]:
-    """Their positions, from the part that changes least often."""
+def by_rank(names: Sequence[str], parts: Sequence[np.ndarray]) -> list[int]:
+    """Their positions, from the longest unit: by their names, or else from the part that changes least often."""
+    units = [part_named(name) if part.dtype.kind == "f" else None for name, part in zip(names, parts, strict=True)]
+    if set(units) == set(CALENDAR[: len(units)]) and len(units) <= len(CALENDAR):
+        return [units.index(unit) for unit in CALENDAR[: len(units)]]
 
     def rank(k: int) -> tuple[int, bool, int]:
         part = parts[k]
@@ -67,7 +71,7 @@ def combined(names: Sequence[str], parts: Sequence[np.ndarray]) -> tuple[np.ndar
     """The times, and how they were put together. A date that does not exist is NaT."""
     if (spare := day_of_the_year_among(dict(enumerate(parts)))) is not None:
         names, parts = ([one for k, one in enumerate(own) if k != spare] for own in (names, parts))  # type: ignore[assignment]
-    order = by_rank(parts)
+    order = by_rank(names, parts)
     names, parts = [names[k] for k in order], [parts[k] for k in order]
     if parts[0].dtype.kind == "M":
         return _within(parts[0], parts[1:]), "dates and times of day"

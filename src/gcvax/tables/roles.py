@@ -1,7 +1,7 @@
 """Which column is the time, and which are values, when the user has not said."""
 
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from itertools import filterfalse, islice
 
@@ -58,7 +58,10 @@ class Survey:
         return steps.size > 4 and bool(steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < 0.25) > 0.9)
 
     def is_whole(self, column: int) -> bool:
-        return column in self.columns and bool((self.numbers(column) % 1 == 0).all())
+        """But for a few cells that hold no number, as in a row of totals."""
+        numbers = self.numbers(column)
+        known = numbers[~np.isnan(numbers)]
+        return len(known) > 0.75 * len(numbers) and bool((known % 1 == 0).all())
 
     def is_sparse(self, column: int) -> bool:
         cells = self.cells.columns[column]
@@ -90,7 +93,7 @@ def likely_time(survey: Survey, taken: Sequence[int], *, optional: bool, other_r
     if named:
         years = [i for i in named if is_like(YEAR, survey.name(i))] if is_like(DAY, survey.name(named[0])) else []
         return _with_parts(survey, [*years, *named][:1], free), True
-    if len(survey.header.names) == 1 or not free:
+    if not free or all(i == free[0] or not (name or survey.sample(i)) for i, name in enumerate(survey.header.names)):
         return [], True
     first, *others = numeric or free
     if survey.is_counter(first) and len(others) + len(taken) > 1 and others and survey.is_clockwork(others[0]):
@@ -181,11 +184,15 @@ def _with_parts(survey: Survey, time: list[int], free: Sequence[int]) -> list[in
         return [*_days_before(survey, chosen, free), chosen]
     whole = [i for i in free if i == chosen or (survey.is_whole(i) and not is_like(REPLICATE, survey.name(i)))]
     values = {i: _ranks(survey, i) if i == chosen else survey.numbers(i) for i in whole}
+    is_full = ~np.isnan(list(values.values())).any(0)
+    if is_full.sum() < 6:
+        return time
+    values = {i: own[is_full] for i, own in values.items()}
     spare = parts.day_of_the_year_among({i: own for i, own in values.items() if abs(i - chosen) <= MOST_PARTS})
     order = [i for i in range(len(survey.header.names)) if i != spare or i == chosen]
     runs = (order[low : low + size] for size in range(2, MOST_PARTS + 1) for low in range(len(order) - size + 1))
     blocks = [run for run in runs if chosen in run and set(run) <= set(whole) and len(run) < len(survey.columns)]
-    ranked = [[block[k] for k in parts.by_rank([values[i] for i in block])] for block in blocks]
+    ranked = [_by_rank(survey, block, values) for block in blocks]
     nested = [block for block in ranked if parts.nest([values[i] for i in block])]
 
     def distinct(block: list[int]) -> int:
@@ -205,6 +212,10 @@ def _with_parts(survey: Survey, time: list[int], free: Sequence[int]) -> list[in
     return best if spare is None or spare in best else [*best, spare]
 
 
+def _by_rank(survey: Survey, block: Sequence[int], values: Mapping[int, np.ndarray]) -> list[int]:
+    return [block[k] for k in parts.by_rank(list(map(survey.name, block)), [values[i] for i in block])]
+
+
 def _ranks(survey: Survey, column: int) -> np.ndarray:
     """Its numbers, or for dates, how many different ones have come so far."""
     if survey.is_numeric(column) or not survey.holds(column, is_stamp):
@@ -217,7 +228,7 @@ def _is_calendar(survey: Survey, block: Sequence[int]) -> bool:
     names, values = list(map(survey.name, block)), list(map(survey.numbers, block))
     if len(block) < 2 or (second := parts.second_part(names, values)) is None:
         return False
-    is_month = second == "month" and (is_like(MONTH, names[1]) or values[1].max() >= 10 or len(block) > 2)
+    is_month = second == "month" and (is_like(MONTH, names[1]) or np.nanmax(values[1]) >= 10 or len(block) > 2)
     is_week = second == "week" and is_like(WEEK, names[1])
     return is_month or is_week or (second == "day of the year" and is_like(DAY, names[1]))
 
@@ -227,7 +238,7 @@ def _days_before(survey: Survey, clock: int, free: Sequence[int]) -> list[int]:
     for size in (3, 2):
         block = list(range(clock - size, clock))
         if set(block) <= set(free) and all(map(survey.is_whole, block)):
-            block = [block[k] for k in parts.by_rank(list(map(survey.numbers, block)))]
+            block = _by_rank(survey, block, {i: survey.numbers(i) for i in block})
             if _is_calendar(survey, block):
                 return block
     day = clock - 1

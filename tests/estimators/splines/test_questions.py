@@ -89,6 +89,7 @@ def test_the_quadratic_programme_against_nonnegative_least_squares(seed, size, u
     np.testing.assert_allclose(found, optimize.nnls(root.toarray(), root @ start)[0], atol=1e-4)
 
 
+@pytest.mark.core
 def test_a_rising_spline_is_the_best_of_its_shape():
     y, gamma = noisy(GROWTH, size=0.1), 0.02
     fit = gcvax.smoothing_spline(T, y, gamma=gamma, shape="increasing")

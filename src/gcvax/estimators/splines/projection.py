@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
-from scipy.sparse.linalg import spsolve
+from scipy.linalg import solveh_banded
 
 from gcvax.estimators.quadratic import nearest_within
 from gcvax.estimators.splines.fit import Fit
@@ -20,7 +20,7 @@ from gcvax.estimators.splines.posterior import PolynomialPosterior
 
 KNOTS_PER_BANDWIDTH = 12  # the curve is then within a few hundredths of a standard error of the exact one
 MOST_PER_SAMPLE, FEWEST_KNOTS = 8, 64
-MANY_KNOTS = 20_000  # beyond which there are at most two for each sample
+MANY_KNOTS = 20_000  # beyond which there is at first only one for each sample
 GRADE = 2.5  # above 2, so that halving a piece ends the matter
 CLOSE, MOST_HALVINGS = 0.02, 6  # standard errors, within which the B-splines must follow the free fit
 
@@ -59,7 +59,7 @@ class Metric(NamedTuple):
         bandwidths = (self.stiffness * steps / self.precision[1:]) ** (1 / (2 * self.order))
         wanted = (KNOTS_PER_BANDWIDTH * steps / bandwidths).clip(max=MOST_PER_SAMPLE)
         places = np.append(0, wanted.cumsum())
-        count = int(np.clip(places[-1], FEWEST_KNOTS, max(MANY_KNOTS, 2 * len(steps))))
+        count = int(np.clip(places[-1], FEWEST_KNOTS, max(MANY_KNOTS, len(steps))))
         return _graded(np.unique(np.interp(np.linspace(0, places[-1], count + 1), places, self.t)))
 
 
@@ -86,14 +86,23 @@ class Basis:
         return BSpline.design_matrix(t, knots, degree, extrapolate=True) @ reader
 
     def nearest_to(self, curve: Callable) -> BSpline:
-        """By least squares."""
-        values = self.at(self.rule.t)
-        moments = values.T @ (self.rule.weights * curve(self.rule.t))
-        return BSpline(self.knots, spsolve(_gram(values, self.rule.weights).tocsc(), moments, "NATURAL"), self.degree)
+        """By least squares. Short pieces weigh most, so that what is missed inside a gap does not spread from it."""
+        t, values = self.rule.t, self.at(self.rule.t)
+        lengths = _piece_lengths(self.edges, t)
+        weights = self.rule.weights / lengths * (lengths.min() / lengths) ** 3
+        moments = values.T @ (weights * curve(t))
+        return BSpline(
+            self.knots,
+            solveh_banded(_lower_band(_gram(values, weights), self.degree), moments, lower=True),
+            self.degree,
+        )
 
     def hessian(self, metric: Metric) -> sparse.sparray:
-        stiffness = self.rule.weights * metric.stiffness[np.searchsorted(metric.t[1:-1], self.rule.t)]
-        return _gram(self.at(metric.t), metric.precision) + _gram(self.at(self.rule.t, metric.order), stiffness)
+        """Where the free fit needed finer pieces than its errors suggest, as at a kink, the change may be as sharp."""
+        t = self.rule.t
+        fineness = (_piece_lengths(self.edges, t) / _piece_lengths(metric.knots(), t)).clip(max=1)
+        stiffness = self.rule.weights * metric.stiffness[_pieces(metric.t, t)] * fineness ** (2 * metric.order - 2)
+        return _gram(self.at(metric.t), metric.precision) + _gram(self.at(t, metric.order), stiffness)
 
 
 def following(curve: Callable, metric: Metric, jumps: np.ndarray, std: np.ndarray) -> tuple[Basis, BSpline]:
@@ -104,7 +113,7 @@ def following(curve: Callable, metric: Metric, jumps: np.ndarray, std: np.ndarra
         basis = Basis(edges, jumps, metric.order)
         spline = basis.nearest_to(curve)
         missed = metric.t[abs(spline(metric.t) - values) > tolerance]
-        if not missed.size or len(edges) > max(MANY_KNOTS, 2 * len(values)):
+        if not missed.size or len(edges) > max(MANY_KNOTS, 1.5 * len(values)):
             break
         is_coarse = np.histogram(missed, edges)[0] > 0
         edges = _graded(subdivided(edges, 1 + is_coarse))
@@ -132,12 +141,24 @@ def _graded(edges: np.ndarray) -> np.ndarray:
         edges = subdivided(edges, 1 + is_long)
 
 
+def _pieces(edges: np.ndarray, t: np.ndarray) -> np.ndarray:
+    return np.searchsorted(edges[1:-1], t)
+
+
+def _piece_lengths(edges: np.ndarray, t: np.ndarray) -> np.ndarray:
+    return np.diff(edges)[_pieces(edges, t)]
+
+
 def differences(size: int) -> sparse.sparray:
     return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
 
 
 def _gram(rows: sparse.sparray, weights: np.ndarray) -> sparse.sparray:
     return rows.T @ sparse.diags_array(weights) @ rows
+
+
+def _lower_band(matrix: sparse.sparray, reach: int) -> np.ndarray:
+    return np.array([np.pad(matrix.diagonal(-k), (0, k)) for k in range(reach + 1)])
 
 
 def _floored(std: np.ndarray) -> np.ndarray:
