@@ -56,7 +56,7 @@ def main() -> None:
     with contextlib.chdir(ROOT / "docs/images"):
         with plt.rc_context(STYLE):
             comparison(t, y).savefig("sensor.png")
-        for page in sorted(ROOT.glob("docs/example-*.md")):
+        for page in [ROOT / "docs/questions.md", *sorted(ROOT.glob("docs/example-*.md"))]:
             exec("\n".join(code for _, code in code_of(page)), {})
 
 

@@ -34,16 +34,17 @@ def peaks(fit: Fit, nu: int, term: int | None = None) -> Peaks:
     t = subdivided(times, int(np.ceil(max(POINTS_PER_DOF * dof, FEWEST_POINTS) / len(times))))
     # Any of about dof² / 2 pairs of points may differ by chance. The error of a difference is √2 that of a value.
     errors = -NormalDist().inv_cdf(FALSE_ALARM / (dof**2 / 2)) / np.sqrt(2)
-    margin, mean = errors * posterior.std(t, nu, term), curve(t)
-    margin += 1e-12 * abs(mean).max()  # rounding, where there is no noise
-    lower, upper = mean - margin, mean + margin
+    mean = curve(t)
+    std = posterior.std(t, nu, term) + 1e-12 * abs(mean).max()  # rounding, where there is no noise
+    lower, upper = mean - errors * std, mean + errors * std
     hills = list(_hills(lower, upper))
     if not hills:
         return Peaks(*np.zeros((4, 0)))
     tops = np.array([left + mean[left:right].argmax() for left, right in hills])
     time = _highest(curve, t[tops - 1], t[tops + 1])
     widths = np.array([_width(t, lower, upper, hill, top, at) for hill, top, at in zip(hills, tops, time, strict=True)])
-    time_std = np.hypot(_time_std(fit, nu, term, time, widths), _of_jumps(fit, times, time))
+    of_rivals = [_of_rivals(t, mean, std, hill, top) for hill, top in zip(hills, tops, strict=True)]
+    time_std = np.linalg.norm([_time_std(fit, nu, term, time, widths), of_rivals, _of_jumps(fit, times, time)], axis=0)
     return Peaks(time, time_std, curve(time), posterior.std(time, nu, term))
 
 
@@ -107,6 +108,16 @@ def _time_std(fit: Fit, nu: int, term: int | None, time: np.ndarray, widths: np.
         return np.exp(np.interp(0, np.maximum.accumulate(log_ratio.clip(-50, 50)), np.log(HALF_WIDTHS)))
 
     return widths * np.array(list(map(balanced, np.transpose(log_ratios))))
+
+
+def _of_rivals(t: np.ndarray, mean: np.ndarray, std: np.ndarray, hill: tuple[int, int], top: int) -> float:
+    """A flat top has several crests. Each may be the highest, at the odds that its error lifts it above this one."""
+    inner = np.arange(hill[0] + 1, hill[1])
+    crests = inner[(mean[inner] > mean[inner - 1]) & (mean[inner] >= mean[inner + 1])]
+    shortfalls = (mean[top] - mean[crests]) / np.hypot(std[top], std[crests])
+    chances = np.array([NormalDist().cdf(-shortfall) for shortfall in shortfalls.tolist()])
+    odds = chances / (1 - chances)
+    return float(np.sqrt(odds @ (t[crests] - t[top]) ** 2 / max(odds.sum(), 1)))
 
 
 def _of_jumps(fit: Fit, times: np.ndarray, time: np.ndarray) -> np.ndarray:
