@@ -3,11 +3,11 @@
 from gcvax import aliases
 from gcvax.doubts import DoubtfulFitWarning
 from gcvax.estimators.residuals import plot_residuals
+from gcvax.estimators.splines.curves.groups import Groups
+from gcvax.estimators.splines.curves.spline import Spline, Splines
 from gcvax.estimators.splines.denoising.estimator import denoise
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
-from gcvax.estimators.splines.groups import Groups
-from gcvax.estimators.splines.results import Spline, Splines
-from gcvax.estimators.splines.smoothing import smoothing_spline
+from gcvax.estimators.splines.smoothing.estimator import smoothing_spline
 from gcvax.estimators.streams.estimates import Estimate
 from gcvax.estimators.streams.loading import load
 from gcvax.estimators.streams.online_spline import OnlineSpline
@@ -17,7 +17,7 @@ from gcvax.estimators.systems.arx_result import ARX
 from gcvax.estimators.systems.fir import identify_fir
 from gcvax.estimators.systems.fir_result import FIR
 from gcvax.filters.drivers import Filtered, filter, score
-from gcvax.filters.scores import Scores
+from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.state import State
 from gcvax.filters.steady import SteadyState, gamma_for_ratio, steady_state
 from gcvax.filters.stepwise import init, predict, step, update
@@ -34,7 +34,7 @@ from gcvax.tuning.result import Tuned
 from gcvax.tuning.sharding import shard
 from gcvax.tuning.tune import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ARX",
     "FIR",

@@ -4,25 +4,30 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-# The old module under `gcvax.estimators`, and where each of its names lives now.
+# Each old module under `gcvax`, and the names that it held.
 MOVED = {
-    "spline": {"smoothing_spline": "splines.smoothing"},
-    "fit": {"Spline": "splines.results", "Splines": "splines.results"},
-    "inputs": {"DoubtfulFitWarning": ".doubts"},
-    "fir": {"identify_fir": "systems.fir", "FIR": "systems.fir_result"},
-    "arx": {"identify_arx": "systems.arx", "ARX": "systems.arx_result"},
-    "online": {"Online": "streams.online", "Estimate": "streams.estimates"},
-    "online_spline": {"OnlineSpline": "streams.online_spline"},
-    "online_systems": dict.fromkeys(["OnlineSystem", "OnlineFIR", "OnlineARX"], "streams.online_systems"),
-    "loading": {"load": "streams.loading"},
+    "estimators.spline": ["smoothing_spline"],
+    "estimators.fit": ["Spline", "Splines"],
+    "estimators.inputs": ["DoubtfulFitWarning"],
+    "estimators.fir": ["identify_fir", "FIR"],
+    "estimators.arx": ["identify_arx", "ARX"],
+    "estimators.online": ["Online", "Estimate"],
+    "estimators.online_spline": ["OnlineSpline"],
+    "estimators.online_systems": ["OnlineSystem", "OnlineFIR", "OnlineARX"],
+    "estimators.loading": ["load"],
+    "estimators.splines.smoothing": ["smoothing_spline"],
+    "estimators.splines.results": ["Spline", "Splines"],
+    "filters.scores": ["Scores"],
 }
+# Where the names live that the package itself does not export.
+HOMES = dict.fromkeys(["Online", "OnlineSystem"], "gcvax.estimators.streams.online_systems")
 
 
 def install() -> None:
-    package = import_module("gcvax.estimators")
-    for old, homes in MOVED.items():
-        alias = ModuleType(f"{package.__name__}.{old}")
-        for name, home in homes.items():
-            setattr(alias, name, getattr(import_module(f".{home}", package.__name__), name))
-        sys.modules[alias.__name__] = alias
-        setattr(package, old, alias)
+    for old, names in MOVED.items():
+        path = f"gcvax.{old}"
+        module = sys.modules.setdefault(path, ModuleType(path))
+        for name in names:
+            setattr(module, name, getattr(import_module(HOMES.get(name, "gcvax")), name))
+        package, _, last = path.rpartition(".")
+        setattr(sys.modules[package], last, module)

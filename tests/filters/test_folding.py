@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from statsmodels.tsa.api import UnobservedComponents
 
 import gcvax
-from gcvax.filters import folding
+from gcvax.filters.scans import folding
 from gcvax.numerics.sparse import Pattern
 from tests.oracles import close, dense
 

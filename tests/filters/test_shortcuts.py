@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gcvax
-from gcvax.filters import augmented, collapsing
+from gcvax.filters.likelihood import augmented, collapsing
 from gcvax.numerics.trees import replaced
 from tests.oracles import close, dense, random_fields
 

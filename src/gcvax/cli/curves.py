@@ -13,11 +13,11 @@ from gcvax.cli.rows import Fitted, Rows, table_of
 from gcvax.cli.selection import Selected, Selection
 from gcvax.cli.summary import Questions, described, on_units
 from gcvax.cli.wording import note, warn_of
-from gcvax.estimators.progress import Stage, progress
-from gcvax.estimators.splines.fit import Fit
+from gcvax.estimators.spinner import Stage, progress
+from gcvax.estimators.splines.curves.fit import Fit
+from gcvax.estimators.splines.curves.shapes import with_shape
 from gcvax.estimators.splines.samples import Samples
-from gcvax.estimators.splines.shapes import with_shape
-from gcvax.estimators.splines.single import TooFewError
+from gcvax.estimators.splines.smoothing.single_fit import TooFewError
 from gcvax.tables.writer import write_table
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def _all_fitted(data: Selected, fitter: Fitter, shape: str | None, stage: Stage,
 
 
 def _figure(found: Sequence[Fitted], derivatives: int, time_name: str, peaks: bool) -> "Figure":
-    from gcvax.estimators.splines.plots import spline_figure
+    from gcvax.estimators.splines.curves.plots import spline_figure
 
     fits = [fit for _, fit in found]
     return spline_figure(fits, [fit.samples.name for fit in fits], derivatives, time_name, peaks=peaks)

@@ -12,7 +12,7 @@ from gcvax.cli.options import File, Reading, Settings, Time
 from gcvax.cli.output import Results, write_plot
 from gcvax.cli.wording import note, warn_of
 from gcvax.column_names import folded
-from gcvax.estimators.progress import progress
+from gcvax.estimators.spinner import progress
 from gcvax.estimators.systems import fir
 from gcvax.estimators.systems.arx import identify_arx
 from gcvax.estimators.systems.arx_result import ARX
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _fir = partial(Option, rich_help_panel="Impulse response (--kind fir)")
 _arx = partial(Option, rich_help_panel="Difference equation (--kind arx)")
+UNEVEN = 0.4  # of a step: more than rounded times are off by, and less than an absent row
 
 
 class Identified(NamedTuple):
@@ -224,7 +225,7 @@ def _choose(table: Table, time: Sequence[str], inputs: Sequence[str], value: str
 def _record(table: Table, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(columns.times, kind="stable") if table.time else np.arange(len(columns.lines))
     steps, values = np.diff(columns.times[order]).astype(float), columns.values[order]
-    if table.time and steps.size and (uneven := abs(steps - np.median(steps)) >= 0.4 * np.median(steps)).any():
+    if table.time and steps.size and (uneven := abs(steps - np.median(steps)) >= UNEVEN * np.median(steps)).any():
         raise ValueError(
             f"The time steps are not even: see line {columns.lines[order[uneven.argmax() + 1]]}. "
             "Resample the record, or add the absent rows with an empty output."

@@ -14,7 +14,7 @@ from gcvax.cli.selection import Selected, Series
 from gcvax.column_names import folded
 from gcvax.estimators.clock import Clock
 from gcvax.estimators.grids import Grid, from_wall_clock, in_zone
-from gcvax.estimators.splines.fit import Fit
+from gcvax.estimators.splines.curves.fit import Fit
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.reader import opened
 from gcvax.tables.stamps import spelled_duration

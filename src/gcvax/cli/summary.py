@@ -11,10 +11,10 @@ from typer import Option
 from gcvax.cli.rows import Fitted, times_like
 from gcvax.cli.selection import Selected
 from gcvax.estimators.clock import SECONDS_IN
-from gcvax.estimators.splines.fit import Fit
-from gcvax.estimators.splines.integrals import integral
-from gcvax.estimators.splines.peaks import peaks
-from gcvax.estimators.splines.shapes import Shape
+from gcvax.estimators.splines.curves.fit import Fit
+from gcvax.estimators.splines.curves.integrals import integral
+from gcvax.estimators.splines.curves.peaks import peaks
+from gcvax.estimators.splines.curves.shapes import Shape
 
 MOST_IN_FULL, MOST_SERIES, MOST_PEAKS = 2, 8, 5  # that a run describes without --verbose
 # A unit for dates, and the least step in seconds that suggests it.

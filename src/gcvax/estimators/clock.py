@@ -33,6 +33,7 @@ SPELLINGS = {
     "year": "y yr a",
 }
 UNITS = {word: unit for unit, words in SPELLINGS.items() for word in (unit, *words.split())}
+FEWEST_GRAINS = 8  # in a step between times. Rounding then moves it by up to an eighth
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ def _warn_of_coarse_floats(times: np.ndarray) -> None:
     if times.dtype.kind != "f" or times.dtype.itemsize >= 8 or times.size < 3 or not np.isfinite(times).all():
         return
     grain, distinct = np.spacing(abs(times).max()), np.unique(times)
-    if len(distinct) == 1 or np.median(np.diff(distinct)) < 8 * grain:
+    if len(distinct) == 1 or np.median(np.diff(distinct)) < FEWEST_GRAINS * grain:
         warn_caller(
             f"t is {times.dtype}, which rounds times this large to steps of {grain:.3g}, so their spacing is lost. "
             "Keep them in float64, or count them from the first before converting."

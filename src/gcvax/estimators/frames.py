@@ -10,6 +10,8 @@ from gcvax.estimators.arrays import is_pandas
 from gcvax.estimators.clock import Times, holds_times
 from gcvax.numerics.checks import require, shown, warn_caller
 
+MOSTLY = 0.9  # of the steps of a time, which in a long table starts again for each series
+
 
 class Given(NamedTuple):
     """As the caller passed them. Without y, t is a table."""
@@ -117,7 +119,7 @@ def _named_like_a_time(table: Any) -> list:
         if values.ndim > 1 or values.dtype.kind not in "fiu":
             return False
         is_plain = is_like(PLAINLY_TIME, name) and name != "T"
-        return is_plain or (len(values) > 1 and bool(np.mean(values[1:] >= values[:-1]) > 0.9))
+        return is_plain or (len(values) > 1 and bool(np.mean(values[1:] >= values[:-1]) > MOSTLY))
 
     names = [name for name in table.columns if isinstance(name, str)]
     return [name for name in names if (is_like(TIME, name) or is_like(PERIOD, name)) and is_a_time(name)]

@@ -9,12 +9,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from gcvax.filters.noiseless import ready_for
+from gcvax.filters.recursion.zero_noise import ready_for
 from gcvax.models.model import Model
 from gcvax.numerics.checks import is_concrete
+from gcvax.numerics.linalg import TINY
 from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import Arguments, Result
+
+# Seconds that a plain loop was measured to take for each measurement: in all, and for each n³. And what it may take.
+PLAIN_OVERHEAD, PLAIN_PRODUCT, PLAIN_SECONDS = 5e-6, 1e-8, 0.5
 
 
 def takes_a_model(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -68,7 +72,7 @@ def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False, zero: b
 def _has_a_negative_variance(cov: Array) -> Array:
     """Beyond rounding."""
     cov, rounding = jax.lax.stop_gradient(cov), np.sqrt(np.finfo(cov.dtype).eps)
-    if (size := cov.shape[-1]) <= 4:  # XLA reduces a short axis several times slower than it compares its entries
+    if (size := cov.shape[-1]) <= TINY:  # XLA reduces a short axis several times slower than it compares its entries
         entries = [cov[..., i, i] for i in range(size)]
         least, most = reduce(jnp.minimum, entries), reduce(jnp.maximum, entries)
     else:
@@ -102,6 +106,6 @@ def checked(
     return varying_like((model, y, value))
 
 
-def is_small(model: Model, y: Array | np.ndarray, filters: int = 1) -> bool:
-    """Whether plain loops run so many filters well within a second, at 5 µs and 10 ns · n³ for each measurement."""
-    return filters * y.size * (500 + model.states**3) < 5e7
+def is_small(model: Model, y: Array | np.ndarray, gamma: Array | np.ndarray, *_: object) -> bool:
+    """Whether plain loops run a filter for each γ well within a second. It takes the arguments of a `Program`."""
+    return gamma.size * y.size * (PLAIN_OVERHEAD + PLAIN_PRODUCT * model.states**3) < PLAIN_SECONDS

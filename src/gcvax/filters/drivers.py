@@ -8,12 +8,13 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from gcvax.compilation.program import program
-from gcvax.filters import collapsing, methods, predictions, undetermined
+from gcvax.filters import methods, predictions
 from gcvax.filters.arguments import checked, is_small, takes_a_model
-from gcvax.filters.carry import Carry, mean_and_cov
-from gcvax.filters.lengths import with_padding
-from gcvax.filters.scores import Scores, Sums
-from gcvax.filters.sequential import Samples
+from gcvax.filters.likelihood import collapsing, rank_deficient
+from gcvax.filters.padded_calls import with_padding
+from gcvax.filters.recursion.scores import Scores, Sums
+from gcvax.filters.recursion.step import Carry, mean_and_cov
+from gcvax.filters.scans.sequential import Samples
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
@@ -75,26 +76,22 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
     return joined(blocks, len(gamma))
 
 
-def _is_small(model: Model, y: Array, gamma: Array, _: str) -> bool:
-    return is_small(model, y, gamma.size)
-
-
-@program(3, is_small=_is_small, on_common_shapes=with_padding)
+@program(3, is_small=is_small, on_common_shapes=with_padding)
 def _filter(model: Model, y: Array, gamma: Scalar, method: str) -> Filtered:
     def report(state: Carry, row: tuple) -> tuple:
-        return undetermined.sums_of(state), state.sums.log_det, mean_and_cov(state), predictions.read(state, row[1])
+        return rank_deficient.sums_of(state), state.sums.log_det, mean_and_cov(state), predictions.read(state, row[1])
 
     samples, ahead = y.reshape(len(y), -1), predictions.Ahead.of(model, len(y))
     last, (sums, summed, (mean, cov), read) = methods.run(method, model, samples, gamma, report, beside=ahead.readers)
     spent = sums.samples - sums.free
-    whole = summed + undetermined.log_det_missing_after(model, samples, last.start.problem)
+    whole = summed + rank_deficient.log_det_missing_after(model, samples, last.start.problem)
     sums = sums._replace(log_det=jnp.where(spent == spent[-1], whole, sums.log_det))
     first = predictions.read(methods.start(method, model), spelled_out(model.at(0)).observation)
     expected, variance = ahead.completed(first, read, gamma)
     return Filtered(**vars(sums.scores()), mean=mean, cov=cov, innovation=samples - expected, innovation_cov=variance)
 
 
-@program(3, is_small=_is_small, on_common_shapes=with_padding)
+@program(3, is_small=is_small, on_common_shapes=with_padding)
 def _score(model: Model, y: Array, gamma: Float[Array, "*grid"], method: str) -> Scores:
     def one(gamma: Scalar) -> Scores:
         return _sums(model, y, gamma, method).scores()
@@ -109,7 +106,7 @@ def sums(model: Model, y: ArrayLike, gamma: ArrayLike, method: str) -> Sums:
     return _sums(model, y, gamma, method)
 
 
-@program(3, is_small=_is_small)
+@program(3, is_small=is_small)
 def _sums(model: Model, y: Array, gamma: Scalar, method: str) -> Sums:
     arguments, of_series = (model, y.reshape(len(y), -1), gamma), partial(_sums_of_series, method)
     if collapsing.pays(model) and method not in methods.PARTICULAR:
@@ -119,5 +116,5 @@ def _sums(model: Model, y: Array, gamma: Scalar, method: str) -> Sums:
 
 def _sums_of_series(method: str, model: Model, samples: Samples, gamma: Scalar) -> Sums:
     last, _ = methods.run(method, model, samples, gamma)
-    missing = undetermined.log_det_missing_after(model, samples, last.start.problem)
+    missing = rank_deficient.log_det_missing_after(model, samples, last.start.problem)
     return last.sums._replace(log_det=last.sums.log_det + missing)

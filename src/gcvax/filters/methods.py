@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from gcvax.filters import blocked, folding, parallel, sequential, steady
-from gcvax.filters.carry import Carry, begin
-from gcvax.filters.forms import FORMS
-from gcvax.filters.noiseless import is_zero
-from gcvax.filters.sequential import Report, Samples, nothing
-from gcvax.filters.waiting import starts_late, waiting
-from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.filters import steady
+from gcvax.filters.recursion.forms import FORMS
+from gcvax.filters.recursion.leading_gap import starts_late, waiting
+from gcvax.filters.recursion.step import Carry, begin
+from gcvax.filters.recursion.zero_noise import is_zero
+from gcvax.filters.scans import blocked, folding, parallel, sequential
+from gcvax.filters.scans.sequential import Report, Samples, nothing
+from gcvax.models.model import Model, spelled_out
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice, is_concrete, require
-from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.linalg import TINY, Scalar
 from gcvax.numerics.meshes import constants_now
 from gcvax.numerics.settings import chosen_device
 from gcvax.numerics.trees import replaced
@@ -28,6 +30,7 @@ NEED_NOISE = (*PARTICULAR, "parallel", "paige")
 WIDE_PRIOR = 1e9
 # An accelerator is filled by one series only if it is long, and gains only while the state is small.
 LONG_SERIES, SMALL_STATE = 4096, 8
+WIDE_GRID = 32  # values of γ, which fill an accelerator by themselves. Like the two above, it is an estimate
 
 
 def platform() -> str:
@@ -52,7 +55,9 @@ def careful_form(model: Model, gamma: Array, wide: float = WIDE_PRIOR) -> str:
 
 def automatic(model: Model, samples: int, gamma: Array, wide: float = WIDE_PRIOR) -> str:
     form = careful_form(model, gamma, wide)
-    fills_device = platform() != "cpu" and samples >= LONG_SERIES and gamma.size < 32 and model.states <= SMALL_STATE
+    fills_device = (
+        platform() != "cpu" and samples >= LONG_SERIES and gamma.size < WIDE_GRID and model.states <= SMALL_STATE
+    )
     return "parallel" if form == "covariance" and fills_device and not is_zero(gamma) else form
 
 
@@ -83,7 +88,7 @@ def require_noise(method: str, gamma: Array) -> None:
 
 def simplified(model: Model) -> Model:
     """Drop an identity transition or a zero Q where multiplying by it would cost."""
-    if model.states <= 4:
+    if model.states <= TINY:
         return model
     trivial = {"transition": np.eye(model.states), "process_cov": 0}
     fields = {name: getattr(model, name) for name in trivial}

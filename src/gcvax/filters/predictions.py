@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from gcvax.filters.carry import Carry
-from gcvax.filters.information import Information
+from gcvax.filters.recursion.information import Information
+from gcvax.filters.recursion.step import Carry
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.linalg import (
     Matrix,

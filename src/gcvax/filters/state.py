@@ -4,9 +4,9 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import Float
 
-from gcvax.filters.carry import Carry, moments
-from gcvax.filters.scores import Scores
-from gcvax.filters.undetermined import sums_of
+from gcvax.filters.likelihood.rank_deficient import sums_of
+from gcvax.filters.recursion.scores import Scores
+from gcvax.filters.recursion.step import Carry, moments
 
 
 class State(eqx.Module):

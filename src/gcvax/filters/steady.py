@@ -8,16 +8,17 @@ from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from gcvax.compilation.program import Program
 from gcvax.filters.arguments import checked_gamma, checked_model
-from gcvax.filters.carry import Carry, advance, observe
-from gcvax.filters.parallel import Span
-from gcvax.filters.sequential import Report, Samples, nothing
-from gcvax.models.model import Model, Timeline, spelled_out, varying_fields
+from gcvax.filters.recursion.step import Carry, advance, observe
+from gcvax.filters.scans.parallel import Span
+from gcvax.filters.scans.sequential import Report, Samples, nothing
+from gcvax.models.model import Model, spelled_out, varying_fields
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, congruence, solve, symmetric
 from gcvax.numerics.loop import iterate, scan
 from gcvax.numerics.precision import cast
 from gcvax.numerics.settings import pure
-from gcvax.numerics.tables import Tabular
+from gcvax.numerics.tabular import Tabular
 
 NO_STEADY_STATE = (
     "The model has no steady state: it is not stabilisable and detectable. Every mode that does not decay must "

@@ -6,11 +6,11 @@ from jaxtyping import ArrayLike
 
 from gcvax.compilation.program import Program
 from gcvax.filters.arguments import checked, checked_model
-from gcvax.filters.carry import advance, begin, observe
-from gcvax.filters.forms import FORMS
 from gcvax.filters.methods import careful_form
-from gcvax.filters.noiseless import is_zero
-from gcvax.filters.scores import Scores
+from gcvax.filters.recursion.forms import FORMS
+from gcvax.filters.recursion.scores import Scores
+from gcvax.filters.recursion.step import advance, begin, observe
+from gcvax.filters.recursion.zero_noise import is_zero
 from gcvax.filters.state import State
 from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_choice

@@ -8,14 +8,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from importlib import import_module
-from typing import TypeVar
+from types import ModuleType
 
 import jax
 from jaxtyping import PyTree
 
 from gcvax.fusion import switch
 
-Result = TypeVar("Result")
 Scan = Callable[..., tuple[PyTree, PyTree]]
 
 
@@ -25,33 +24,27 @@ def scan(
     """`plain(step, state, rows, reverse=reverse)`, where `plain` acts as `lax.scan`."""
 
     def fused() -> tuple[PyTree, PyTree]:
-        from gcvax.fusion import loops
+        return _loops().scan(plain, step, state, rows, reverse, sparse)
 
-        return loops.scan(plain, step, state, rows, reverse, sparse)
-
-    return _attempt(fused, partial(plain, step, state, rows, reverse=reverse))
+    return switch.attempt(fused, partial(plain, step, state, rows, reverse=reverse))
 
 
 def inner_scan(plain: Scan, step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
     """`scan` for a short loop on vectors, which may become part of the kernel of a loop around it."""
 
     def fused() -> tuple[PyTree, PyTree]:
-        from gcvax.fusion import loops
+        return _loops().scan_by_rows(plain, step, state, rows, False)
 
-        return loops.scan_by_rows(plain, step, state, rows, False)
-
-    return _attempt(fused, partial(plain, step, state, rows))
+    return switch.attempt(fused, partial(plain, step, state, rows))
 
 
 def each(function: Callable, rows: PyTree) -> PyTree:
     """`jax.vmap(function)(rows)`."""
 
     def fused() -> PyTree:
-        from gcvax.fusion import loops
+        return _loops().each(function, rows)
 
-        return loops.each(function, rows)
-
-    return _attempt(fused, partial(jax.vmap(function), rows))
+    return switch.attempt(fused, partial(jax.vmap(function), rows))
 
 
 def is_under_a_transformation() -> bool | None:
@@ -70,13 +63,9 @@ def _trace_states() -> tuple[Callable[[], object], object]:
     return lambda: None, None
 
 
-def _attempt(fused: Callable[[], Result], plain: Callable[[], Result]) -> Result:
-    if switch.is_on():
-        _check_untested_release()
-    return switch.attempt(fused, plain)
-
-
 @cache
-def _check_untested_release() -> None:
+def _loops() -> ModuleType:
+    """On a release of JAX that the tests have not seen, only after a test of their own. Either may raise."""
     if not switch.is_tested():
-        switch.attempt(lambda: import_module("gcvax.fusion.trial").run(), lambda: None)
+        import_module("gcvax.fusion.self_test").run()
+    return import_module("gcvax.fusion.loops")

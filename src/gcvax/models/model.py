@@ -1,6 +1,6 @@
 """The linear state-space model that every filter and smoother takes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, PyTree
+from jaxtyping import ArrayLike, Float
 
 from gcvax.models import components
 from gcvax.models.stationary import stationary_moments
@@ -16,7 +16,7 @@ from gcvax.numerics.checks import checked_choice, is_concrete
 from gcvax.numerics.linalg import block_diagonal
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import own_settings
-from gcvax.numerics.trees import replaced, take
+from gcvax.numerics.trees import replaced
 
 # The fields that may vary with time, and how many axes each has at one sample.
 _RANKS = {
@@ -252,47 +252,6 @@ def _settled(model: Model) -> tuple[Array, Array]:
 def _side_by_side(left: Array, right: Array) -> Array:
     leading = jnp.broadcast_shapes(left.shape[:-1], right.shape[:-1])
     return jnp.concatenate([jnp.broadcast_to(x, (*leading, x.shape[-1])) for x in (left, right)], -1)
-
-
-class Timeline(eqx.Module):
-    """A model as a loop sees it: `build(fixed, row)` is the constant model of one sample.
-
-    Matrices built inside the loop are never stored, and their zeros and ones cost nothing.
-    """
-
-    build: Callable[[PyTree, PyTree], Model] = eqx.field(static=True)
-    fixed: PyTree
-    rows: PyTree
-
-    @classmethod
-    def of(cls, model: Model) -> "Timeline":
-        rows = {name: getattr(model, name) for name in varying_fields(model)}
-        return cls(_with_fields, replaced(model, **dict.fromkeys(rows)), rows)
-
-    def __call__(self, row: PyTree) -> Model:
-        return self.build(self.fixed, row)
-
-    def at(self, k: int) -> Model:
-        return self(take(self.rows, k))
-
-    def transition_entries(self) -> Bool[Array, "n n"]:
-        """Where the transition of any sample is not zero."""
-
-        def entries(row: PyTree) -> Array:
-            return spelled_out(self(row)).transition != 0
-
-        return jax.vmap(entries)(self.rows).any(0) if jax.tree.leaves(self.rows) else entries(self.rows)
-
-    def part(self, samples: slice) -> "Timeline":
-        return replaced(self, rows=take(self.rows, samples))
-
-    def beside(self, others: PyTree) -> "Timeline":
-        """The same models, from rows that are paired with those of `others`."""
-        return Timeline(lambda fixed, pair: self.build(fixed, pair[0]), self.fixed, (self.rows, others))
-
-
-def _with_fields(model: Model, fields: dict[str, Array]) -> Model:
-    return replaced(model, **fields)
 
 
 def _checked(name: str, array: Array, shape: tuple[int, ...], observation: tuple[int, ...]) -> Array:

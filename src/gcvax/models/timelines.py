@@ -1,14 +1,59 @@
-"""`Timeline.build` functions for a process sampled at uneven times."""
+"""A model as a loop sees it, and those of a process that is sampled at uneven times."""
 
 from collections.abc import Callable
 from functools import cache, partial
 
+import equinox as eqx
+import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, PyTree
 
 from gcvax.models.discretisation import integrator
-from gcvax.models.model import Model
+from gcvax.models.model import Model, spelled_out, varying_fields
 from gcvax.numerics.linalg import Matrix, Scalar
-from gcvax.numerics.trees import replaced
+from gcvax.numerics.trees import replaced, take
+
+
+class Timeline(eqx.Module):
+    """A model as a loop sees it: `build(fixed, row)` is the constant model of one sample.
+
+    Matrices built inside the loop are never stored, and their zeros and ones cost nothing.
+    """
+
+    build: Callable[[PyTree, PyTree], Model] = eqx.field(static=True)
+    fixed: PyTree
+    rows: PyTree
+
+    @classmethod
+    def of(cls, model: Model) -> "Timeline":
+        rows = {name: getattr(model, name) for name in varying_fields(model)}
+        return cls(_with_fields, replaced(model, **dict.fromkeys(rows)), rows)
+
+    def __call__(self, row: PyTree) -> Model:
+        return self.build(self.fixed, row)
+
+    def at(self, k: int) -> Model:
+        return self(take(self.rows, k))
+
+    def transition_entries(self) -> Bool[Array, "n n"]:
+        """Where the transition of any sample is not zero."""
+
+        def entries(row: PyTree) -> Array:
+            return spelled_out(self(row)).transition != 0
+
+        return jax.vmap(entries)(self.rows).any(0) if jax.tree.leaves(self.rows) else entries(self.rows)
+
+    def part(self, samples: slice) -> "Timeline":
+        return replaced(self, rows=take(self.rows, samples))
+
+    def beside(self, others: PyTree) -> "Timeline":
+        """The same models, from rows that are paired with those of `others`."""
+        return Timeline(lambda fixed, pair: self.build(fixed, pair[0]), self.fixed, (self.rows, others))
+
+
+def _with_fields(model: Model, fields: dict[str, Array]) -> Model:
+    return replaced(model, **fields)
 
 
 @cache

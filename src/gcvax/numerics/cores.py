@@ -24,6 +24,7 @@ SMALLEST_BLOCK, LARGEST_BLOCK = 32, 128
 WORTH_A_THREAD = 50_000
 
 _depth = ContextVar("depth", default=0)  # of calls of `in_threads` within one another
+ONE_THREAD = 512  # rows, up to which more threads of BLAS gained nothing
 
 
 @cache
@@ -49,7 +50,7 @@ def in_threads(function: Callable, items: Sequence) -> list:
 
 def library_threads_for(size: int) -> AbstractContextManager:
     """One thread of BLAS for matrices of up to 512 rows. More gain nothing there, and spin on XLA's cores."""
-    return _libraries().limit(limits=1, user_api="blas") if size <= 512 else nullcontext()
+    return _libraries().limit(limits=1, user_api="blas") if size <= ONE_THREAD else nullcontext()
 
 
 @cache

@@ -17,6 +17,7 @@ from gcvax.numerics.sparse import Sparse
 Matrix = Float[Array, "_ _"]
 Vector = Float[Array, " _"]
 Scalar = Float[Array, ""]
+TINY = 4  # states, up to which `fusion` writes a step out entry by entry
 
 
 @jax.custom_jvp
@@ -86,7 +87,7 @@ def unknown_kept(left: Matrix, cov: Matrix) -> Matrix:
 
 def deflate(cov: Matrix, gain: Vector, row: Vector, noise: Scalar) -> Matrix:
     """Joseph's M cov Mᵀ + noise · gain · gainᵀ for M = I − gain · rowᵀ, in O(n²) unless the state is tiny."""
-    if len(row) <= 4:
+    if len(row) <= TINY:
         return congruence(identity(row) - jnp.outer(gain, row), cov) + noise * jnp.outer(gain, gain)
     half = cov - jnp.outer(gain, row @ cov)
     return tidied(half - jnp.outer(half @ row - noise * gain, gain))

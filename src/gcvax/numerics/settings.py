@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import wraps
+from functools import partial, wraps
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -37,13 +37,7 @@ def own_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, R
 
 def pure(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run a public JAX function: under `own_settings`, and on any kind of mesh."""
-
-    @own_settings
-    @wraps(function)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return placed_by_the_compiler(function, *args, **kwargs)
-
-    return wrapper
+    return own_settings(wraps(function)(partial(placed_by_the_compiler, function)))
 
 
 def on_host(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

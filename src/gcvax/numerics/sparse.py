@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, UInt
 
-from gcvax.numerics.flow import library
+from gcvax.numerics.control_flow import library
 
 
 class Sparse(eqx.Module):

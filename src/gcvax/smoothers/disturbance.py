@@ -12,15 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from gcvax.filters import folding
-from gcvax.filters.carry import Carry
-from gcvax.filters.covariance import Covariance
-from gcvax.filters.diffuse import Columns
-from gcvax.filters.measurement import in_turn
-from gcvax.filters.parallel import predictions, update_all
-from gcvax.filters.sequential import Samples
-from gcvax.filters.structure import using_structure
-from gcvax.models.model import Model, Timeline
+from gcvax.filters.recursion.covariance import Covariance
+from gcvax.filters.recursion.diffuse import Columns
+from gcvax.filters.recursion.step import Carry
+from gcvax.filters.recursion.univariate import in_turn
+from gcvax.filters.scans import folding
+from gcvax.filters.scans.parallel import predictions, update_all
+from gcvax.filters.scans.sequential import Samples
+from gcvax.filters.scans.sparse_transition import using_structure
+from gcvax.models.model import Model
+from gcvax.models.timelines import Timeline
+from gcvax.numerics.associative_scan import prefixes
 from gcvax.numerics.least_squares import Solution
 from gcvax.numerics.linalg import (
     Matrix,
@@ -36,9 +38,8 @@ from gcvax.numerics.linalg import (
     solve_lower,
     tidied,
 )
-from gcvax.numerics.prefix import prefixes
 from gcvax.numerics.trees import concatenate, prepend, take
-from gcvax.smoothers.passes import Posterior, Update, back, there, there_and_back, updated
+from gcvax.smoothers.forward_backward import Posterior, Update, back, there, there_and_back, updated
 
 
 class Adjoint(NamedTuple):

@@ -9,21 +9,22 @@ from jaxtyping import ArrayLike, Float, PyTree
 from gcvax.compilation.program import program
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, is_small, takes_a_model
-from gcvax.filters.carry import begin
-from gcvax.filters.lengths import with_padding
-from gcvax.filters.measurement import observed_noise
-from gcvax.filters.noiseless import is_zero, may_be_zero
-from gcvax.filters.sequential import Samples
-from gcvax.filters.waiting import starts_late, waiting
-from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.filters.padded_calls import with_padding
+from gcvax.filters.recursion.leading_gap import starts_late, waiting
+from gcvax.filters.recursion.step import begin
+from gcvax.filters.recursion.univariate import observed_noise
+from gcvax.filters.recursion.zero_noise import is_zero, may_be_zero
+from gcvax.filters.scans.sequential import Samples
+from gcvax.models.model import Model, spelled_out
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, ratio, solve_semidefinite, unknown_kept
 from gcvax.numerics.loop import each
 from gcvax.numerics.settings import pure
-from gcvax.numerics.tables import Tabular
+from gcvax.numerics.tabular import Tabular
 from gcvax.numerics.trees import replaced
 from gcvax.smoothers import disturbance, paige, rts
-from gcvax.smoothers.passes import Posterior
+from gcvax.smoothers.forward_backward import Posterior
 
 # Each recursive smoother, and the form of the filter that it follows.
 SMOOTHERS = {
@@ -151,7 +152,7 @@ def _at_outputs(model: Model, y: Vector, gamma: Scalar, state: Posterior) -> tup
     return fitted, leverage, noise, noise_cov
 
 
-@program(3, is_small=lambda model, y, *_: is_small(model, y), on_common_shapes=with_padding)
+@program(3, is_small=is_small, on_common_shapes=with_padding)
 def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
     states = posterior(method, model, samples, gamma)._replace(adjoint=None)
@@ -167,7 +168,7 @@ def _without_negative_variances(cov: Float[Array, "T n n"]) -> Float[Array, "T n
     return jnp.where(jnp.eye(cov.shape[-1], dtype=bool) & (cov < 0), cov - jax.lax.stop_gradient(cov), cov)
 
 
-@program(is_small=lambda model, y, _: is_small(model, y), on_common_shapes=with_padding)
+@program(is_small=is_small, on_common_shapes=with_padding)
 def _disturbances(model: Model, y: Array, gamma: Scalar) -> Disturbances:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
     final, found = disturbance.details(Timeline.of(waiting(model, samples)), begin(model, "covariance"), samples, gamma)

@@ -9,13 +9,13 @@ from jaxtyping import ArrayLike, Float, PyTree
 from gcvax.compilation.program import program
 from gcvax.filters import methods, predictions
 from gcvax.filters.arguments import checked, is_small
-from gcvax.filters.carry import Carry, mean_and_cov
-from gcvax.filters.forms import FORMS
+from gcvax.filters.recursion.forms import FORMS
+from gcvax.filters.recursion.step import Carry, mean_and_cov
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.settings import own_settings, pure
-from gcvax.numerics.tables import Tabular
+from gcvax.numerics.tabular import Tabular
 
 
 class Forecast(Tabular, eqx.Module):
@@ -49,7 +49,7 @@ def forecast(model: Model, y: ArrayLike, gamma: ArrayLike, steps: int, *, method
     return _forecast(model, y, gamma, steps, method)
 
 
-@program(3, 4, is_small=lambda model, y, *_: is_small(model, y))
+@program(3, 4, is_small=is_small)
 def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) -> Forecast:
     past, future = model.at(slice(len(y))), model.at(slice(len(y), None))
     state, _ = methods.run(method, past, y.reshape(len(y), -1), gamma)

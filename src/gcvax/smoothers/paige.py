@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from gcvax.filters.measurement import measurements
-from gcvax.filters.sequential import Samples
-from gcvax.models.model import Timeline, spelled_out
+from gcvax.filters.recursion.univariate import measurements
+from gcvax.filters.scans.sequential import Samples
+from gcvax.models.model import spelled_out
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, factor
-from gcvax.smoothers.passes import Posterior
+from gcvax.smoothers.forward_backward import Posterior
 
 # Equations, T (n + p). Time grows with their cube, and memory with their square.
 SIZE_LIMIT = 4000

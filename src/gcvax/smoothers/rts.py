@@ -10,12 +10,13 @@ of two means would hand their rounding errors to G, which can be large.
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from gcvax.filters.carry import Carry, innovations
-from gcvax.filters.covariance import Covariance
-from gcvax.filters.information import Information, eliminate, stands_still
-from gcvax.filters.sequential import Samples
-from gcvax.filters.square_root import Factored, SquareRoot
-from gcvax.models.model import Model, Timeline
+from gcvax.filters.recursion.covariance import Covariance
+from gcvax.filters.recursion.information import Information, eliminate, stands_still
+from gcvax.filters.recursion.square_root import Factored, SquareRoot
+from gcvax.filters.recursion.step import Carry, innovations
+from gcvax.filters.scans.sequential import Samples
+from gcvax.models.model import Model
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import (
     Scalar,
     Vector,
@@ -29,7 +30,7 @@ from gcvax.numerics.linalg import (
     unit_lower,
 )
 from gcvax.numerics.trees import choose
-from gcvax.smoothers.passes import Posterior, there_and_back, updated
+from gcvax.smoothers.forward_backward import Posterior, there_and_back, updated
 
 
 def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:

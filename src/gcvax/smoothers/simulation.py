@@ -10,7 +10,8 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from gcvax.compilation.program import program
 from gcvax.filters.arguments import checked, checked_gamma, checked_model, is_small
-from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.models.model import Model, spelled_out
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_count
 from gcvax.numerics.linalg import Scalar, Vector, factor
 from gcvax.numerics.loop import scan
@@ -72,7 +73,7 @@ def _noises(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> Nois
     )
 
 
-@program(3, is_small=lambda _, model, __, length: is_small(model, np.empty(length)))
+@program(3, is_small=lambda _, model, gamma, length: is_small(model, np.empty(length), gamma))
 def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tuple[Array, Array]:
     timeline, noises = Timeline.of(spelled_out(model)), _noises(key, model, gamma, length)
 
@@ -86,7 +87,7 @@ def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tu
 
 def _are_few(_: Array, model: Model, y: Array, __: Scalar, count: int, *___: object) -> bool:
     """Draws share the covariances, so n of them cost as much as one filter."""
-    return is_small(model, y, 1 + count // (4 * model.states))
+    return is_small(model, y, np.empty(1 + count // (4 * model.states)))
 
 
 @program(4, 5, 6, is_small=_are_few)

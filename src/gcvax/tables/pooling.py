@@ -11,6 +11,9 @@ from gcvax.tables.reader import Columns, Table
 MOST_LABELS, MOST_TRIED = 3, 8  # columns that are named together, and that are considered
 EXAMINED = 100_000  # rows
 FEWEST_IN_A_SERIES = 4  # rows, on average
+MANY_REPEATS = 5  # rows for each repeated time, up to which they suggest several series (judged)
+FEW_LEFT = 50  # repeats for each that labels may leave, as rows written twice do (judged)
+NEARLY_ALWAYS = 0.9  # which allows for absent rows
 
 
 def group_numbers(groups: Sequence[Sequence[str]], count: int) -> tuple[list[str], np.ndarray]:
@@ -49,7 +52,7 @@ class _Rows:
     def by_repeats(self) -> list[int]:
         """The fewest that tell nearly all the rows with one time apart."""
         counts = np.unique(_paired(self.groups, self.times), return_counts=True)[1]
-        if (repeats := len(self.times) - len(counts)) < len(self.times) / 5:
+        if (repeats := len(self.times) - len(counts)) < len(self.times) / MANY_REPEATS:
             return []
         # Any measurement tells replicates apart too, but with far more values than there are rows at a time.
         likely = [i for i, own in self.labels.items() if self._is_a_name(i) or own.max() < 2 * counts.max()]
@@ -59,7 +62,7 @@ class _Rows:
             split = self._split_by(chosen)
             left[tuple(chosen)] = len(split) - len(np.unique(_paired(split, self.times)))
             is_a_design = all(map(self._is_a_name, chosen)) or split.max() < 2 * counts.max() * (self.groups.max() + 1)
-            if left[tuple(chosen)] <= repeats / 50 and is_a_design:
+            if left[tuple(chosen)] <= repeats / FEW_LEFT and is_a_design:
                 return sorted(chosen)
         named = [chosen for chosen in left if all(map(self._is_a_name, chosen)) and left[chosen] <= repeats / 2]
         return sorted(min(named, key=left.__getitem__, default=()))
@@ -92,7 +95,7 @@ class _Rows:
         """Whether its labels take turns, or change only where the time starts again."""
         labels = self.labels[column]
         count, changes = labels.max() + 1, np.diff(labels) != 0
-        takes_turns = changes.mean() > 0.9 and np.mean(labels[count:] == labels[:-count]) > 0.9
+        takes_turns = changes.mean() > NEARLY_ALWAYS and np.mean(labels[count:] == labels[:-count]) > NEARLY_ALWAYS
         return bool(takes_turns or (np.diff(self.times)[changes] < 0).all())
 
     def _split_by(self, columns: Sequence[int]) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gcvax.column_names import folded
-from gcvax.tables import live_parts, margins, parquet, parts, roles, sources, stamps, workbook
+from gcvax.tables import live_time_parts, margins, parquet, roles, sources, stamps, time_parts, workbook
 from gcvax.tables.cells import COMMENT, LINE_END, Cells, Row, lines_of, rows_of, split
 from gcvax.tables.dialect import AmbiguousError, Dialect, note
 from gcvax.tables.layout import SAMPLE, Layout, delimiter_of, layout_of
@@ -57,7 +57,7 @@ class Table:
 
     def __init__(self, layout: Layout, cells: Cells, dialect: Dialect, *, is_live: bool = False) -> None:
         self.is_live = is_live
-        self.plan: live_parts.Plan | None = None  # of a live time in several columns
+        self.plan: live_time_parts.Plan | None = None  # of a live time in several columns
         self.layout, self.header, self.cells, self.dialect = layout, layout.header, cells, dialect
         self.survey = roles.Survey(layout.header, cells, dialect, layout.mark)
         self.name = self.survey.name
@@ -190,8 +190,8 @@ class Table:
     def _combined(self, pieces: list[np.ndarray]) -> tuple[np.ndarray, str]:
         names = list(map(self.name, self.time))
         if not self.is_live:
-            return parts.combined(names, pieces)
-        self.plan = self.plan or (live_parts.Plan.of(names, pieces) if len(pieces[0]) else None)
+            return time_parts.combined(names, pieces)
+        self.plan = self.plan or (live_time_parts.Plan.of(names, pieces) if len(pieces[0]) else None)
         if self.plan is None:
             return np.full(len(pieces[0]), np.nan), self.time_form
         return self.plan.times(pieces), ", ".join(self.plan.meanings)
@@ -199,7 +199,7 @@ class Table:
     def _is_part(self, column: int) -> bool:
         sample = self.survey.sample(column)
         is_short = self.survey.is_numeric(column) and len(sample[0]) < 8
-        return not self.dialect.time_format and (is_short or parts.as_numbers(sample) is not None)
+        return not self.dialect.time_format and (is_short or time_parts.as_numbers(sample) is not None)
 
     def _dates_with_clocks(self, days: list[str], clocks: list[str]) -> list[str]:
         """A date with no clock stands for its midnight, if no other row has that date."""
@@ -220,7 +220,7 @@ class Table:
     def _time_pieces(self, labels: list[list[str]]) -> list[tuple[np.ndarray, Problems]]:
         if self._is_date_and_clock:
             return [self._times[0](self._dates_with_clocks(*labels))]
-        months = [parts.as_numbers(cells) if self.has_parts else None for cells in labels]
+        months = [time_parts.as_numbers(cells) if self.has_parts else None for cells in labels]
         return [
             read(cells) if own is None else (own, {})
             for read, cells, own in zip(self._times, labels, months, strict=True)

@@ -8,7 +8,7 @@ from itertools import filterfalse, islice
 import numpy as np
 
 from gcvax.column_names import COUNTER, DAY, MONTH, PERIOD, PLAINLY_TIME, REPLICATE, TIME, WEEK, YEAR, is_like
-from gcvax.tables import packed, parts
+from gcvax.tables import packed_times, time_parts
 from gcvax.tables.cells import FORMULA, Cells
 from gcvax.tables.dialect import AmbiguousError, Dialect
 from gcvax.tables.header import Header
@@ -16,6 +16,11 @@ from gcvax.tables.numerals import Numbers, is_absent, marks_of
 from gcvax.tables.stamps import TIME_OF_DAY, is_span, is_stamp
 
 EXAMINED, MOST_PARTS = 2000, 7
+NEARLY_ALL = 0.9  # of the steps, which allows for absent rows
+JITTER = 0.25  # of a step, that a clock may be off by (judged)
+MOSTLY = 0.75  # of the cells, which allows for rules and totals
+FEWEST_ROWS = 6  # that can show one part counting within another
+TELLS_MORE = 1.5  # times as many distinct times, from which further columns are parts of the time (judged)
 
 
 class Survey:
@@ -49,19 +54,21 @@ class Survey:
         """Numbered rows, under no name or under that of a counter."""
         steps, name = self._steps(column), self.header.names[column]
         if is_like(COUNTER, name):
-            return bool(steps.size and np.mean(steps == np.median(steps)) > 0.9 and np.median(steps) in (-1, 1))
+            return bool(steps.size and np.mean(steps == np.median(steps)) > NEARLY_ALL and np.median(steps) in (-1, 1))
         return not name and steps.size > 4 and bool((steps == 1).all()) and self.numbers(column)[0] in (0, 1)
 
     def is_clockwork(self, column: int) -> bool:
         """Rising in nearly even steps, as few signals do."""
         steps = self._steps(column)
-        return steps.size > 4 and bool(steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < 0.25) > 0.9)
+        return steps.size > 4 and bool(
+            steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < JITTER) > NEARLY_ALL
+        )
 
     def is_whole(self, column: int) -> bool:
         """But for a few cells that hold no number, as in a row of totals."""
         numbers = self.numbers(column)
         known = numbers[~np.isnan(numbers)]
-        return len(known) > 0.75 * len(numbers) and bool((known % 1 == 0).all())
+        return len(known) > MOSTLY * len(numbers) and bool((known % 1 == 0).all())
 
     def is_sparse(self, column: int) -> bool:
         cells = self.cells.columns[column]
@@ -73,7 +80,7 @@ class Survey:
 
     def _numbers(self, column: int) -> np.ndarray:
         cells = self.cells.columns[column][:EXAMINED]
-        months = parts.as_numbers(cells)
+        months = time_parts.as_numbers(cells)
         return Numbers("", Dialect(decimal=self.mark), self.mark)(cells)[0] if months is None else months
 
     def _steps(self, column: int) -> np.ndarray:
@@ -132,7 +139,9 @@ def likely_values(survey: Survey, taken: Sequence[int], time: Sequence[int]) -> 
 def _fits_the_pattern(survey: Survey, column: int) -> bool:
     """Whether it holds times that only the user's pattern makes known."""
     pattern = survey.dialect.time_format or ""
-    return "%" in pattern and survey.holds(column, lambda cell: not is_stamp(cell) and packed.all_fit([cell], pattern))
+    return "%" in pattern and survey.holds(
+        column, lambda cell: not is_stamp(cell) and packed_times.all_fit([cell], pattern)
+    )
 
 
 def _tells_time(survey: Survey, column: int) -> bool:
@@ -178,28 +187,30 @@ def _with_parts(survey: Survey, time: list[int], free: Sequence[int]) -> list[in
         AmbiguousError: If there are some, but they are no plain calendar.
     """
     chosen = time[-1]
-    if len(survey.cells.lines) < 6 or len(time) > 1:
+    if len(survey.cells.lines) < FEWEST_ROWS or len(time) > 1:
         return time
     if TIME_OF_DAY.fullmatch(survey.sample(chosen)[0]):
         return [*_days_before(survey, chosen, free), chosen]
     whole = [i for i in free if i == chosen or (survey.is_whole(i) and not is_like(REPLICATE, survey.name(i)))]
     values = {i: _ranks(survey, i) if i == chosen else survey.numbers(i) for i in whole}
     is_full = ~np.isnan(list(values.values())).any(0)
-    if is_full.sum() < 6:
+    if is_full.sum() < FEWEST_ROWS:
         return time
     values = {i: own[is_full] for i, own in values.items()}
-    spare = parts.day_of_the_year_among({i: own for i, own in values.items() if abs(i - chosen) <= MOST_PARTS})
+    spare = time_parts.day_of_the_year_among({i: own for i, own in values.items() if abs(i - chosen) <= MOST_PARTS})
     order = [i for i in range(len(survey.header.names)) if i != spare or i == chosen]
     runs = (order[low : low + size] for size in range(2, MOST_PARTS + 1) for low in range(len(order) - size + 1))
     blocks = [run for run in runs if chosen in run and set(run) <= set(whole) and len(run) < len(survey.columns)]
     ranked = [_by_rank(survey, block, values) for block in blocks]
-    nested = [block for block in ranked if parts.nest([values[i] for i in block])]
+    nested = [block for block in ranked if time_parts.nest([values[i] for i in block])]
 
     def distinct(block: list[int]) -> int:
         return np.unique([values[i] for i in block], axis=1).shape[1]
 
     best = max(nested, key=distinct, default=time)
-    if distinct(best) < 1.5 * distinct(time) and (parts.nest([values[chosen]]) or distinct(best) == distinct(time)):
+    if distinct(best) < TELLS_MORE * distinct(time) and (
+        time_parts.nest([values[chosen]]) or distinct(best) == distinct(time)
+    ):
         return time
     # A year that never changes does not tell samples apart, but makes the rest a calendar.
     best = next((block for block in nested if set(best) <= set(block) and _is_calendar(survey, block)), best)
@@ -213,7 +224,7 @@ def _with_parts(survey: Survey, time: list[int], free: Sequence[int]) -> list[in
 
 
 def _by_rank(survey: Survey, block: Sequence[int], values: Mapping[int, np.ndarray]) -> list[int]:
-    return [block[k] for k in parts.by_rank(list(map(survey.name, block)), [values[i] for i in block])]
+    return [block[k] for k in time_parts.by_rank(list(map(survey.name, block)), [values[i] for i in block])]
 
 
 def _ranks(survey: Survey, column: int) -> np.ndarray:
@@ -226,7 +237,7 @@ def _ranks(survey: Survey, column: int) -> np.ndarray:
 
 def _is_calendar(survey: Survey, block: Sequence[int]) -> bool:
     names, values = list(map(survey.name, block)), list(map(survey.numbers, block))
-    if len(block) < 2 or (second := parts.second_part(names, values)) is None:
+    if len(block) < 2 or (second := time_parts.second_part(names, values)) is None:
         return False
     is_month = second == "month" and (is_like(MONTH, names[1]) or np.nanmax(values[1]) >= 10 or len(block) > 2)
     is_week = second == "week" and is_like(WEEK, names[1])

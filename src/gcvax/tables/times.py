@@ -8,9 +8,9 @@ from itertools import filterfalse, islice
 import numpy as np
 
 from gcvax.column_names import MINUTES_FIRST, is_like
-from gcvax.tables import packed, stamps
+from gcvax.tables import packed_times, stamps
 from gcvax.tables.dialect import AmbiguousError, Dialect, detail, note
-from gcvax.tables.digits import read_alike
+from gcvax.tables.fixed_width_dates import read_alike
 from gcvax.tables.numerals import Numbers, Problems, is_absent, marks_of
 from gcvax.tables.stamps import COMPACT, DATE, ORDERS, SECOND, TIME_OF_DAY, Stamp, is_span, is_stamp
 
@@ -90,7 +90,7 @@ class Times:
         ]
         kind = max(kinds, key=kinds.count) if kinds else None
         if kind == "numbers" and not self.is_part:
-            self.pattern = packed.pattern_of(self.name, cells)
+            self.pattern = packed_times.pattern_of(self.name, cells)
         return "dates" if self.pattern else kind
 
     def _duration_parser(self, cells: Sequence[str]) -> Callable[[str], Stamp]:
@@ -121,7 +121,7 @@ class Times:
         def parse(cell: str, century: Callable[[int], int]) -> Stamp:
             if self.pattern is None:
                 return stamps.dated(cell, order, century)
-            moment = packed.parsed(cell, self.pattern)
+            moment = packed_times.parsed(cell, self.pattern)
             return stamps.stamp_of(moment.replace(year=century(moment.year % 100)) if "%y" in self.pattern else moment)
 
         def seen(digits: int) -> int:

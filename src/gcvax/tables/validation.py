@@ -10,6 +10,7 @@ from gcvax.tables.pooling import group_numbers, telling_apart
 from gcvax.tables.reader import Columns, Table
 
 MOST_SUMMARY_ROWS, MOST_LISTED = 20, 100
+RARE = 1000  # rows for each turn of the time, from which it is a clock that was set and no shuffled table
 
 
 def read_all(table: Table, *, skip_bad_rows: bool = False) -> Columns:
@@ -64,7 +65,7 @@ def warn_of_the_order(table: Table, columns: Columns) -> None:
             f"warning: Each {names} seems to have a series of its own, and all are pooled. "
             f"For a curve each, give {options}"
         )
-    elif against.size > 1 + len(steps) // 1000 and not table.is_time_certain:
+    elif against.size > 1 + len(steps) // RARE and not table.is_time_certain:
         note(
             f"warning: {table.name(table.time[0])} is not in order, yet is taken for the time. "
             "If the file has no time, give the samples per second with --rate. If another column is it, give --time."
@@ -73,7 +74,7 @@ def warn_of_the_order(table: Table, columns: Columns) -> None:
         line = columns.lines[order][1:][np.diff(groups[order]) == 0][against[0]]
         if is_clock and table.time_form != "durations":
             raise AmbiguousError(f"The time of day turns back on line {line}. Add a column of dates.")
-        if against.size <= 1 + len(steps) // 1000:
+        if against.size <= 1 + len(steps) // RARE:
             note(
                 f"warning: The time turns back on line {line}, so the rows are sorted. "
                 "If a clock was changed or reset, give the times in UTC or with offsets."

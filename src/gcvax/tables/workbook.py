@@ -18,6 +18,7 @@ from gcvax.tables.stamps import DAY, spelled_duration
 MOST_ROWS = 1_048_575
 TIMES = datetime.datetime, datetime.time, datetime.timedelta
 LONGEST_DURATION = datetime.datetime(1930, 1, 1)  # as a date. A later time is a date whose format shows only its clock
+NOTICEABLE = 0.01  # of a step: what moves a slope by as much
 
 
 def is_workbook(data: bytes) -> bool:
@@ -112,7 +113,7 @@ def _times(days: np.ndarray, rounded: list, form: str) -> list:
     """From the numbers that the sheet holds. They stay rounded unless that would move them by 1% of a step."""
     ticks = days * DAY
     lost, steps = ticks - np.round(ticks, -6), abs(np.diff(ticks))
-    is_fine = steps.any() and abs(lost).max() > 0.01 * np.median(steps[steps > 0])
+    is_fine = steps.any() and abs(lost).max() > NOTICEABLE * np.median(steps[steps > 0])
     is_dated = [isinstance(time, datetime.datetime) for time in rounded]
     if all(is_dated) and (re.search("[dy]", form, re.IGNORECASE) or max(rounded) >= LONGEST_DURATION):
         return list(map(_unrounded, rounded, days)) if is_fine else rounded

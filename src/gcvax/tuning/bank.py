@@ -12,8 +12,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked_samples
-from gcvax.filters.forms import FORMS
-from gcvax.filters.scores import Scores
+from gcvax.filters.recursion.forms import FORMS
+from gcvax.filters.recursion.scores import Scores
 from gcvax.numerics.checks import checked_choice, is_concrete, require, warn_caller
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import own_settings, pure

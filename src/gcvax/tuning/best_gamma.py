@@ -9,7 +9,8 @@ from jaxtyping import ArrayLike
 from gcvax.compilation.program import program
 from gcvax.filters import drivers, methods
 from gcvax.filters.arguments import checked
-from gcvax.models.model import Model, Timeline, spelled_out
+from gcvax.models.model import Model, spelled_out
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal
 from gcvax.numerics.loop import iterate, scan

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from gcvax.filters.scores import Sums
-from gcvax.numerics.flow import Either
+from gcvax.filters.recursion.scores import Sums
+from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence
 from gcvax.tuning.criteria import OwnCriterion, score_of
 from gcvax.tuning.curvature import Curvature

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from gcvax.filters.scores import Scores
+from gcvax.filters.recursion.scores import Scores
 from gcvax.numerics.linalg import Scalar
 
 CRITERIA: dict[str, Callable[[Scores], Array]] = {"gcv": attrgetter("gcv"), "likelihood": attrgetter("gml")}

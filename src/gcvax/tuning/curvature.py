@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, PyTree
 
-from gcvax.numerics.flow import each_row, library
+from gcvax.numerics.control_flow import each_row, library
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.settings import own_settings
 

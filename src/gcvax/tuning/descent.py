@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from gcvax.numerics.flow import Either, choose, library, while_loop, with_row
+from gcvax.numerics.control_flow import Either, choose, library, while_loop, with_row
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.tuning.result import CONVERGED, MAX_STEPS, NON_FINITE, STALLED, Tuned
 
@@ -26,6 +26,7 @@ __all__ = ["Tuned"]  # the first release had it here
 PATIENCE = 20
 # In units of a coordinate. A longer step could leap onto a plateau, such as that of a variance near zero.
 LONGEST_STEP = 2.0
+ARMIJO = 1e-4  # the share of the expected gain that a step must make, as Nocedal and Wright advise
 
 
 class Point(NamedTuple):
@@ -106,7 +107,7 @@ def by_bfgs(
         is_finite = ~xp.isnan(new.slope())
         # Near the minimum the value is lost in rounding, and a smaller gradient has to decide.
         is_level = (new.value <= old.value + rounding) & (new.slope(units) < old.slope(units) / 2)
-        accepted = is_first | (is_finite & ((new.value < old.value + 1e-4 * expected) | is_level))
+        accepted = is_first | (is_finite & ((new.value < old.value + ARMIJO * expected) | is_level))
 
         updated = _updated(search.inverse, search.step, new.gradient - old.gradient, descent.steps == 0)
         inverse = xp.where(is_first, xp.diag(units**2) / new.slope(units), updated)

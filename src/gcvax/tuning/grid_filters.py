@@ -13,17 +13,19 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
 from gcvax.compilation.program import Program, program
-from gcvax.filters import folding, methods, sequential
-from gcvax.filters.carry import Carry, advance, forget, observe, summary
-from gcvax.filters.scores import Scores
-from gcvax.filters.undetermined import sums_of
-from gcvax.models.model import Model, Timeline
+from gcvax.filters import methods
+from gcvax.filters.likelihood.rank_deficient import sums_of
+from gcvax.filters.recursion.scores import Scores
+from gcvax.filters.recursion.step import Carry, advance, forget, observe, summary
+from gcvax.filters.scans import folding, sequential
+from gcvax.models.model import Model
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import in_chunks, scan
 from gcvax.numerics.precision import cast
-from gcvax.numerics.tables import Tabular
+from gcvax.numerics.tabular import Tabular
 from gcvax.numerics.trees import fill_to_multiple, replaced, take
 from gcvax.tuning import sharding
 from gcvax.tuning.criteria import CRITERIA

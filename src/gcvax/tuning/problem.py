@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import PyTree
 
 from gcvax.filters import drivers
-from gcvax.filters.scores import Sums
+from gcvax.filters.recursion.scores import Sums
 from gcvax.models.model import spelled_out
 from gcvax.tuning.criteria import OwnCriterion, is_relative
 from gcvax.tuning.grid import built

@@ -10,12 +10,13 @@ from jaxtyping import Bool, Float, Int, PyTree
 from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Scalar
-from gcvax.numerics.tables import Tabular, brief
+from gcvax.numerics.tabular import Tabular, brief
 from gcvax.numerics.trees import take
 
 STATUSES = ("max_steps", "converged", "stalled", "non_finite", "at_bound")
 MAX_STEPS, CONVERGED, STALLED, NON_FINITE, AT_BOUND = range(5)
 MOST_LISTED = 40  # parameters in a summary
+NEARLY_ALL = 0.95  # of the degrees of freedom, from which GCV rests on a twentieth of the samples
 
 
 class Tuned(Tabular, eqx.Module):
@@ -78,7 +79,7 @@ class Tuned(Tabular, eqx.Module):
             )
             remedies = Remedy("hold one of them fixed"), Remedy("use {}", Argument("criterion", "log_likelihood"))
             doubts.append(Doubt.of("scale_is_free", finding + "so only their ratios are determined.", remedies))
-        if float(self._smoothed_share) > 0.95:
+        if float(self._smoothed_share) > NEARLY_ALL:
             finding = (
                 "GCV says little with next to no measurement noise: the fit has {share:.0%} of the degrees of freedom."
             )

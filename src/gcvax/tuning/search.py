@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from gcvax.numerics.flow import choose, cond, library, while_loop
+from gcvax.numerics.control_flow import choose, cond, library, while_loop
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.tuning.curvature import Curvature
 from gcvax.tuning.descent import Descent, Point
@@ -19,7 +19,7 @@ from gcvax.tuning.result import CONVERGED, MAX_STEPS
 from gcvax.tuning.space import Space, lattice
 from gcvax.tuning.units import measured
 
-MOST_ROUNDS, THRIFTY_ROUNDS, FEWEST_POINTS = 10, 4, 32
+MOST_ROUNDS, THRIFTY_ROUNDS, FEWEST_POINTS = 10, 4, 32  # they bound the time
 MOST_SHAKES, SHAKE = 8, 0.3  # in units
 RESIZED = 1e3  # a factor on a unit, far beyond the error of measuring it
 MOST_CURVED = 64  # coordinates whose Hessian is taken

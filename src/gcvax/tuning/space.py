@@ -11,7 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, PyTree
 
-from gcvax.numerics.flow import library
+from gcvax.numerics.control_flow import library
 from gcvax.numerics.linalg import Vector
 from gcvax.tuning.parameters import DECLARED, Positive
 

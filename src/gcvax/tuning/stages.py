@@ -16,13 +16,14 @@ from jaxtyping import PyTree
 
 from gcvax.compilation.padding import fine_size_class, padded
 from gcvax.compilation.program import Program, filtered, program
-from gcvax.filters import augmented, collapsing, drivers
-from gcvax.filters.adjoint import Patterns
+from gcvax.filters import drivers
 from gcvax.filters.arguments import checked_gamma, checked_model
-from gcvax.filters.noiseless import is_zero, ready_for
-from gcvax.filters.scores import Sums
+from gcvax.filters.likelihood import augmented, collapsing
+from gcvax.filters.likelihood.adjoint import Patterns
+from gcvax.filters.recursion.scores import Sums
+from gcvax.filters.recursion.zero_noise import is_zero, ready_for
 from gcvax.models.model import Model
-from gcvax.numerics.flow import Either
+from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
 from gcvax.tuning.criteria import OwnCriterion, any_objective, own_unit

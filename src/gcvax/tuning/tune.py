@@ -16,11 +16,11 @@ from gcvax.compilation.store import signature
 from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, checked_model
-from gcvax.filters.noiseless import is_zero
+from gcvax.filters.recursion.zero_noise import is_zero
 from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_choice, checked_count, is_concrete, require
-from gcvax.numerics.flow import Either, each_row, library
-from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.control_flow import Either, each_row, library
+from gcvax.numerics.linalg import TINY, Scalar, Vector
 from gcvax.numerics.loop import mapped
 from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast
@@ -132,7 +132,7 @@ def _first_model(build: Callable, space: Space, runs_now: bool) -> tuple[Model, 
 
 def _is_routine(problem: Problem, space: Space, model: Model) -> bool:
     """Whether this search has been run again and again, and is so small that calls from the host take most of it."""
-    is_tiny = model.states <= 4 and problem.y.size * model.states**2 <= COSTLY
+    is_tiny = model.states <= TINY and problem.y.size * model.states**2 <= COSTLY
     arrays, rest = eqx.partition((problem, space), eqx.is_array)
     return is_tiny and not is_early(("tune", signature((arrays,), ()), *jax.tree.leaves(rest)))
 
@@ -183,7 +183,7 @@ def _as_one_program(
     def value(x: Vector) -> Scalar:
         return with_operands(x, *held)
 
-    lanes = 8 if len(diffuse) <= 4 and not problem.has_series else 1  # more fills the vector units by itself
+    lanes = 8 if len(diffuse) <= TINY and not problem.has_series else 1  # more fills the vector units by itself
     objective = Objective(
         partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), weight.astype(start.dtype)
     )

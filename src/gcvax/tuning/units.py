@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from gcvax.numerics.flow import library, while_loop
+from gcvax.numerics.control_flow import library, while_loop
 from gcvax.numerics.linalg import Matrix, Vector
 
 # The second difference of the objective over one unit. A mean that moves by a quarter of the noise makes about this.
 BEND = 0.1
 NEAR = 10.0  # a factor on that bend which is near enough
-MOST_PROBES, MOST_GROWTH = 12, 1e6
+MOST_PROBES, MOST_GROWTH = 12, 1e6  # they bound the time, and one change of a step
 
 
 class _Probe(NamedTuple):

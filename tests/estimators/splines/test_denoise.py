@@ -9,7 +9,7 @@ import pytest
 from scipy.signal import butter, lfilter
 
 import gcvax
-from gcvax.estimators.splines.denoising import passes, pilot
+from gcvax.estimators.splines.denoising import filter_smoother, pilot
 from tests.oracles import close
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -104,7 +104,7 @@ def test_a_fast_oscillation_is_signal():
 def test_a_long_series_is_chosen_on_blocks_and_needs_no_stored_history(monkeypatch):
     monkeypatch.setattr(pilot, "LONG", 2000)
     monkeypatch.setattr(pilot, "BLOCK", 500)
-    monkeypatch.setattr(passes, "MOST_REMEMBERED", 0)
+    monkeypatch.setattr(filter_smoother, "MOST_REMEMBERED", 0)
     t = np.linspace(0, 1, 3000)
     truth = np.sin(6 * t) + np.exp(-(((t - 0.36) / 0.003) ** 2))  # between two blocks
     fit = gcvax.denoise(t, truth + lfilter([0.08], [1, -0.6], np.random.default_rng(0).normal(size=3000)))
@@ -142,7 +142,7 @@ def test_doubts(t, y, kind):
 
 
 def test_two_readings_that_score_alike_are_a_doubt():
-    with pytest.warns(gcvax.DoubtfulFitWarning, match="Two readings.*correlation="):
+    with pytest.warns(gcvax.DoubtfulFitWarning, match="Two decompositions.*correlation="):
         gcvax.denoise(T, WAVE + lfilter(np.ones(4), [1], 6 * WHITE))
 
 

@@ -1,4 +1,4 @@
-"""The likelihood and the posterior of a reading with every kind of part, against dense algebra."""
+"""The likelihood and the posterior of a decomposition with every kind of part, against dense algebra."""
 
 import math
 
@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, signal, stats
 
-from gcvax.estimators.colour import SECOND_DAMPING
+from gcvax.estimators.coloured_noise import SECOND_DAMPING
 from gcvax.estimators.splines.denoising.parts.family import Tweedie
 from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.lines import Season
@@ -19,7 +19,7 @@ from gcvax.estimators.splines.denoising.parts.trend import Trend
 from gcvax.estimators.splines.denoising.parts.waves import Wave
 from gcvax.estimators.splines.denoising.predictor import Predictor
 from gcvax.estimators.splines.denoising.record import Record
-from gcvax.estimators.splines.denoising.trial import Reading, Trial
+from gcvax.estimators.splines.denoising.trial import Decomposition, Trial
 from gcvax.numerics.settings import on_host
 from tests.oracles import close
 
@@ -38,7 +38,7 @@ def reading_of(record, order, poles, shift=0.0):
     trend = Trend(order, np.sin(record.t) - 5 + shift, varies=True)
     wave = Wave(Filter(4 if poles == 4 else 2, 0.8, -1.0), 0.5)
     shocks = Jumps(9 * at[12]), Outliers(30 * at[5], has_pulses=False)
-    return Reading(trend, Noise(Filter(poles, 0.2, -0.5), -1.0), wave, *shocks)
+    return Decomposition(trend, Noise(Filter(poles, 0.2, -0.5), -1.0), wave, *shocks)
 
 
 def correlation(filter, lags):
@@ -52,9 +52,9 @@ def correlation(filter, lags):
     return (C @ linalg.expm(A * abs(lags)[..., None, None] / filter.memory) @ P @ C.T / (C @ P @ C.T))[..., 0, 0]
 
 
-def dense(record, reading, times):
+def dense(record, decomposition, times):
     """The covariances of the signal at `times` and of the noise at the samples, and the polynomials."""
-    trend, noise, wave, t = reading[Trend], reading[Noise], reading[Wave], record.t
+    trend, noise, wave, t = decomposition[Trend], decomposition[Noise], decomposition[Wave], record.t
     ends = np.union1d(t, times)
     nodes, weights = np.polynomial.legendre.leggauss(3)
     at = (ends[:-1, None] + np.diff(ends)[:, None] * (nodes + 1) / 2).ravel()
@@ -63,15 +63,15 @@ def dense(record, reading, times):
     )
     response = np.maximum(times[:, None] - at, 0) ** (trend.order - 1) / (trend.order - 1)
     has_jumped = times[:, None] > t - record.steps / 2
-    of_signal = response * mass @ response.T + has_jumped * reading[Jumps].variances @ has_jumped.T
+    of_signal = response * mass @ response.T + has_jumped * decomposition[Jumps].variances @ has_jumped.T
     of_signal += np.exp(wave.log_variance) * correlation(wave.filter, times[:, None] - times)
-    white = np.diag(noise.white_share * record.noise + reading[Outliers].variances)
+    white = np.diag(noise.white_share * record.noise + decomposition[Outliers].variances)
     of_noise = white + (1 - noise.white_share) * correlation(noise.filter, t[:, None] - t)
     return of_signal, of_noise, np.column_stack([times**k / math.factorial(k) for k in range(trend.order)])
 
 
-def dense_log_likelihood(record, reading):
-    of_signal, of_noise, X = dense(record, reading, record.t)
+def dense_log_likelihood(record, decomposition):
+    of_signal, of_noise, X = dense(record, decomposition, record.t)
     V, y = of_signal + of_noise, record.y
     information, free = X.T @ np.linalg.solve(V, X), SAMPLES - X.shape[1]
     left = y - X @ np.linalg.solve(information, X.T @ np.linalg.solve(V, y))
@@ -79,10 +79,10 @@ def dense_log_likelihood(record, reading):
     return -(free * (np.log(2 * np.pi * left @ np.linalg.solve(V, left) / free) + 1) + log_det) / 2
 
 
-def dense_posterior(record, reading, times, columns=lambda t: np.zeros((len(t), 0))):
+def dense_posterior(record, decomposition, times, columns=lambda t: np.zeros((len(t), 0))):
     """Universal kriging. `columns` gives further regressors with a flat prior."""
     everywhere = np.append(record.t, times)
-    K, of_noise, X = dense(record, reading, everywhere)
+    K, of_noise, X = dense(record, decomposition, everywhere)
     X, old, new = np.column_stack([X, columns(everywhere)]), slice(SAMPLES), slice(SAMPLES, None)
     system = np.block([[K[old, old] + of_noise, X[old]], [X[old].T, np.zeros((X.shape[1],) * 2)]])
     targets = np.vstack([K[old, new], X[new].T])
@@ -96,7 +96,7 @@ def dense_posterior(record, reading, times, columns=lambda t: np.zeros((len(t), 
 def test_the_likelihood_and_its_slope_in_the_roughness(seed, order, poles):
     record = record_of(seed)
     trial = Trial(record, reading_of(record, order, poles))
-    close(trial.log_likelihood, dense_log_likelihood(record, trial.reading), 1e-7)
+    close(trial.log_likelihood, dense_log_likelihood(record, trial.decomposition), 1e-7)
     ahead, behind = (dense_log_likelihood(record, reading_of(record, order, poles, h)) for h in (1e-3, -1e-3))
     slope = (trial.smoothed.trend_asked / trial.scale - trial.smoothed.trend_dof).sum() / 2
     assert slope == pytest.approx((ahead - behind) / 2e-3, abs=1e-4)
@@ -107,13 +107,13 @@ def test_the_likelihood_and_its_slope_in_the_roughness(seed, order, poles):
 @on_host
 def test_the_mean_slope_and_variance_between_and_beyond_the_samples(seed, order, poles):
     record = record_of(seed)
-    reading = reading_of(record, order, poles)
+    decomposition = reading_of(record, order, poles)
     about_the_jump = record.t[12] - record.steps[12] * np.array([0.7, 0.3])
     times = np.hstack([0.05, about_the_jump, record.t[[5, 20]], record.t[-1] + 1.5])
-    predictor, (mean, cov) = Predictor(Trial(record, reading), 1.0), dense_posterior(record, reading, times)
+    predictor, (mean, cov) = Predictor(Trial(record, decomposition), 1.0), dense_posterior(record, decomposition, times)
     close(predictor.mean(times, 0, None), mean, 1e-6)
     close(predictor.variance(times, 0, None), np.diag(cov), 1e-6)
-    ahead, behind = (dense_posterior(record, reading, times + h)[0] for h in (1e-4, -1e-4))
+    ahead, behind = (dense_posterior(record, decomposition, times + h)[0] for h in (1e-4, -1e-4))
     close(predictor.mean(times, 1, None), (ahead - behind) / 2e-4, 1e-4)
 
 
@@ -121,10 +121,10 @@ def test_the_mean_slope_and_variance_between_and_beyond_the_samples(seed, order,
 @pytest.mark.slow
 def test_a_season_and_draws_of_the_whole():
     record, times = record_of(0), np.array([3.3, 4.1, 17.0])
-    reading = reading_of(record, 2, 2)
-    season = Season(term=1, period=7.0, harmonics=1).improved(trial := Trial(record, reading))
+    decomposition = reading_of(record, 2, 2)
+    season = Season(term=1, period=7.0, harmonics=1).improved(trial := Trial(record, decomposition))
     predictor = Predictor(trial.having(season), trial.scale)
-    mean, cov = dense_posterior(record, reading, times, lambda t: np.exp(2j * np.pi * t / 7)[:, None].view(float))
+    mean, cov = dense_posterior(record, decomposition, times, lambda t: np.exp(2j * np.pi * t / 7)[:, None].view(float))
     close(predictor.mean(times, 0, None), mean, 1e-2)  # the amplitudes have a wide prior, and not a flat one
     close(predictor.variance(times, 0, None), trial.scale * np.diag(cov), 1e-2)
     draws = predictor.deviations(jax.random.key(0), times, 0, None, 4000)

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import bessel, lfilter
 
 import gcvax
-from gcvax.estimators.splines.denoising.habits import habits_in
+from gcvax.estimators.splines.denoising.logger_artefacts import artefacts_in
 from tests.oracles import close
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
@@ -150,7 +150,7 @@ def test_a_stuck_sensor_is_left_out_and_doubted():
     ids=["rounding", "saturation", "replicates", "a true 999"],
 )
 def test_honest_repeats_are_no_habits(t, y):
-    assert not np.any(habits_in(t, y, may_hold_codes=True))
+    assert not np.any(artefacts_in(t, y, may_hold_codes=True))
 
 
 @pytest.mark.parametrize(("direction", "size"), [(-1, 1), (1, 1e-200), (-1, 1e200)])

@@ -53,7 +53,7 @@ def test_shared_times():
 def test_batches_side_by_side_give_what_one_does(monkeypatch):
     y = varied(254)  # three batches of two blocks each, in threads within threads
     halves = gcvax.smoothing_spline(T, y[:, :127]), gcvax.smoothing_spline(T, y[:, 127:])
-    monkeypatch.setattr("gcvax.estimators.splines.many.MOST_SERIES", 90)
+    monkeypatch.setattr("gcvax.estimators.splines.smoothing.batch_fit.MOST_SERIES", 90)
     parts = gcvax.smoothing_spline(T, y)
     assert len(parts._fits._batches) == 3
     close(parts(AT), np.hstack([fits(AT) for fits in halves]))

@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 import gcvax
 from gcvax.estimators.clock import Clock
 from gcvax.estimators.grids import Grid, in_long_gaps
-from gcvax.estimators.quadratic import nearest_within
-from gcvax.estimators.splines.integrals import gauss_rule
+from gcvax.estimators.interior_point import nearest_within
+from gcvax.estimators.splines.curves.integrals import gauss_rule
 from tests.oracles import close
 
 pytestmark = [pytest.mark.usefixtures("plain"), pytest.mark.filterwarnings("ignore::gcvax.DoubtfulFitWarning")]

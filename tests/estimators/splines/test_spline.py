@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 import gcvax
 from gcvax.cli.wording import on_the_command_line
 from gcvax.compilation import program
-from gcvax.estimators.splines import programs
+from gcvax.estimators.splines.smoothing import programs
 from tests.oracles import close, exact_spline, wave
 
 T, Y = wave(200)

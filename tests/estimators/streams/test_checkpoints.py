@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gcvax
-from gcvax.estimators.streams import archive, progress, schema
+from gcvax.estimators.streams import archive, schema, stream_state
 from tests.oracles import close
 
 pytestmark = pytest.mark.usefixtures("plain")
@@ -139,11 +139,11 @@ def test_a_malformed_header_is_refused(tmp_path_factory, key, value):
 def test_the_schema_holds_every_saved_array_and_every_leaf_of_the_filters(name):
     progress, (_, stored) = gcvax.load(STORED / f"v1-{name}.gcvax")._progress, archive.read(STORED / f"v1-{name}.gcvax")
     np.testing.assert_equal(schema.arrays_of(progress), stored)
-    assert len(schema.FILTERS) == len(jax.tree.leaves(progress.filters.grid.state))
+    assert len(schema.FILTERS) == len(jax.tree.leaves(stream_state.filters.grid.state))
 
 
 def test_a_resumed_stream_leaves_the_plain_program_at_the_same_row(monkeypatch):
-    monkeypatch.setattr(progress, "PLAIN_ROWS", 40)
+    monkeypatch.setattr(stream_state, "PLAIN_ROWS", 40)
     unbroken = gcvax.OnlineARX(1, 1)
     unbroken.update(U[:35], Y[:35])
     resumed = pickle.loads(pickle.dumps(unbroken))

@@ -8,8 +8,8 @@ from scipy.signal import bessel, butter, lfilter
 
 import gcvax
 from gcvax.estimators.streams import noise_filters
-from gcvax.estimators.streams.kinds import BANDWIDTHS, kinds
-from gcvax.estimators.streams.lags import Spline, lagged_moments
+from gcvax.estimators.streams.fixed_lag import Spline, lagged_moments
+from gcvax.estimators.streams.noise_kinds import BANDWIDTHS, kinds
 from gcvax.numerics.settings import on_host
 from tests.oracles import close
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gcvax.cli.streaming import trials
+from gcvax.cli.streaming import provisional
 from gcvax.cli.streaming.cursor import RECENT, Replay, cursor_of
 from gcvax.cli.streaming.results import Remarks, lagged_cells, rows_of
 from gcvax.cli.wording import note
@@ -63,9 +63,9 @@ class Intake:
         """How many of the next rows need no judgement. A long step needs none if enough rows bear it out."""
         if (known := len(cursor_of(self.live).steps)) < RECENT:  # too few to say which later steps are long
             times, y = times[: 3 + known], y[: 3 + known]
-        steps, reach = np.diff(times, prepend=self.live.time), trials.reach(self.live)
+        steps, reach = np.diff(times, prepend=self.live.time), provisional.reach(self.live)
         is_earliest = times <= np.minimum.accumulate(times[::-1])[::-1]
-        is_confirmed = is_earliest & (np.arange(len(times))[::-1] >= trials.patience(steps, reach))
+        is_confirmed = is_earliest & (np.arange(len(times))[::-1] >= provisional.patience(steps, reach))
         is_plain = (steps >= 0) & (is_confirmed | (steps <= reach))
         is_plain &= ~(np.maximum(abs(times), abs(y)) > LARGEST_VALUE / 2)
         return len(times) if is_plain.all() else int(is_plain.argmin())
@@ -93,8 +93,8 @@ class Intake:
             self.is_trial_saved, self.trial = False, line  # replayed, and still on trial
         else:
             self.end_replay(times[0])
-            is_in_doubt = is_unfinished or not times[0] - self.live.time <= trials.reach(self.live)
-            before = trials.opened(self.live, float(times[0])) if is_in_doubt else None
+            is_in_doubt = is_unfinished or not times[0] - self.live.time <= provisional.reach(self.live)
+            before = provisional.opened(self.live, float(times[0])) if is_in_doubt else None
             results += self._taken(columns.part(slice(1)))
             self.live.before, self.trial = before or self.live.before, line
         return 1
@@ -103,8 +103,8 @@ class Intake:
         """The stream that one of these rows goes on from, if any, and the place of that row."""
         found: list[tuple[OnlineSpline | None, int]] = [(None, len(times))]
         if self.live.count >= 3 or (times[:2] < self.live.time).all():
-            for before in trials.kept(self.live):
-                goes_on = trials.going_on_from(self.live, before, times)
+            for before in provisional.kept(self.live):
+                goes_on = provisional.going_on_from(self.live, before, times)
                 goes_on &= (times != before.time) | (self.replay is None)
                 found += [(before, int(k)) for k in np.flatnonzero(goes_on)[:1]]
         return min(found, key=lambda one: one[1])
@@ -120,7 +120,7 @@ class Intake:
 
     def _is_a_stray(self, times: np.ndarray) -> bool:
         """Whether the first time lies far ahead, and the next go on from before it, or a replay does."""
-        if times[0] - self.live.time <= trials.reach(self.live):
+        if times[0] - self.live.time <= provisional.reach(self.live):
             return False
         if self.replay and self.replay.is_under_way and (times[1:] <= self.live.time).any():
             return True
@@ -138,7 +138,7 @@ class Intake:
         if self.out_of_order > LOST:
             note(f"The clock has caught up on line {columns.lines[0]}, after {self.out_of_order} rows.")
         live, y = self.live, columns.values[:, 0]
-        live.before, self.is_trial_saved, self.out_of_order = trials.still_open(live, len(y)), False, 0
+        live.before, self.is_trial_saved, self.out_of_order = provisional.still_open(live, len(y)), False, 0
         self.changes += 1
         labels = [" ".join(parts) for parts in zip(*columns.labels, strict=True)] or [f"{t:.0f}" for t in columns.times]
         count, last, cursor = live.count, live.time, cursor_of(live)

@@ -11,6 +11,8 @@ from gcvax.estimators.streams.online_spline import OnlineSpline
 from gcvax.tables.reader import Columns
 from gcvax.tables.writer import finite
 
+SURELY_A_CODE = -9000  # customary codes below this are no reading of any usual sensor
+
 
 def names_of(live: OnlineSpline) -> list[str]:
     derivatives = [f"d{nu}{part}" for nu in range(1, live.settings["order"]) for part in ("", "_std")]
@@ -46,7 +48,7 @@ class Remarks:
 
     def on(self, columns: Columns, estimate: Estimate) -> None:
         y = columns.values[:, 0]
-        is_code = is_customary_code(y) & (estimate.wild | (self.takes_codes & (y < -9000)))
+        is_code = is_customary_code(y) & (estimate.wild | (self.takes_codes & (y < SURELY_A_CODE)))
         if (k := self._first("code", is_code)) is not None:
             note(self._of_code(columns.lines[k], y[k]))
         if (k := self._first("wild", estimate.wild & ~is_code)) is not None:

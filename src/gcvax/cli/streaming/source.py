@@ -9,7 +9,7 @@ from gcvax.tables.cells import COMMENT, Cells, rows_of, split
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.header import Header
 from gcvax.tables.layout import SAMPLE, delimiter_of, is_value
-from gcvax.tables.live_parts import Plan, named_time
+from gcvax.tables.live_time_parts import Plan, named_time
 from gcvax.tables.reader import Table, layout_of_lines
 
 

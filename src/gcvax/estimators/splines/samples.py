@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from gcvax.estimators import frames
 from gcvax.estimators.arrays import is_pandas, numbers, positive
 from gcvax.estimators.clock import Clock, Span, Times, holds_times
+from gcvax.estimators.data_arrays import Axes, is_labelled, spread
 from gcvax.estimators.grids import Grid, in_zone, zone_of
-from gcvax.estimators.labelled import Axes, is_labelled, spread
 from gcvax.estimators.splines.angles import unwrapped
 from gcvax.numerics.checks import checked_count, require
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gcvax.estimators.streams.kinds import BANDWIDTHS, kinds
-from gcvax.numerics.tables import Tabular
+from gcvax.estimators.streams.noise_kinds import BANDWIDTHS, kinds
+from gcvax.numerics.tabular import Tabular
 
 
 class Moments(NamedTuple):

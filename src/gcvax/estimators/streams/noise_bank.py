@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from gcvax.estimators.colour import SIZE_WIDTH
-from gcvax.estimators.streams.kinds import kinds
+from gcvax.estimators.coloured_noise import SIZE_WIDTH
 from gcvax.estimators.streams.noise_filters import Members, Reports, filtered
+from gcvax.estimators.streams.noise_kinds import kinds
 from gcvax.numerics.linalg import Matrix, Scalar
 
 CLEAR = 2.0  # nats, by which coloured noise must beat white
@@ -19,10 +19,12 @@ MOST_OF = 0.8  # the lead over white of the members that fail the checks. Less, 
 LARGE = 0.5  # of a kind's free size, from which it must pass stricter checks
 # The innovations' first two squared autocorrelations may sum to this. Those of a tone sum to 0.44 to 2.
 LEFT_OVER, LEFT_OVER_IF_LARGE, LEFT_OVER_IF_STEEP = 0.4, 0.04, 0.55  # no table holds the very shape of a stop band
-KURTOSIS_IF_LARGE = 4.0
+KURTOSIS_IF_LARGE = 4.0  # that of normal noise is 3, and a signal of pulses has far more
 FEWEST = 16  # samples, from which the noise may be found coloured
 # The band allows for a signal this much rougher than its average so far. At 1 it held 77% of a step, a peak or a chirp.
 ROUGHER = 2.5
+STEEP = 1e-4  # the white share of the variance that parts the steep filters in the table of kinds from the rest
+BY_CHANCE = 10  # over the samples: χ² with two degrees of freedom passes it once in 150 times
 
 
 class Tally(NamedTuple):
@@ -78,9 +80,9 @@ def _tallied(share: Scalar | float, tally: Tally, y: Scalar) -> tuple[Tally, tup
 def _is_credible(tally: Tally, report: Reports) -> Array:
     """Whether what each member takes for noise looks like it. The best of the bank may still be a poor fit to a signal,
     such as a tide or a heartbeat, which it would then erase."""
-    table, chance = kinds(), 10 / tally.samples
+    table, chance = kinds(), BY_CHANCE / tally.samples
     is_large = report.squares / tally.squares > (LARGE * table.free_size[:, None]) ** 2
-    is_steep = table.white[:, None] < 1e-4
+    is_steep = table.white[:, None] < STEEP
     left_over = jnp.where(is_steep, LEFT_OVER_IF_STEEP, jnp.where(is_large, LEFT_OVER_IF_LARGE, LEFT_OVER))
     is_normal = tally.samples * report.peakedness < KURTOSIS_IF_LARGE + 10 * chance
     return (report.left_over < left_over + chance) & (is_normal | ~is_large)

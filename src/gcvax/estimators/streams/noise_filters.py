@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from gcvax.estimators.streams.kinds import kinds
+from gcvax.estimators.streams.noise_kinds import kinds
 from gcvax.models.discretisation import integrator
 from gcvax.numerics.linalg import Matrix, Vector
 from gcvax.numerics.loop import scan

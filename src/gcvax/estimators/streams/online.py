@@ -15,7 +15,7 @@ from gcvax.estimators.streams import archive, schema
 from gcvax.estimators.streams.calibration import Calibration
 from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined
 from gcvax.estimators.streams.noise_bank import NoiseBank
-from gcvax.estimators.streams.progress import Banks, Builder, Progress, filtered, in_fixed_chunks, smoothed
+from gcvax.estimators.streams.stream_state import Banks, Builder, StreamState, filtered, in_fixed_chunks, smoothed
 from gcvax.numerics.checks import checked_choice, checked_count, require
 from gcvax.numerics.settings import on_host
 from gcvax.tuning.criteria import CRITERIA
@@ -53,10 +53,10 @@ class Online(ABC):
         self._extra = 0  # rows that an update keeps beyond the lag, with their trail
         self._progress = self._fresh(memory)
 
-    def _fresh(self, memory: np.ndarray) -> Progress:
+    def _fresh(self, memory: np.ndarray) -> StreamState:
         filters, no_rows = self._filters_on(self._default_grid()), np.zeros((0, 1 + len(self._channels)))
         nothing_best = Best.blank(filters.grid.plan.states, has_member=filters.noise is not None)
-        return Progress(filters, filters, no_rows, Calibration.of(len(self._firsts)), nothing_best, 0, memory)
+        return StreamState(filters, filters, no_rows, Calibration.of(len(self._firsts)), nothing_best, 0, memory)
 
     def __getstate__(self) -> dict[str, Any]:
         """The filters go as NumPy arrays: JAX's would come back in float32."""
@@ -228,7 +228,7 @@ class Online(ABC):
         self._progress = now._replace(memory=memory)
         return joined(parts)
 
-    def _moved(self, now: Progress, rows: np.ndarray, calibration: Calibration) -> tuple[Progress, np.ndarray]:
+    def _moved(self, now: StreamState, rows: np.ndarray, calibration: Calibration) -> tuple[StreamState, np.ndarray]:
         """The progress after these rows, and a packed `Best` for each. A new scale replays the recent rows."""
         filters, earlier, recent = now.filters, now.earlier, now.recent
         if calibration is not now.calibration and (calibration.scale != now.calibration.scale).any():
@@ -243,7 +243,7 @@ class Online(ABC):
                 earlier, _ = self._run(earlier, recent[:spare], calibration)
                 recent = recent[spare:]
         trail, taken = (*now.trail, bests) if self._extra else (), now.taken + len(rows)
-        return Progress(filters, earlier, recent, calibration, bests[-1], taken, now.memory, trail), bests
+        return StreamState(filters, earlier, recent, calibration, bests[-1], taken, now.memory, trail), bests
 
     def _estimates(self, bests: np.ndarray, calibration: Calibration, memory: np.ndarray) -> Estimate:
         return Best.unpacked(bests).in_units(self._units(self._scale(calibration), memory), self._points)

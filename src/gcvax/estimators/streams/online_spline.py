@@ -10,20 +10,20 @@ from numpy.typing import ArrayLike
 from gcvax.compilation.program import Program
 from gcvax.estimators.arrays import is_pandas, numbers
 from gcvax.estimators.clock import Clock, Times, checked_unit
-from gcvax.estimators.streams import wild
+from gcvax.estimators.streams import outlier_warnings
 from gcvax.estimators.streams.calibration import Calibration
-from gcvax.estimators.streams.dropouts import codes_among
 from gcvax.estimators.streams.estimates import Best, Estimate, Moments, Units, joined, part_of
-from gcvax.estimators.streams.gate import Gate
-from gcvax.estimators.streams.kinds import kinds
-from gcvax.estimators.streams.lags import MOST_LAGGED, lagged_by_member, may_lag_together
+from gcvax.estimators.streams.fixed_lag import MOST_LAGGED, lagged_by_member, may_lag_together
+from gcvax.estimators.streams.missing_codes import codes_among
 from gcvax.estimators.streams.noise_bank import NoiseBank
+from gcvax.estimators.streams.noise_kinds import kinds
 from gcvax.estimators.streams.online import LARGEST_VALUE, Online
-from gcvax.estimators.streams.progress import Banks, Builder, Progress, in_fixed_chunks
-from gcvax.estimators.streams.repeats import Repeats
-from gcvax.estimators.streams.robust import Course
+from gcvax.estimators.streams.robust import GatedRun
 from gcvax.estimators.streams.schema import Arrays
-from gcvax.filters.carry import restarted
+from gcvax.estimators.streams.stream_state import Banks, Builder, StreamState, in_fixed_chunks
+from gcvax.estimators.streams.stuck_sensor import Repeats
+from gcvax.estimators.streams.validation_gate import Gate
+from gcvax.filters.recursion.step import restarted
 from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model
 from gcvax.models.process import HIGHEST_ORDER
@@ -123,8 +123,8 @@ class OnlineSpline(Online):
         self.notes |= {"clock": vars(clock), "readings": readings, "repeats": repeats._asdict()}
         is_flagged = is_wild | is_code
         if not self._settings["robust"] and is_flagged.any():
-            self._warn_of(wild.CODE, is_code, values)
-            self._warn_of(wild.SPOILER, is_wild & ~is_code, values)
+            self._warn_of(outlier_warnings.CODE, is_code, values)
+            self._warn_of(outlier_warnings.SPOILER, is_wild & ~is_code, values)
         flags = {"wild": is_flagged.reshape(t.shape)[()], "stuck": is_stuck.reshape(t.shape)[()]}
         return Estimate(**vars(estimate) | flags)
 
@@ -243,7 +243,9 @@ class OnlineSpline(Online):
         """With whether each sample is wild."""
         count, before = self.count, self._best().gcv / self._scale(self._progress.calibration)[1]
         estimate = self._take_plainly(times, y, noise, single=single)
-        return estimate, wild.spoilers(before, estimate, y, count, is_coloured=bool(self._settings["correlation"]))
+        return estimate, outlier_warnings.spoilers(
+            before, estimate, y, count, is_coloured=bool(self._settings["correlation"])
+        )
 
     def _codes_among(self, y: np.ndarray) -> tuple[np.ndarray, list[float]]:
         if self._settings["correlation"] is False and not self._settings["robust"]:  # the paper's filter takes all
@@ -254,10 +256,10 @@ class OnlineSpline(Online):
         """Once, of the first of the samples just taken that is flagged."""
         if finding not in self._warned_of and flags.any():
             self._warned_of, k = (*self._warned_of, finding), flags.argmax()
-            wild.warn(finding, y[k], sample=self.count - len(y) + k + 1)
+            outlier_warnings.warn(finding, y[k], sample=self.count - len(y) + k + 1)
 
     def _take_robustly(self, samples: np.ndarray, *, single: bool) -> Estimate:
-        def taken(start: Progress, samples: np.ndarray) -> tuple[Progress, Estimate]:
+        def taken(start: StreamState, samples: np.ndarray) -> tuple[StreamState, Estimate]:
             self._progress = start
             estimate = self._take_plainly(*samples)
             return self._progress, estimate
@@ -265,8 +267,8 @@ class OnlineSpline(Online):
         require(
             ~(abs(samples) > LARGEST_VALUE), f"A value above {LARGEST_VALUE:g} would overflow the sums. Leave it out."
         )
-        course = Course(taken, on_host(partial(self._fresh, np.full(2, np.nan))), self._lag + MOST_LAGGED)
-        self._progress, gate, estimate = course.run(self._progress, self._gate(), self.estimate, samples)
+        gated = GatedRun(taken, on_host(partial(self._fresh, np.full(2, np.nan))), self._lag + MOST_LAGGED)
+        self._progress, gate, estimate = gated.run(self._progress, self._gate(), self.estimate, samples)
         self.notes["gate"] = gate._asdict()
         return part_of(estimate, 0) if single else estimate
 

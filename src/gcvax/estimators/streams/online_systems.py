@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from gcvax.estimators.arrays import numbers
 from gcvax.estimators.streams.estimates import Estimate, Moments, Units
 from gcvax.estimators.streams.online import Online
-from gcvax.estimators.streams.progress import Builder
+from gcvax.estimators.streams.stream_state import Builder
 from gcvax.estimators.systems.difference_equation import Structure, usable
 from gcvax.estimators.systems.records import checked_inputs
 from gcvax.models.model import Model

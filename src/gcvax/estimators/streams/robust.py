@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gcvax.estimators.streams.estimates import Estimate, joined, part_of
-from gcvax.estimators.streams.gate import WARM_UP, WARM_UP_ROWS, Gate, stand_out
-from gcvax.estimators.streams.progress import SHORT_CHUNK, Progress
+from gcvax.estimators.streams.stream_state import SHORT_CHUNK, StreamState
+from gcvax.estimators.streams.validation_gate import WARM_UP, WARM_UP_ROWS, Gate, stand_out
 
-Outcome = tuple[Progress, Gate, Estimate]
+Outcome = tuple[StreamState, Gate, Estimate]
 
 
-class Course(NamedTuple):
-    taken: Callable[[Progress, np.ndarray], tuple[Progress, Estimate]]  # with no gate
-    unused: Callable[[], Progress]  # before any sample
+class GatedRun(NamedTuple):
+    taken: Callable[[StreamState, np.ndarray], tuple[StreamState, Estimate]]  # with no gate
+    unused: Callable[[], StreamState]  # before any sample
     lag: int  # samples for which a step is remembered
 
-    def run(self, now: Progress, gate: Gate, latest: Estimate, samples: np.ndarray) -> Outcome:
+    def run(self, now: StreamState, gate: Gate, latest: Estimate, samples: np.ndarray) -> Outcome:
         parts = []
         while samples.size:
             if gate.early is None:
@@ -30,7 +30,7 @@ class Course(NamedTuple):
             latest, samples = part_of(estimate, -1), samples[:, len(estimate.gcv) :]
         return now, gate, joined(parts)
 
-    def _warming_up(self, now: Progress, gate: Gate, sample: np.ndarray) -> Outcome:
+    def _warming_up(self, now: StreamState, gate: Gate, sample: np.ndarray) -> Outcome:
         """Take one sample. After the first few, start again without those of them that stand out."""
         (now, estimate), (gate, _, _) = self.taken(now, sample), gate.after(float(sample[1, 0]), 0, 0)
         early = [*(gate.early or []), [None if np.isnan(x) else x for x in sample[:, 0].tolist()]]
@@ -42,7 +42,7 @@ class Course(NamedTuple):
             gate, estimate = gate._replace(grain=None), part_of(replace(again, wild=is_wild), slice(-1, None))
         return now, gate._replace(early=None if is_over else early), estimate
 
-    def _gated(self, start: Progress, gate: Gate, latest: Estimate, samples: np.ndarray) -> Outcome:
+    def _gated(self, start: StreamState, gate: Gate, latest: Estimate, samples: np.ndarray) -> Outcome:
         """Take samples up to the next step. Each wild one is masked when it is found, and the chunk run again."""
         tame, is_wild = samples.copy(), np.zeros(samples.shape[1], bool)
         steps = np.diff(samples[0], prepend=start.memory[0])
@@ -59,7 +59,7 @@ class Course(NamedTuple):
                 expected, spread = _predictions(latest, estimate, steps, samples[2])
         return now, gate, replace(estimate, wild=is_wild[: len(estimate.gcv)])
 
-    def _stepped(self, now: Progress, gate: Gate, samples: np.ndarray, height: float) -> Outcome:
+    def _stepped(self, now: StreamState, gate: Gate, samples: np.ndarray, height: float) -> Outcome:
         """The last sample confirms a step, which goes into the level that is taken off the values."""
         parts = []
         if samples.shape[1] > 1:

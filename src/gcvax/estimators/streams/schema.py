@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from gcvax.estimators.streams.estimates import Best
 from gcvax.estimators.streams.noise_filters import NOISE_STATES, Members
-from gcvax.estimators.streams.progress import Banks, Progress
+from gcvax.estimators.streams.stream_state import Banks, StreamState
 from gcvax.numerics.checks import require
 from gcvax.numerics.trees import replaced
 from gcvax.tuning.grid_filters import LAST_POSITION
@@ -62,7 +62,7 @@ def notes_before(depth: int) -> str:
     return "notes" + "_before" * depth
 
 
-def arrays_of(progress: Progress) -> Arrays:
+def arrays_of(progress: StreamState) -> Arrays:
     grid = progress.filters.grid.grid
     arrays = {f"grid.{name}": np.asarray(axis) for name, axis in zip(grid.names, grid.axes, strict=True)}
     arrays |= _of_banks(progress.filters, "bank.")
@@ -71,7 +71,7 @@ def arrays_of(progress: Progress) -> Arrays:
     return arrays | _named(progress, PROGRESS) | {"recent": progress.recent, "taken": np.asarray(progress.taken)}
 
 
-def restored(fresh: Progress, arrays: Arrays, filters_on: Callable[[Arrays], Banks]) -> Progress:
+def restored(fresh: StreamState, arrays: Arrays, filters_on: Callable[[Arrays], Banks]) -> StreamState:
     """The saved progress. Its own grid is used, so that a file outlives a change of the default."""
     blank = filters_on({name: arrays[f"grid.{name}"] for name in fresh.filters.grid.grid.names})
     recent = arrays["recent"].reshape(-1, fresh.recent.shape[1])

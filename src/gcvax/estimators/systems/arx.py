@@ -14,7 +14,7 @@ from gcvax.compilation.padding import padded, size_class
 from gcvax.compilation.program import Program, is_early, program
 from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.estimators.arrays import numbers
-from gcvax.estimators.descent import best_of, descended
+from gcvax.estimators.bounded_search import best_of, descended
 from gcvax.estimators.systems.arx_result import ARX
 from gcvax.estimators.systems.difference_equation import Structure, usable
 from gcvax.estimators.systems.drift import forecast_error, shown_drift

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-ORIGINS = 200
+ORIGINS = 200  # of forecasts, which bounds the time
 CLEARLY = 0.8  # of the error without drift
+AS_GOOD = 1.1  # times the least error of forecast, within which less drift is preferred (judged)
 
 
 def shown_drift(tuned: np.ndarray, filtered: Callable[[np.ndarray], np.ndarray], error: Callable) -> np.ndarray:
@@ -19,7 +20,7 @@ def shown_drift(tuned: np.ndarray, filtered: Callable[[np.ndarray], np.ndarray],
     errors = np.array([error(filtered(tuned / 10**k)) for k in range(5)])
     if not errors.min() < CLEARLY * error(filtered(0 * tuned)):
         return 0 * tuned
-    return tuned / 10.0 ** np.argmax(errors < 1.1 * errors.min())
+    return tuned / 10.0 ** np.argmax(errors < AS_GOOD * errors.min())
 
 
 def forecast_error(regressors: np.ndarray, y: np.ndarray, lags: np.ndarray, coefficients: np.ndarray) -> float:

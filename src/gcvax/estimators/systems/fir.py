@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gcvax.doubts import raise_doubts
-from gcvax.estimators.systems.fir_diagnosis import doubts_of
+from gcvax.estimators.systems.fir_diagnostics import doubts_of
 from gcvax.estimators.systems.fir_prior import Layout, identified
 from gcvax.estimators.systems.fir_result import FIR
 from gcvax.estimators.systems.records import backcast, checked_record, fit_percent, size_of

@@ -17,11 +17,11 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
 from gcvax.compilation.program import program
-from gcvax.estimators.descent import descended
+from gcvax.estimators.bounded_search import descended
 from gcvax.estimators.systems.fir_scores import Rotated
 from gcvax.filters import methods
-from gcvax.filters.carry import Carry, add, mean_and_cov
-from gcvax.filters.scores import Scores, Sums
+from gcvax.filters.recursion.scores import Scores, Sums
+from gcvax.filters.recursion.step import Carry, add, mean_and_cov
 from gcvax.models.model import Model
 from gcvax.models.regression import kernel_matrix
 from gcvax.numerics.checks import require
@@ -35,6 +35,7 @@ GAMMAS, DECAYS = np.logspace(-7, 3, 11), 6
 MOST_PASSES = 6
 WIDE_PRIOR = 1e11  # its variance in the rows over γ, from which the quick forms keep fewer than five digits
 REACH = 28.0  # of the logarithms that the descent works in
+STILL_FALLING = 0.8  # the ratio of one estimate of the noise to the last, below which another pass follows (judged)
 
 
 class Layout(NamedTuple):
@@ -77,7 +78,7 @@ def identified(
             layout = layout._replace(is_wide=True)
             best, (_, noise_var, mean, cov, _) = _tuned(rotated, layout, criterion, point)
         point = best
-        if not layout.transient or not 1e-12 < noise_var < 0.8 * noise or passes == MOST_PASSES:
+        if not layout.transient or not 1e-12 < noise_var < STILL_FALLING * noise or passes == MOST_PASSES:
             break
         noise = float(noise_var)
         transient = _left_by_the_past(np.outer(mean, mean) / noise + cov, layout)

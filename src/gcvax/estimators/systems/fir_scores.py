@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from gcvax.filters.scores import Sums
+from gcvax.filters.recursion.scores import Sums
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 
 

@@ -10,7 +10,7 @@ from gcvax.estimators.systems.records import filled, size_of
 from gcvax.numerics.checks import checked_count, require
 
 MOST_LAGS, LONGEST_DELAY, MOST_SAMPLES = 12, 100, 10_000
-HELD_OUT = 0.3
+HELD_OUT = 0.3  # of the record, as `gcvax identify` does
 STILL = HELD_OUT / 100  # of the input's movement, which is a tenth of its usual size
 ALIKE = 1.03  # simulation errors within this factor of the best, among which Schwarz's criterion decides
 

@@ -1,44 +1,22 @@
-"""The signal of one reading: its predictor, through the link of its family if it has one."""
+"""The signal of one decomposition: its predictor, through the link of its family if it has one."""
 
 import math
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from gcvax.estimators.splines.curves.functionals import Functionals
 from gcvax.estimators.splines.denoising.parts.family import Family
-from gcvax.estimators.splines.denoising.parts.lines import Season
 from gcvax.estimators.splines.denoising.predictor import Predictor
 from gcvax.estimators.splines.denoising.trial import Trial
-from gcvax.estimators.splines.functionals import Functionals
 
 
-class Curve:
-    """In the record's units."""
-
-    def __init__(self, trial: Trial) -> None:
-        widening = math.prod(part.overconfidence(trial) for part in trial.reading)
-        self._predictor = Predictor(trial, trial.expected_scale * widening)
-        self.order, self.seasons = self._predictor.order, len(trial.reading.all(Season))
-
-    def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
-        return self._predictor.mean(t, nu, term)
-
-    def variance(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
-        return self._predictor.variance(t, nu, term)
-
-    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
-        return self._predictor.variances(functionals, nu, term)
-
-    def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
-        return self._predictor.deviations(key, t, nu, term, count)
-
-
-class LinkedCurve(Curve):
+class LinkedCurve(Predictor):
     """A season is what it adds to the terms before it, so that they sum to the whole. Errors are to first order."""
 
     def __init__(self, trial: Trial) -> None:
         super().__init__(trial)
-        self._family = trial.reading[Family]
+        self._family = trial.decomposition[Family]
 
     def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
         if term:
@@ -70,7 +48,8 @@ class LinkedCurve(Curve):
     def _amounts(self, t: np.ndarray, nu: int, last: int | None) -> list[np.ndarray]:
         """Derivatives 0 to `nu` of the mean amount μ of the terms up to `last`, from μ′ = η′ (μ − saturation μ²)."""
         terms = [None] if last is None else range(last + 1)
-        predictors = [np.sum([self._predictor.mean(t, k, term) for term in terms], 0) for k in range(nu + 1)]
+        linear = super().mean
+        predictors = [np.sum([linear(t, k, term) for term in terms], 0) for k in range(nu + 1)]
         amounts, slopes = [self._family.mean(predictors[0])], []
         for k in range(nu):
             slopes.append(amounts[k] - self._family.saturation * _leibniz(amounts, amounts, k))
@@ -78,8 +57,8 @@ class LinkedCurve(Curve):
         return amounts
 
 
-def curve_of(trial: Trial) -> Curve:
-    return LinkedCurve(trial) if trial.reading.get(Family) else Curve(trial)
+def curve_of(trial: Trial) -> Predictor:
+    return LinkedCurve(trial) if trial.decomposition.get(Family) else Predictor(trial)
 
 
 def _leibniz(first: list[np.ndarray], second: list[np.ndarray], nu: int) -> np.ndarray:

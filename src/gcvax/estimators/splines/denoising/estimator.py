@@ -10,27 +10,28 @@ from numpy.typing import ArrayLike
 from gcvax.doubts import Doubt, Remedy, raise_doubts
 from gcvax.estimators.clock import Span, Times
 from gcvax.estimators.correlation import autocorrelation
-from gcvax.estimators.progress import Stage, progress
+from gcvax.estimators.spinner import Stage, progress
 from gcvax.estimators.splines import angles
-from gcvax.estimators.splines.denoising.doubts import doubts_of
+from gcvax.estimators.splines.curves.collection import Fits
+from gcvax.estimators.splines.curves.fit import Findings, Fit
+from gcvax.estimators.splines.curves.groups import Groups, by_group
+from gcvax.estimators.splines.curves.shapes import Shape, checked_shape, with_shape
+from gcvax.estimators.splines.denoising.diagnostics import doubts_of
 from gcvax.estimators.splines.denoising.findings import Account
-from gcvax.estimators.splines.denoising.habits import habits_in
+from gcvax.estimators.splines.denoising.logger_artefacts import artefacts_in
 from gcvax.estimators.splines.denoising.options import Denoising
 from gcvax.estimators.splines.denoising.pilot import searched
 from gcvax.estimators.splines.denoising.posterior import AveragePosterior
 from gcvax.estimators.splines.denoising.record import recorded
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
-from gcvax.estimators.splines.fit import Findings, Fit
-from gcvax.estimators.splines.fits import Fits
-from gcvax.estimators.splines.groups import Groups, by_group
 from gcvax.estimators.splines.samples import Collection, Samples, series_in
-from gcvax.estimators.splines.shapes import Shape, checked_shape, with_shape
-from gcvax.estimators.splines.single import Smoothing, fit_spline, polynomial
+from gcvax.estimators.splines.smoothing.single_fit import Smoothing, fit_spline, polynomial
 from gcvax.numerics.checks import require
 from gcvax.numerics.settings import on_host
 
 FEWEST = 8  # distinct times, below which nothing can be chosen
 LONG_WORK = 20_000  # samples, from which progress is shown
+ROUNDING = 1e-13  # of the largest value: some hundreds of times that of one number
 
 
 def denoise(
@@ -85,7 +86,7 @@ def denoise(
         A `Denoised`, or `DenoisedSplines` if y has more than one axis. With `by`, `Groups` of them.
 
     Warns:
-        DoubtfulFitWarning: If another reading of the data is as good, or the samples are too few to choose.
+        DoubtfulFitWarning: If another decomposition of the data is as good, or the samples are too few to choose.
     """
     periods: list = (
         [] if period is None else list(period) if isinstance(period, list | tuple | np.ndarray) else [period]
@@ -110,8 +111,10 @@ def denoise(
 @on_host
 def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
     usable = np.arange(len(samples.t))[samples.usable()]
-    habits = habits_in(samples.t[usable], samples.y[usable], denoising.outliers is None or bool(denoising.outliers))
-    rows, codes = usable[habits.measured], usable[habits.codes]
+    artefacts = artefacts_in(
+        samples.t[usable], samples.y[usable], denoising.outliers is None or bool(denoising.outliers)
+    )
+    rows, codes = usable[artefacts.measured], usable[artefacts.codes]
     t, y = samples.t[rows], samples.y[rows]
     if np.count_nonzero(np.diff(t)) + 1 < FEWEST:
         finding = (
@@ -123,7 +126,7 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
             samples, codes, denoising, Doubt.of("no_noise", "The values hold no noise. The fit is a plain spline.")
         )
 
-    with np.errstate(all="ignore"):  # a reading that fails scores −∞
+    with np.errstate(all="ignore"):  # a decomposition that fails scores −∞
         record, units, order = recorded(t, y, samples.weights[rows], max(*denoising.orders, 3), samples.noise_std)
         allowed = denoising.allowed(record, units, samples.clock)
         pool = searched(record, allowed, lambda part: stage(f"Denoising {samples.name}: {part}"))
@@ -131,7 +134,7 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
             np.isfinite(pool.best.score),
             f"No model of {samples.name} has a finite likelihood. Check its times and weights, or use a plain spline.",
         )
-        account = Account(pool.best, units, samples, rows[order], habits, usable)
+        account = Account(pool.best, units, samples, rows[order], artefacts, usable)
         figures = account.figures()
         doubts = (*angles.doubts(y[None]).get(0, ()), *doubts_of(account, pool, denoising.correlation is None))
         return Fit(samples, AveragePosterior(pool, units, figures), None, doubts, account.findings(figures))
@@ -141,7 +144,7 @@ def _is_a_parabola(t: np.ndarray, y: np.ndarray) -> bool:
     """Or a line or a constant, to rounding."""
     y = y / (abs(y).max() or 1)
     basis = np.vander((t - t[0]) / (t[-1] - t[0]), 3)
-    return bool(abs(y - basis @ np.linalg.lstsq(basis, y)[0]).max() < 1e-13)
+    return bool(abs(y - basis @ np.linalg.lstsq(basis, y)[0]).max() < ROUNDING)
 
 
 def _plain(samples: Samples, codes: np.ndarray, denoising: Denoising, doubt: Doubt) -> Fit:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from gcvax.estimators.correlation import autocorrelation
-from gcvax.estimators.splines.denoising.habits import Habits
+from gcvax.estimators.splines.curves.fit import Figures, Findings
+from gcvax.estimators.splines.denoising.logger_artefacts import Artefacts
 from gcvax.estimators.splines.denoising.parts.family import Family, Tweedie
 from gcvax.estimators.splines.denoising.parts.lines import Lines, Season, Tones
 from gcvax.estimators.splines.denoising.parts.noise import TAIL_DEGREES, Level, Noise, Tails
@@ -12,21 +13,20 @@ from gcvax.estimators.splines.denoising.parts.trend import Trend
 from gcvax.estimators.splines.denoising.parts.waves import Drift, Wave
 from gcvax.estimators.splines.denoising.record import Units
 from gcvax.estimators.splines.denoising.trial import Trial
-from gcvax.estimators.splines.fit import Figures, Findings
 from gcvax.estimators.splines.samples import Samples
 
 MOST_LAGS, MOST_LISTED = 30, 6
 
 
 class Account:
-    """Of the best reading. `rows` are the caller's rows of the record's samples, and `usable` those of `habits`."""
+    """Of the best trial. `rows` are the caller's rows of the record's samples, and `usable` those of `artefacts`."""
 
     def __init__(
-        self, trial: Trial, units: Units, samples: Samples, rows: np.ndarray, habits: Habits, usable: np.ndarray
+        self, trial: Trial, units: Units, samples: Samples, rows: np.ndarray, artefacts: Artefacts, usable: np.ndarray
     ) -> None:
-        self.trial, self.reading, self.units = trial, trial.reading, units
-        self.samples, self.rows, self.habits, self.usable = samples, rows, habits, usable
-        outliers, family = self.reading.get(Outliers), self.reading.get(Family)
+        self.trial, self.decomposition, self.units = trial, trial.decomposition, units
+        self.samples, self.rows, self.artefacts, self.usable = samples, rows, artefacts, usable
+        outliers, family = self.decomposition.get(Outliers), self.decomposition.get(Family)
         self.pulses = outliers.pulses(trial).rows if outliers else np.zeros(0, int)
         self.is_quiet = np.broadcast_to(trial.draft.wild == 0, rows.shape)
         self.is_kept = self.is_quiet | np.isin(np.arange(len(rows)), self.pulses)
@@ -36,43 +36,43 @@ class Account:
 
     def figures(self) -> Figures:
         """γ is that of the plain spline with the typical bandwidth, and GCV that of the residuals about the signal."""
-        trial, units, trend, count = self.trial, self.units, self.reading[Trend], int(self.is_kept.sum())
-        dof = trial.dof + len(self.pulses) + sum(len(lines.coefficients) for lines in self.reading.all(Lines))
+        trial, units, trend, count = self.trial, self.units, self.decomposition[Trend], int(self.is_kept.sum())
+        dof = trial.dof + len(self.pulses) + sum(len(lines.coefficients) for lines in self.decomposition.all(Lines))
         bandwidth = np.median(trend.bandwidths(trial.draft.typical_level))
         gamma = bandwidth ** (2 * trend.order) * np.float64(abs(units.step)) ** (2 * trend.order - 1) * units.weight
         squares = ((trial.record.exact - self.signal) ** 2 / trial.record.noise)[self.is_quiet].sum()
         gcv = np.float64(units.size) ** 2 * units.weight * count * squares / max(count - dof, 1e-9) ** 2
-        tails = self.reading.get(Tails)
+        tails = self.decomposition.get(Tails)
         variance = (self.variances / (tails.weights if tails else 1))[self.is_quiet].mean()
-        variance -= 0 if self.reading.get(Family) else min(trial.record.dither, variance / 2)
+        variance -= 0 if self.decomposition.get(Family) else min(trial.record.dither, variance / 2)
         noise_std = self.samples.noise_std or float(units.size * np.sqrt(units.weight * variance))
         return Figures(float(gamma), dof, float(gcv), noise_std, count)
 
     def findings(self, figures: Figures) -> Findings:
-        trial, reading = self.trial, self.reading
+        trial, decomposition = self.trial, self.decomposition
         outliers = np.zeros(len(self.samples.t), bool)
-        outliers[self.rows[~self.is_kept]] = outliers[self.usable[self.habits.codes]] = True
-        after = reading[Jumps].rows
+        outliers[self.rows[~self.is_kept]] = outliers[self.usable[self.artefacts.codes]] = True
+        after = decomposition[Jumps].rows
         jumps = np.sort(self.samples.t[self.rows[after - 1]] + self.samples.t[self.rows[after]]) / 2
         parts = {
-            "order": reading[Trend].order,
-            "correlation": reading[Noise].poles,
-            "varying_noise": bool(reading.get(Level) or reading.get(Family)),
-            "varying_smoothness": reading[Trend].varies,
-            "heavy_tails": bool(reading.get(Tails)),
-            "harmonics": [len(season.frequencies) for season in reading.all(Season)],
+            "order": decomposition[Trend].order,
+            "correlation": decomposition[Noise].poles,
+            "varying_noise": bool(decomposition.get(Level) or decomposition.get(Family)),
+            "varying_smoothness": decomposition[Trend].varies,
+            "heavy_tails": bool(decomposition.get(Tails)),
+            "harmonics": [len(season.frequencies) for season in decomposition.all(Season)],
         }
         lines = [self._trend(), *self._repeats(), *self._jumps(jumps), self._noise(figures.noise_std)]
         lines += [self._outliers(outliers), *self._repeated_rows()]
         lags = np.arange(1, min(MOST_LAGS, len(self.rows) // 4) + 1)
         residuals = (trial.record.exact - self.signal) / np.sqrt(trial.record.noise * self.variances) * self.is_quiet
-        found, expected = autocorrelation(residuals, lags), reading[Noise].correlation(lags)
+        found, expected = autocorrelation(residuals, lags), decomposition[Noise].correlation(lags)
         levels = np.ones(len(self.samples.t))
         levels[self.rows] = self.variances / self.variances[self.is_quiet].mean()
         return Findings(parts, tuple(lines), outliers, jumps, found, expected, levels)
 
     def _trend(self) -> str:
-        trial, trend = self.trial, self.reading[Trend]
+        trial, trend = self.trial, self.decomposition[Trend]
         dof = trend.order + trial.smoothed.trend_dof.sum()
         size = f"Curve: order {trend.order} with {dof:.1f} degrees of freedom"
         if not trend.varies:
@@ -84,19 +84,19 @@ class Account:
         )
 
     def _repeats(self) -> list[str]:
-        lines, family = [], self.reading.get(Family)
-        for season in self.reading.all(Season):
+        lines, family = [], self.decomposition.get(Family)
+        for season in self.decomposition.all(Season):
             swing, count = np.ptp(season(np.linspace(0, season.period, 1000))), len(season.frequencies)
             size = f"a factor of {np.exp(swing):.3g}" if family else f"{swing * self.units.size:.3g}"
-            drift = ", drifting" if self.reading.get(Drift) else ""
+            drift = ", drifting" if self.decomposition.get(Drift) else ""
             harmonics = "1 harmonic" if count == 1 else f"{count} harmonics"
             lines.append(
                 f"Season of period {self._span(season.period)}: {harmonics}, {size} from trough to peak{drift}."
             )
-        if (tones := self.reading.get(Tones)) and tones.frequencies.size:
+        if (tones := self.decomposition.get(Tones)) and tones.frequencies.size:
             periods = 2 * np.pi / tones.frequencies[np.argsort(-tones.amplitudes)]
             lines.append(f"Tones: {len(periods)}, of period {_listed(list(map(self._span, periods)))}.")
-        if wave := self.reading.get(Wave):
+        if wave := self.decomposition.get(Wave):
             dof, period = self.trial.smoothed.wave_dof.sum(), self._span(2 * np.pi * wave.filter.memory)
             lines.append(f"Waves about the curve: {dof:.1f} degrees of freedom, with periods down to about {period}.")
         if self.pulses.size:
@@ -108,13 +108,13 @@ class Account:
         return [f"Jumps: {len(times)}, at {self._times(times)}."] if times.size else []
 
     def _noise(self, std: float) -> str:
-        noise, family = self.reading[Noise], self.reading.get(Family)
+        noise, family = self.decomposition[Noise], self.decomposition.get(Family)
         words = f"Noise: standard deviation {std:.3g}"
         if isinstance(family, Tweedie):
             words += f", with a variance that goes as the level to the power {family.power:g}"
         elif family:
             words += ", of outcomes with two values"
-        if self.reading.get(Level):
+        if self.decomposition.get(Level):
             local = std * np.sqrt(self.variances / self.variances.mean())
             words += f", from {local.min():.3g} near {self._near(local.argmin())}"
             words += f" to {local.max():.3g} near {self._near(local.argmax())}"
@@ -122,7 +122,7 @@ class Account:
             neighbours, memory = noise.neighbours, self._span(noise.filter.memory)
             kind = {1: "first", 2: "second", 4: "fourth"}[noise.poles]
             return f"{words}; neighbours correlate at {neighbours:.2f} ({kind} order, time scale {memory})."
-        tails = f", with heavy tails like Student's t({TAIL_DEGREES})" if self.reading.get(Tails) else ""
+        tails = f", with heavy tails like Student's t({TAIL_DEGREES})" if self.decomposition.get(Tails) else ""
         return f"{words}; uncorrelated{tails}."
 
     def _outliers(self, flags: np.ndarray) -> str:
@@ -132,14 +132,14 @@ class Account:
         return f"Outliers: {flags.sum()} of {len(flags)} samples set aside, at {times}."
 
     def _repeated_rows(self) -> list[str]:
-        habits, lines = self.habits, []
-        if habits.codes.any():
-            codes = [f"{code:g}" for code in np.unique(self.samples.y[self.usable[habits.codes]])]
-            lines.append(f"Taken for a code for missing: {_listed(codes)}, in {habits.codes.sum()} of those.")
-        if habits.copies.any():
-            lines.append(f"Rows written again: {habits.copies.sum()}, left out.")
-        if habits.held.any():
-            lines.append(f"Rows that hold the reading before them: {habits.held.sum()}, left out.")
+        artefacts, lines = self.artefacts, []
+        if artefacts.codes.any():
+            codes = [f"{code:g}" for code in np.unique(self.samples.y[self.usable[artefacts.codes]])]
+            lines.append(f"Taken for a code for missing: {_listed(codes)}, in {artefacts.codes.sum()} of those.")
+        if artefacts.copies.any():
+            lines.append(f"Rows written again: {artefacts.copies.sum()}, left out.")
+        if artefacts.held.any():
+            lines.append(f"Rows that hold the reading before them: {artefacts.held.sum()}, left out.")
         return lines
 
     def _span(self, steps: float) -> str:

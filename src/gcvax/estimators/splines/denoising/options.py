@@ -14,6 +14,8 @@ from gcvax.numerics.checks import checked_count, require, shown
 
 MOST_PERIODS, MOST_HARMONICS = 3, 500
 FILTERS = (2, 1, 4)  # by their poles, in the order that they are tried
+SHORTEST_PERIOD = 1.99  # steps: Nyquist's limit, less the rounding of the times
+FEWEST_CYCLES = 1.5  # of a season in the record, below which it cannot be told from the trend (judged)
 
 
 class Allowed(NamedTuple):
@@ -104,10 +106,10 @@ class Denoising:
         periods, step = [clock.span("period", period) for period in self.periods], abs(units.step)
         require(len(set(periods)) == len(periods), "period holds a value twice. Give each once.")
         for period in periods:
-            if not 1.99 <= period / step <= record.t[-1] / 1.5:
+            if not SHORTEST_PERIOD <= period / step <= record.t[-1] / FEWEST_CYCLES:
                 raise ValueError(
                     f"A period of {period:g} cannot be seen: it must be from 2 steps ({2 * step:.4g}) "
-                    f"to two thirds of the record ({record.t[-1] * step / 1.5:.4g}). "
+                    f"to two thirds of the record ({record.t[-1] * step / FEWEST_CYCLES:.4g}). "
                     'Check its unit; with dates, give a duration such as "1 day".'
                 )
         shorter = [tuple(other / step for other in periods if other < period) for period in periods]

@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from gcvax.estimators.splines.denoising import starts
-from gcvax.estimators.splines.denoising.climbing import at_best_bandwidth
-from gcvax.estimators.splines.denoising.options import Allowed
+from gcvax.estimators.splines.denoising.averaging import Pool
+from gcvax.estimators.splines.denoising.estimation import at_best_bandwidth
+from gcvax.estimators.splines.denoising.options import FEWEST_CYCLES, Allowed
 from gcvax.estimators.splines.denoising.parts.family import Family
 from gcvax.estimators.splines.denoising.parts.noise import Noise, Tails
 from gcvax.estimators.splines.denoising.parts.shocks import Shocks
 from gcvax.estimators.splines.denoising.parts.waves import Wave
-from gcvax.estimators.splines.denoising.pool import Pool
 from gcvax.estimators.splines.denoising.record import Record
 from gcvax.estimators.splines.denoising.search import Search
-from gcvax.estimators.splines.denoising.trial import Part, Reading, Trial
+from gcvax.estimators.splines.denoising.trial import Decomposition, Part, Trial
 
 LONG, BLOCK = 6144, 2048  # samples
-SWEEPS = 8
+SWEEPS = 8  # fewer than on a short record, for time
 
 
 def searched(record: Record, allowed: Allowed, report: Callable[[str], None]) -> Pool:
@@ -29,16 +29,16 @@ class LongSearch(Search):
     def __init__(self, record: Record, allowed: Allowed, report: Callable[[str], None]) -> None:
         super().__init__(record, allowed, report)
         block = record.block(slice((self.samples - BLOCK) // 2, (self.samples + BLOCK) // 2))
-        seasons = [season for season in allowed.seasons if season.period < block.t[-1] / 1.5]
-        self.pilot = Search(block, allowed._replace(seasons=seasons, jumps=None), report).run().best.reading
+        seasons = [season for season in allowed.seasons if season.period < block.t[-1] / FEWEST_CYCLES]
+        self.pilot = Search(block, allowed._replace(seasons=seasons, jumps=None), report).run().best.decomposition
         self.pool = Pool(SWEEPS, frozen=(Noise,))
 
-    def start(self, *parts: Part) -> Reading:
-        reading = super().start(*parts)
-        family = reading.get(Family)
-        return reading if family and not family.amounts.all() else reading.having(self.pilot[Noise])
+    def start(self, *parts: Part) -> Decomposition:
+        decomposition = super().start(*parts)
+        family = decomposition.get(Family)
+        return decomposition if family and not family.amounts.all() else decomposition.having(self.pilot[Noise])
 
-    def explore(self, start: Reading) -> Trial:
+    def explore(self, start: Decomposition) -> Trial:
         even = self.even(start)
         self.varied(even, start)
         if wave := self.pilot.get(Wave):
@@ -49,7 +49,7 @@ class LongSearch(Search):
         return even
 
     def may_hide_bends(self, even: Trial, varied: Trial) -> bool:
-        return varied.score > even.score or any(part.rows.size for part in varied.reading.all(Shocks))
+        return varied.score > even.score or any(part.rows.size for part in varied.decomposition.all(Shocks))
 
     def refine(self) -> None:
         self.report("the level of the noise")

@@ -1,4 +1,4 @@
-"""The average of the readings that score alike, as a function of time in the caller's units."""
+"""The average of the decompositions that score alike, as a function of time in the caller's units."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from gcvax.estimators.splines.denoising.curve import Curve, curve_of
-from gcvax.estimators.splines.denoising.pool import Pool
+from gcvax.estimators.splines.curves.fit import Figures
+from gcvax.estimators.splines.curves.functionals import Functionals
+from gcvax.estimators.splines.curves.integrals import subdivided
+from gcvax.estimators.splines.denoising.averaging import Pool
+from gcvax.estimators.splines.denoising.curve import curve_of
+from gcvax.estimators.splines.denoising.predictor import Predictor
 from gcvax.estimators.splines.denoising.record import Units
-from gcvax.estimators.splines.fit import Figures
-from gcvax.estimators.splines.functionals import Functionals
-from gcvax.estimators.splines.integrals import subdivided
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.settings import on_host
 
@@ -87,12 +88,12 @@ class AveragePosterior:
     def _unit(self, nu: int) -> float:
         return self._units.size / self._units.step**nu
 
-    def _means(self, curves: Sequence[Curve], t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
+    def _means(self, curves: Sequence[Predictor], t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
         if term is not None:
             checked_count("term", term, 0, curves[0].seasons)
         return np.array([curve.mean(self._units.elapsed(t), nu, term) for curve in curves])
 
-    def _with_bands(self, t: np.ndarray, nu: int, term: int | None) -> tuple[list[Curve], np.ndarray, np.ndarray]:
+    def _with_bands(self, t: np.ndarray, nu: int, term: int | None) -> tuple[list[Predictor], np.ndarray, np.ndarray]:
         """The curves in which this derivative has a finite variance, their weights, and their offsets from the mean."""
         require(
             self.has_band(nu) or bool(term),

@@ -1,5 +1,6 @@
-"""The sum of a reading's parts that are signal, at any times: its mean, its variance, and draws of it."""
+"""The sum of a decomposition's parts that are signal, at any times: its mean, its variance, and draws of it."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -11,12 +12,12 @@ from jaxtyping import PRNGKeyArray
 
 from gcvax.compilation.padding import size_class
 from gcvax.compilation.program import Program
-from gcvax.estimators.splines.denoising.parts.lines import Lines
+from gcvax.estimators.splines.curves.functionals import Functionals
+from gcvax.estimators.splines.curves.piecewise import Piecewise
+from gcvax.estimators.splines.denoising.filter_smoother import Fixed, Pass, Rows, steps_of
+from gcvax.estimators.splines.denoising.parts.lines import Lines, Season
 from gcvax.estimators.splines.denoising.parts.shocks import Outliers
-from gcvax.estimators.splines.denoising.passes import Fixed, Pass, Rows, steps_of
 from gcvax.estimators.splines.denoising.trial import FOREVER, NOISE, Trial
-from gcvax.estimators.splines.functionals import Functionals
-from gcvax.estimators.splines.piecewise import Piecewise
 from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model
@@ -32,16 +33,18 @@ LONG_GAP = 100  # steps, beyond which the covariance form may lose the digits of
 class Predictor:
     """Times and values are the record's. Term 0 is all but the seasons, and None is the whole."""
 
-    def __init__(self, trial: Trial, scale: float) -> None:
-        reading, self._pulse_rows = trial.reading, np.zeros(0, int)
-        if outliers := reading.get(Outliers):
+    def __init__(self, trial: Trial) -> None:
+        scale = trial.expected_scale * math.prod(part.overconfidence(trial) for part in trial.decomposition)
+        self.seasons = len(trial.decomposition.all(Season))
+        decomposition, self._pulse_rows = trial.decomposition, np.zeros(0, int)
+        if outliers := decomposition.get(Outliers):
             skirted, self._pulse_rows = outliers.with_skirts(trial)
-            reading = reading.having(skirted)
-        # The dither has served to choose the reading. The curve is of the values as they are.
-        exact = Trial(trial.record._replace(y=trial.record.exact), reading)
+            decomposition = decomposition.having(skirted)
+        # The dither has served to choose the decomposition. The curve is of the values as they are.
+        exact = Trial(trial.record._replace(y=trial.record.exact), decomposition)
         self._knots, self._steps, self._scale = trial.record.t, trial.record.steps, scale
         self._draft, self._fixed, self._rows = exact.draft, exact.fixed, exact.rows
-        self._lines = trial.reading.all(Lines)
+        self._lines = trial.decomposition.all(Lines)
         self._at_knots, self._variances = exact.smoothed.mean.copy(), exact.smoothed.variance.copy()
         self._jump_sizes = exact.draft.jump * exact.smoothed.r
         self._pulse_sizes = (exact.draft.wild * exact.smoothed.u)[self._pulse_rows]

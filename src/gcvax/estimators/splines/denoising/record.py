@@ -6,6 +6,12 @@ import numpy as np
 
 FINEST = 1e-9  # the least noise that is believed, relative to the spread of the values
 SEGMENT = 64  # samples, in the spectrum that shows a steep filter
+MOSTLY_DISTINCT = 0.75  # of the values. With more, ties are too rare to score by (judged)
+FLICKER = 6  # samples: a value that lasts fewer is too short for a level between jumps
+EQUAL_STEPS = 1.01  # the ratio within which steps are one, printed digits allowed for
+OF_PASS_BAND = 5e-3  # its power, which the floor may have (judged)
+OVER_STOP_BAND = 30  # times its power, which hides its shape (judged)
+STEEP = 10  # the fall in power over the top of the spectrum, from which a filter is steep (judged)
 
 
 class Units(NamedTuple):
@@ -29,7 +35,7 @@ class Record(NamedTuple):
 
     t: np.ndarray
     steps: np.ndarray  # into each sample
-    y: np.ndarray  # dithered, so that no reading can score by explaining exact ties or an empty band
+    y: np.ndarray  # dithered, so that no decomposition can score by explaining exact ties or an empty band
     exact: np.ndarray
     noise: np.ndarray  # the variance that the weights give each sample
     zero: float  # where the caller's zero lies
@@ -83,12 +89,12 @@ def resolution_of(y: np.ndarray) -> tuple[float, bool]:
     """The step between the values that can occur, and whether it is coarse enough to make ties common."""
     values, counts = np.unique(y, return_counts=True)
     gaps, commonest = np.diff(values), counts.argmax()
-    if len(values) > 0.75 * len(y):
+    if len(values) > MOSTLY_DISTINCT * len(y):
         return float(gaps.min()), False
     step = float(gaps[max(commonest - 1, 0) : commonest + 1].min())
     # A rounded value flickers, or climbs by equal steps. Levels that do neither are a signal with no noise.
-    flickers = np.diff(np.flatnonzero(np.diff(y, prepend=np.inf, append=np.inf))).min() < 6
-    is_a_staircase = len(gaps) > 1 and np.median(gaps) < 1.01 * gaps.min()
+    flickers = np.diff(np.flatnonzero(np.diff(y, prepend=np.inf, append=np.inf))).min() < FLICKER
+    is_a_staircase = len(gaps) > 1 and np.median(gaps) < EQUAL_STEPS * gaps.min()
     return step if flickers or is_a_staircase else step / 1e4, True
 
 
@@ -104,4 +110,4 @@ def _band_floor(y: np.ndarray) -> float:
     power = np.median(abs(np.fft.rfft(segments * window)[:, 1:]) ** 2, 0) / (window @ window) / np.log(2)
     power /= 4 * np.sin(np.pi * np.arange(1, len(power) + 1) / SEGMENT) ** 2  # undoes the differences
     _, low, _, _, upper, _, _, top = power.reshape(8, -1).mean(1)
-    return float(min(5e-3 * low, 30 * upper)) if top < upper / 10 else 0
+    return float(min(OF_PASS_BAND * low, OVER_STOP_BAND * upper)) if top < upper / STEEP else 0

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gcvax.estimators.splines.denoising.climbing import at_best_bandwidth, dialled
+from gcvax.estimators.splines.denoising.estimation import at_best_bandwidth, scoring_step
 from gcvax.estimators.splines.denoising.parts.family import Bernoulli, Family, Tweedie
 from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.lines import Season, Tones
@@ -12,25 +12,28 @@ from gcvax.estimators.splines.denoising.parts.noise import Level, Noise
 from gcvax.estimators.splines.denoising.parts.shocks import Outliers, Shocks
 from gcvax.estimators.splines.denoising.parts.trend import Trend
 from gcvax.estimators.splines.denoising.parts.waves import SHORTEST_MEMORY, Drift, Wave
-from gcvax.estimators.splines.denoising.trial import Reading, Trial
+from gcvax.estimators.splines.denoising.trial import Decomposition, Trial
 
 ROUGH = 1.2  # the bandwidth of a start that misses nothing
 MOST_DRIFTING = 2  # harmonics. Each adds two states
+MANY_DECADES = 1000  # the ratio of the largest value to the least, from which a log link is tried unseen
+LEAST_POWER = 0.5  # of the level in the variance: halfway from none to that of counts
+GROWTH = 0.2  # in the log of the level, from which a season could be seen to grow with it
 
 
 def with_varying_trend(trial: Trial) -> Trial:
-    return trial.having(replace(trial.reading[Trend], varies=True))
+    return trial.having(replace(trial.decomposition[Trend], varies=True))
 
 
 def with_even_trend(trial: Trial) -> Trial:
-    return at_best_bandwidth(trial.having(replace(trial.reading[Trend], varies=False)))
+    return at_best_bandwidth(trial.having(replace(trial.decomposition[Trend], varies=False)))
 
 
-def with_rough_trend(trial: Trial, start: Reading) -> Trial:
+def with_rough_trend(trial: Trial, start: Decomposition) -> Trial:
     """It has set nothing aside but the outliers of `start`."""
-    colour = trial.reading[Noise].filter
+    colour = trial.decomposition[Noise].filter
     bandwidth = max(ROUGH, 2 * colour.memory) if colour else ROUGH
-    trend = replace(trial.reading[Trend], varies=True, is_sudden=True)
+    trend = replace(trial.decomposition[Trend], varies=True, is_sudden=True)
     return trial.having(trend.at_bandwidth(bandwidth, trial.draft.typical_level), *start.all(Shocks))
 
 
@@ -39,7 +42,7 @@ def with_other_pace(trial: Trial) -> Trial:
     misses, so the rough stretches then spread."""
     from scipy.ndimage import maximum_filter1d
 
-    trend = trial.reading[Trend]
+    trend = trial.decomposition[Trend]
     if not trend.is_sudden:
         return trial.having(replace(trend, is_sudden=True))
     spread = maximum_filter1d(trend.profile, min(len(trend.profile) // 8, 40) | 1)
@@ -47,7 +50,7 @@ def with_other_pace(trial: Trial) -> Trial:
 
 
 def with_order(trial: Trial, order: int) -> Trial:
-    trend, level = trial.reading[Trend], trial.draft.typical_level
+    trend, level = trial.decomposition[Trend], trial.draft.typical_level
     return trial.having(replace(trend, order=order).at_bandwidth(trend.bandwidths(level), level))
 
 
@@ -55,9 +58,9 @@ def with_shocks_as_bends(trial: Trial) -> Trial:
     """The trend may bend sharply wherever there was an outlier or a jump."""
     from scipy.ndimage import maximum_filter1d
 
-    shocks = [part for part in trial.reading.all(Shocks) if not part.are_given]
+    shocks = [part for part in trial.decomposition.all(Shocks) if not part.are_given]
     is_near = maximum_filter1d(np.any([part.variances > 0 for part in shocks], 0), 5)
-    trend, level = trial.reading[Trend], trial.draft.typical_level
+    trend, level = trial.decomposition[Trend], trial.draft.typical_level
     bandwidths = np.minimum(trend.bandwidths(level), np.where(is_near, ROUGH / 3, np.inf))
     rough = replace(trend, varies=True, is_sudden=True).at_bandwidth(bandwidths, level)
     return trial.having(rough, *(replace(part, variances=0 * part.variances) for part in shocks))
@@ -65,8 +68,8 @@ def with_shocks_as_bends(trial: Trial) -> Trial:
 
 def with_suspects_set_aside(trial: Trial) -> Trial:
     """The curve lets go of them before they are judged again."""
-    trial = trial.having(trial.reading[Outliers].with_suspects(trial))
-    return dialled(dialled(trial if trial.reading[Trend].varies else at_best_bandwidth(trial)))
+    trial = trial.having(trial.decomposition[Outliers].with_suspects(trial))
+    return scoring_step(scoring_step(trial if trial.decomposition[Trend].varies else at_best_bandwidth(trial)))
 
 
 def with_level(trial: Trial) -> Trial:
@@ -79,7 +82,7 @@ def with_colour(trial: Trial, poles: int) -> Trial:
 
 def with_wave(trial: Trial, poles: int) -> Trial:
     """A wave takes over the trend's finest scale."""
-    trend, level = trial.reading[Trend], trial.draft.typical_level
+    trend, level = trial.decomposition[Trend], trial.draft.typical_level
     bandwidth = float(np.median(trend.bandwidths(level)))
     stiff = trial.having(trend.at_bandwidth(8 * bandwidth, level))
     variance = np.var(trial.signal - stiff.signal) / trial.scale
@@ -87,24 +90,24 @@ def with_wave(trial: Trial, poles: int) -> Trial:
 
 
 def with_envelope(trial: Trial) -> Trial:
-    return trial.having(replace(trial.reading[Wave], envelope=np.zeros(len(trial.errors))))
+    return trial.having(replace(trial.decomposition[Wave], envelope=np.zeros(len(trial.errors))))
 
 
 def with_noise_as_wave(trial: Trial) -> Trial:
-    noise = trial.reading[Noise]
+    noise = trial.decomposition[Noise]
     assert noise.filter is not None
     return trial.of(_rescaled(trial, noise.white_share).having(Noise(), Wave(noise.filter, -noise.floor)))
 
 
 def with_wave_as_noise(trial: Trial) -> Trial:
-    wave = trial.reading[Wave]
+    wave = trial.decomposition[Wave]
     noise = Noise(wave.filter, -wave.log_variance)
     return trial.of(_rescaled(trial, 1 / noise.white_share).without(Wave).having(noise))
 
 
 def with_colour_under_wave(trial: Trial, poles: int) -> Trial:
     """Filtered noise takes over a twentieth of the changes of the wave, which slows down."""
-    wave = trial.reading[Wave]
+    wave = trial.decomposition[Wave]
     ratio = 1 + 0.05 * np.var(np.diff(trial.signal)) / trial.noise_std**2
     slower = replace(wave.filter, log_memory=max(wave.filter.log_memory, np.log(SHORTEST_MEMORY)))
     wave = replace(wave, filter=slower, log_variance=wave.log_variance - np.log(ratio))
@@ -112,7 +115,7 @@ def with_colour_under_wave(trial: Trial, poles: int) -> Trial:
 
 
 def with_drift(trial: Trial) -> Trial:
-    seasons = trial.reading.all(Season)
+    seasons = trial.decomposition.all(Season)
     lines = np.hstack([[one.amplitudes, one.frequencies, np.full(len(one.frequencies), one.term)] for one in seasons])
     amplitudes, frequencies, terms = lines[:, np.argsort(-lines[0])[:MOST_DRIFTING]]
     drift = Drift(frequencies, terms.astype(int), amplitudes / amplitudes[0], 0.0, np.log(trial.record.t[-1]))
@@ -138,18 +141,18 @@ def families_for(trial: Trial) -> list[Family]:
         return []
     if least < record.resolution / 2:
         return [Tweedie.of(record, power) for power in (1, 1.5)]
-    if record.exact.max() - record.zero > 1000 * least:  # residuals say little where the fit is this uneven
+    if record.exact.max() - record.zero > MANY_DECADES * least:  # residuals say little where the fit is this uneven
         return [Tweedie.of(record, power) for power in (1, 2)]
     log_mean = np.log((trial.signal - record.zero).clip(least))
     log_mean -= log_mean.mean()
     power = log_mean @ np.log((record.y - trial.signal) ** 2) / (log_mean @ log_mean)
     error = np.pi / np.sqrt(2 * log_mean @ log_mean)  # the log of a squared normal has the variance π² / 2
-    noise_grows = min(power, 2) > max(2 * error, 0.5)
-    season_may_grow = trial.reading.all(Season) and np.ptp(log_mean) > 0.2
+    noise_grows = min(power, 2) > max(2 * error, LEAST_POWER)
+    season_may_grow = trial.decomposition.all(Season) and np.ptp(log_mean) > GROWTH
     return [Tweedie.of(record, float(np.clip(np.round(power), 0, 2)))] if noise_grows or season_may_grow else []
 
 
-def _rescaled(trial: Trial, ratio: float) -> Reading:
+def _rescaled(trial: Trial, ratio: float) -> Decomposition:
     """The same trend and shocks, for a σ² that is this many times as large."""
     everywhere = np.ones(len(trial.errors), bool)
-    return Reading(*(part.spliced(part, everywhere, 1 / ratio) for part in trial.reading))
+    return Decomposition(*(part.spliced(part, everywhere, 1 / ratio) for part in trial.decomposition))

@@ -1,4 +1,4 @@
-"""A reading of a record is a set of parts. A trial is a reading with its score, which alone judges between readings."""
+"""A decomposition of a record is a set of parts. A trial is one with its score, by which they are compared."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from gcvax.estimators.splines.denoising.passes import CHUNKS, Fixed, Pass, Rows, Smoothed
+from gcvax.estimators.splines.denoising.filter_smoother import CHUNKS, Fixed, Pass, Rows, Smoothed
 from gcvax.estimators.splines.denoising.record import Record
 
 WIDEST = 1e9  # the variance that the trend may gain in a gap. Longer gaps are shortened, or the filter loses its digits
 FOREVER = 1e18  # the step into the first sample, after which every rotation has settled
 
 
-class Dial(NamedTuple):
+class Parameter(NamedTuple):
     """A number that a part leaves to the score, on a scale where 1 is a large change."""
 
     value: float
@@ -39,7 +39,7 @@ class Part:
 
     @property
     def place(self) -> Any:
-        """A reading holds one part in each place."""
+        """A decomposition holds one part in each place."""
         return type(self)
 
     @property
@@ -55,22 +55,22 @@ class Part:
         raise NotImplementedError
 
     def log_prior(self, trial: "Trial") -> float:
-        """What of the prior the dials must heed. It may not use the backward pass."""
+        """What of the prior the parameters must heed. It may not use the backward pass."""
         return 0.0
 
     def prices(self, trial: "Trial") -> np.ndarray | float:
         """The rest of the prior, as what each sample takes off the score."""
         return 0.0
 
-    def dials(self, record: Record) -> list[Dial]:
+    def parameters(self, record: Record) -> list[Parameter]:
         return []
 
-    def turned(self, values: Sequence[float]) -> Self:
-        """With these values on its dials."""
+    def with_values(self, values: Sequence[float]) -> Self:
+        """With these values of its parameters."""
         return self
 
     def improved(self, trial: "Trial") -> Self:
-        """A step towards a better score, in all but the dials."""
+        """A step towards a better score, in all but the parameters."""
         return self
 
     def spliced(self, other: Self, where: np.ndarray, scale_ratio: float) -> Self:
@@ -81,7 +81,7 @@ class Part:
 P = TypeVar("P", bound=Part)
 
 
-class Reading:
+class Decomposition:
     def __init__(self, *parts: Part) -> None:
         self._parts = {part.place: part for part in parts}
 
@@ -97,11 +97,11 @@ class Reading:
     def all(self, kind: type[P]) -> list[P]:
         return [part for part in self if isinstance(part, kind)]
 
-    def having(self, *parts: Part) -> "Reading":
-        return Reading(*self, *parts)
+    def having(self, *parts: Part) -> "Decomposition":
+        return Decomposition(*self, *parts)
 
-    def without(self, *kinds: type[Part]) -> "Reading":
-        return Reading(*(part for part in self if not isinstance(part, kinds)))
+    def without(self, *kinds: type[Part]) -> "Decomposition":
+        return Decomposition(*(part for part in self if not isinstance(part, kinds)))
 
     @property
     def model(self) -> Hashable:
@@ -109,9 +109,9 @@ class Reading:
 
 
 class Draft:
-    """The state space model of a reading, which its parts fill in."""
+    """The state space model of a decomposition, which its parts fill in."""
 
-    def __init__(self, record: Record, reading: Reading) -> None:
+    def __init__(self, record: Record, decomposition: Decomposition) -> None:
         self.record = record
         self.y = record.y
         self.spread = 1.0  # of y
@@ -125,7 +125,7 @@ class Draft:
         self.jump: Any = 0.0
         self.wave_level: Any = 1.0
         self.rotations: list[Rotations] = []
-        for part in reading:
+        for part in decomposition:
             part.contribute(self)
 
     @cached_property
@@ -181,8 +181,8 @@ class Draft:
 class Trial:
     """The score is the log-likelihood, with σ² at its best, plus the log prior of every part."""
 
-    def __init__(self, record: Record, reading: Reading) -> None:
-        self.record, self.reading, self.draft = record, reading, Draft(record, reading)
+    def __init__(self, record: Record, decomposition: Decomposition) -> None:
+        self.record, self.decomposition, self.draft = record, decomposition, Draft(record, decomposition)
         self.fixed, self.rows = self.draft.fixed(), self.draft.rows()
         self.run = Pass(self.fixed, self.rows)
         self.errors, self.variances, is_free = self.run.innovations
@@ -193,11 +193,11 @@ class Trial:
         self.log_variances = np.log(self.variances)
         self.notes: dict[Hashable, Any] = {}  # what parts have worked out from this trial, for each other
 
-    def of(self, reading: Reading) -> "Trial":
-        return Trial(self.record, reading)
+    def of(self, decomposition: Decomposition) -> "Trial":
+        return Trial(self.record, decomposition)
 
     def having(self, *parts: Part) -> "Trial":
-        return self.of(self.reading.having(*parts))
+        return self.of(self.decomposition.having(*parts))
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -206,7 +206,7 @@ class Trial:
     @cached_property
     def forward_score(self) -> float:
         """The score before the prices, which the filter alone gives."""
-        return _or_worst(self.log_likelihood + sum(part.log_prior(self) for part in self.reading))
+        return _or_worst(self.log_likelihood + sum(part.log_prior(self) for part in self.decomposition))
 
     @cached_property
     def score(self) -> float:
@@ -218,7 +218,7 @@ class Trial:
 
     @cached_property
     def prices(self) -> np.ndarray:
-        return np.zeros(len(self.errors)) + sum(part.prices(self) for part in self.reading)
+        return np.zeros(len(self.errors)) + sum(part.prices(self) for part in self.decomposition)
 
     @cached_property
     def smoothed(self) -> Smoothed:

@@ -15,7 +15,7 @@ from gcvax.estimators.splines.denoising.parts.noise import Noise
 from gcvax.estimators.splines.denoising.record import Record
 from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
-FAMILY_PRICE = 3.0
+FAMILY_PRICE = 3.0  # set on the survey
 LONGEST_STEP = 1.5  # of the linearisation
 DEEPEST = 12.0  # the log of how far the mean may fall below the least value that is not zero
 
@@ -61,12 +61,14 @@ class Family(Part):
 
     def log_prior(self, trial: Trial) -> float:
         """Normal noise cannot make zeros."""
-        return -np.inf if trial.reading[Noise].filter and not self.amounts.all() else -FAMILY_PRICE
+        return -np.inf if trial.decomposition[Noise].filter and not self.amounts.all() else -FAMILY_PRICE
 
     def prices(self, trial: Trial) -> np.ndarray:
         values, variances, _ = self._working
         stretch = np.log(self.unit * self.slope(self.mean(self.predictor)))
-        if trial.reading[Noise].filter:  # no family says how its samples correlate, so they are taken to be normal
+        if trial.decomposition[
+            Noise
+        ].filter:  # no family says how its samples correlate, so they are taken to be normal
             return stretch
         noise, fitted = trial.scale * trial.draft.white, self._bounded(trial.signal)
         as_working = -(np.log(2 * np.pi * noise) + (values - trial.signal) ** 2 / noise) / 2

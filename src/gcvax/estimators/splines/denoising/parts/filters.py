@@ -1,23 +1,23 @@
-"""A low-pass filter as a part sees it: with dials, and as rotations of the model."""
+"""A low-pass filter as a part sees it: with parameters, and as rotations of the model."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from gcvax.estimators.colour import LowPass
+from gcvax.estimators.coloured_noise import LowPass
 from gcvax.estimators.splines.denoising.record import Record
-from gcvax.estimators.splines.denoising.trial import Dial, Rotations
+from gcvax.estimators.splines.denoising.trial import Parameter, Rotations
 
 SHORTEST_MEMORY = 0.3  # steps. Samples cannot tell less from white noise
 DAMPINGS = {2: (0.003, 0.97), 4: (0.003, 0.85)}  # short of a double pole, which rotations cannot hold
 
 
 class Filter(LowPass):
-    def dials(self, record: Record) -> list[Dial]:
-        memory = Dial(self.log_memory, np.log(SHORTEST_MEMORY), np.log(record.t[-1]))
-        return [memory] if self.poles == 1 else [memory, Dial(self.log_damping, *np.log(DAMPINGS[self.poles]))]
+    def parameters(self, record: Record) -> list[Parameter]:
+        memory = Parameter(self.log_memory, np.log(SHORTEST_MEMORY), np.log(record.t[-1]))
+        return [memory] if self.poles == 1 else [memory, Parameter(self.log_damping, *np.log(DAMPINGS[self.poles]))]
 
-    def turned(self, values: Sequence[float]) -> "Filter":
+    def with_values(self, values: Sequence[float]) -> "Filter":
         return Filter(self.poles, *values)
 
     def rotations(self, variance: float, term: int) -> Rotations:

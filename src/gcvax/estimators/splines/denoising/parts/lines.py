@@ -12,14 +12,16 @@ import numpy as np
 
 from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
-MOST_TONES = 24
+MOST_TONES = 24  # which bounds the time
 MOST_NEW_TONES = 6  # at a time
-TONE_PRICE, HARMONIC_PRICE = 3.0, 1.5
+TONE_PRICE, HARMONIC_PRICE = 3.0, 1.5  # set on the survey
 UNSEEN = 1.6  # what widens the errors of tones, for those of their frequencies and for tones too weak to find
 FEWEST_CYCLES = 4  # of a tone in the record
 MOST_NUMBERS = 10**8  # in the whitened columns
 
 _none = partial(np.zeros, 0)
+SPARSEST = 32  # half steps for each sample, beyond which the periodogram counts rows, to bound its memory
+MAIN_LOBES = 17  # frequencies: two on either side that the record resolves, at four points each
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,7 +142,7 @@ def peaks(trial: Trial, known: np.ndarray) -> np.ndarray:
 
     samples = len(trial.errors)
     places = np.rint(2 * trial.record.steps.clip(max=samples).cumsum()).astype(int)  # half steps, for uneven times
-    if places[-1] > 32 * samples:
+    if places[-1] > SPARSEST * samples:
         places = 2 * np.arange(samples)
     if not (places % 2).any():
         places, rate = places // 2, 1
@@ -153,7 +155,7 @@ def peaks(trial: Trial, known: np.ndarray) -> np.ndarray:
     around = np.interp(np.arange(len(power)), [band.mean() for band in bands], [np.median(power[b]) for b in bands])
     z2 = 2 * np.log(2) * power / around
     cycle = 2 * np.pi * rate / places[-1]
-    found = np.flatnonzero((power == maximum_filter1d(power, 17)) & (frequencies > FEWEST_CYCLES * cycle))
+    found = np.flatnonzero((power == maximum_filter1d(power, MAIN_LOBES)) & (frequencies > FEWEST_CYCLES * cycle))
     found = found[z2[found] / 2 > _tone_price(z2[found], samples)]
     found = found[(abs(frequencies[found, None] - known) > cycle).all(1)]
     return frequencies[found[np.argsort(-z2[found])][:MOST_NEW_TONES]]

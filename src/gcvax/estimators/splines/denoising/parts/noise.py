@@ -7,18 +7,18 @@ from typing import Self
 
 import numpy as np
 
-from gcvax.estimators.colour import FREE_FLOOR, LONGEST_MEMORY, SIZE_WIDTH, SLOW_AND_LARGE, hinge
+from gcvax.estimators.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SIZE_WIDTH, SLOW_AND_LARGE, hinge
 from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.lines import Season
 from gcvax.estimators.splines.denoising.parts.priors import log_student
 from gcvax.estimators.splines.denoising.parts.profiles import Penalty
 from gcvax.estimators.splines.denoising.record import Record
-from gcvax.estimators.splines.denoising.trial import NOISE, Dial, Draft, Part, Trial
+from gcvax.estimators.splines.denoising.trial import NOISE, Draft, Parameter, Part, Trial
 
 SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
 FEWEST_MEMORIES = 80  # that a record holds, at no cost
-LEVEL_PRICE, LEVEL_STIFFNESS, LEVEL_ROOM = 3.0, 20.0, 80.0
-TAILS_PRICE, TAIL_DEGREES = 2.0, 4
+LEVEL_PRICE, LEVEL_STIFFNESS, LEVEL_ROOM = 3.0, 20.0, 80.0  # set on the survey
+TAILS_PRICE, TAIL_DEGREES = 2.0, 4  # 4 is the usual choice for robust fits
 
 
 @dataclass(frozen=True)
@@ -64,21 +64,21 @@ class Noise(Part):
             return of_size
         slowness = self.slowness(trial)
         free_floor = max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
-        floor = self.floor - (0 if trial.reading.all(Season) else free_floor)
+        floor = self.floor - (0 if trial.decomposition.all(Season) else free_floor)
         of_shape = self.filter.price(slowness, floor, len(trial.errors))
         return of_size - of_shape - hinge(slowness + log_size - np.log(SLOW_AND_LARGE), SIZE_WIDTH)
 
     def slowness(self, trial: Trial) -> float:
         """The log of the memory over the longest that costs nothing. Beside a season, weather is noise."""
         assert self.filter is not None
-        longest = max([LONGEST_MEMORY[self.poles], *(season.period / 4 for season in trial.reading.all(Season))])
+        longest = max([LONGEST_MEMORY[self.poles], *(season.period / 4 for season in trial.decomposition.all(Season))])
         return self.filter.log_memory - np.log(min(longest, len(trial.errors) / FEWEST_MEMORIES))
 
-    def dials(self, record: Record) -> list[Dial]:
-        return [Dial(self.floor, -14, 6), *self.filter.dials(record)] if self.filter else []
+    def parameters(self, record: Record) -> list[Parameter]:
+        return [Parameter(self.floor, -14, 6), *self.filter.parameters(record)] if self.filter else []
 
-    def turned(self, values: Sequence[float]) -> Self:
-        return replace(self, floor=values[0], filter=self.filter.turned(values[1:])) if self.filter else self
+    def with_values(self, values: Sequence[float]) -> Self:
+        return replace(self, floor=values[0], filter=self.filter.with_values(values[1:])) if self.filter else self
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-NEWTON_STEPS, LONGEST_STEP = 3, 2
+NEWTON_STEPS, LONGEST_STEP = 3, 2  # in a sweep, and in the log variance. They bound time and overshoot
 
 
 class Penalty(NamedTuple):

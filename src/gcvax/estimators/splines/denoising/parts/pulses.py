@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-PULSE_PRICE = 3.5
+PULSE_PRICE = 3.5  # this and the figures below were set on the survey
 TRANSIENT_GAIN = 3.0  # a jump often overshoots, or is caught halfway, and an outlier seldom falls just there
 BEAT_PRICE = 4.0
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
 MOST_BEATS = 60  # that are tried
+SHORTEST_PULSE = 3  # samples: a rise, a top and a fall
+FEWEST_BEATS = 4  # pulses: two to set a beat, and two to keep it
 
 
 class Pulses(NamedTuple):
@@ -61,13 +63,13 @@ def _smoothness_gains(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, lo
     rises = np.where(begins, sizes, np.diff(sizes, prepend=0))
     squares = np.bincount(run, rises**2 + ends * sizes**2)
     as_bridge = (np.log(lengths + 1) - lengths * (np.log(2 * np.pi * squares / lengths) + 1)) / 2
-    return np.where(lengths >= 3, as_bridge - np.bincount(run, log_densities) - PULSE_PRICE, 0)
+    return np.where(lengths >= SHORTEST_PULSE, as_bridge - np.bincount(run, log_densities) - PULSE_PRICE, 0)
 
 
 def _train(times: np.ndarray, span: float) -> tuple[np.ndarray, float]:
     """Which of the times keep a beat, and what that gains over times at random."""
     none = np.zeros(len(times), bool), 0.0
-    if len(times) < 4:
+    if len(times) < FEWEST_BEATS:
         return none
     intervals = np.sort(np.append(np.diff(times), times[2:] - times[:-2]))
     beats = intervals[:: -(-len(intervals) // MOST_BEATS), None]

@@ -11,6 +11,7 @@ from gcvax.estimators.splines.denoising.parts.pulses import Events, Pulses, puls
 from gcvax.estimators.splines.denoising.record import Record, running_median
 from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
+# The sizes and rates here were set on the survey.
 OUTLIER_SIZE = (2.3, 0.8)  # the centre and width of the log of its size over that of the noise
 JUMP_SIZE = (0.0, 1.0)  # likewise, over the spread of the values
 RARITY = 30  # the rate of outliers has the prior Beta(1, this), and so has that of jumps
@@ -21,6 +22,9 @@ LASTING = 6  # samples from one jump to the next, at least. A shorter excursion 
 LARGEST_JUMP = 1e12  # variance. More would cost the filter its digits
 # A normal density with its variance at its best, times this and the prior of the log size, is the density of a shock.
 LOG_SPREAD = math.log(math.sqrt(2 * math.pi * math.e) / 2)
+WORTH_A_LOOK = 4  # squared standard errors, below which no shock could pay for its place
+SCREEN = 16  # squared changes between neighbours, for a start only. It is a rule of thumb
+ONE_COUNT = 1.5  # in steps of rounding: between a change of one and one of two
 
 
 class Evidence(NamedTuple):
@@ -50,7 +54,7 @@ class Shocks(Part):
         """Neighbours have the same evidence, so only the strongest change within reach is made, of any kind."""
         from scipy.ndimage import maximum_filter1d
 
-        urges = [part.urge(trial) for part in trial.reading.all(Shocks)]
+        urges = [part.urge(trial) for part in trial.decomposition.all(Shocks)]
         urge, strongest = self.urge(trial), maximum_filter1d(np.max(urges, 0), 2 * self._reach(trial) + 1)
         is_changed = (urge > 0) & (urge >= strongest)
         return replace(self, variances=self.evidence(trial).variance * ((self.variances > 0) ^ is_changed))
@@ -72,7 +76,7 @@ class Shocks(Part):
         adjoint, precision = self._adjoint(trial)
         count = len(adjoint)
         found = Evidence(np.zeros(count), np.zeros(count), np.full(count, -np.inf))
-        stands_out = adjoint**2 > 4 * trial.scale * precision
+        stands_out = adjoint**2 > WORTH_A_LOOK * trial.scale * precision
         rows = np.flatnonzero((stands_out | (self.variances > 0)) & (precision > 0))
         size, total = adjoint[rows] / precision[rows], 1 / precision[rows]
         unshocked = np.maximum(total - self.variances[rows], 1e-12 * total)
@@ -116,7 +120,7 @@ class Outliers(Shocks):
         changes = abs(np.diff(y, prepend=y[1]))
         noise = np.maximum(median_filter(changes, 15, mode="mirror"), np.median(changes))
         z2 = (residuals / noise) ** 2
-        return replace(self, variances=np.where(z2 > 16, z2 * draft.level, 0))
+        return replace(self, variances=np.where(z2 > SCREEN, z2 * draft.level, 0))
 
     def with_suspects(self, trial: Trial) -> Self:
         """Another start: the worst few are set aside too, since a curve that bends to them makes them look mild."""
@@ -211,7 +215,7 @@ class Jumps(Shocks):
 
     def _evidence(self, trial: Trial) -> Evidence:
         found = super()._evidence(trial)
-        is_rounding = abs(found.size) < 1.5 * trial.record.resolution
+        is_rounding = abs(found.size) < ONE_COUNT * trial.record.resolution
         is_quiet = trial.draft.wild + 0 * self.variances == 0
         places = is_quiet.cumsum() - is_quiet  # a level lasts only through samples that are no outliers
         first, last = np.searchsorted(places[self.rows], [places - LASTING + 1, places + LASTING])

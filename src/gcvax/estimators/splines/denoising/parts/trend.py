@@ -8,9 +8,9 @@ import numpy as np
 
 from gcvax.estimators.splines.denoising.parts.profiles import Penalty
 from gcvax.estimators.splines.denoising.record import Record
-from gcvax.estimators.splines.denoising.trial import Dial, Draft, Part, Trial
+from gcvax.estimators.splines.denoising.trial import Draft, Parameter, Part, Trial
 
-ORDER_PRICE = 1.0
+ORDER_PRICE = 1.0  # this and the figures below were set on the survey
 VARYING_PRICE = 2.0
 SUDDEN, GRADUAL = 1.6, 15.0  # the two prices of changing the bandwidth by a factor of e
 SUDDEN_OVERCONFIDENCE = 1.5  # the stiff stretches are chosen where the noise happens to agree with them
@@ -50,10 +50,10 @@ class Trend(Part):
         dof = trial.smoothed.trend_dof.clip(0)
         return self._penalty(dof).prices(self.profile, dof) if self.varies else 0.0
 
-    def dials(self, record: Record) -> list[Dial]:
-        return [Dial(self.profile.max() / self.order, *np.divide(self._limits(record), self.order))]
+    def parameters(self, record: Record) -> list[Parameter]:
+        return [Parameter(self.profile.max() / self.order, *np.divide(self._limits(record), self.order))]
 
-    def turned(self, values: Sequence[float]) -> Self:
+    def with_values(self, values: Sequence[float]) -> Self:
         return replace(self, profile=self.profile + (values[0] * self.order - self.profile.max()))
 
     def improved(self, trial: Trial) -> Self:

@@ -6,23 +6,23 @@ from typing import Self
 
 import numpy as np
 
-from gcvax.estimators.colour import dials_price, hinge
+from gcvax.estimators.coloured_noise import hinge, parameters_price
 from gcvax.estimators.splines.denoising.parts.filters import Filter
 from gcvax.estimators.splines.denoising.parts.noise import Noise
 from gcvax.estimators.splines.denoising.parts.profiles import Penalty
 from gcvax.estimators.splines.denoising.record import Record
-from gcvax.estimators.splines.denoising.trial import Dial, Draft, Part, Rotations, Trial
+from gcvax.estimators.splines.denoising.trial import Draft, Parameter, Part, Rotations, Trial
 
-WAVE_PRICE = 2.0
+WAVE_PRICE = 2.0  # this and the figures below were set on the survey
 BESIDE_COLOUR_PRICE = 3.0  # two filters can mimic one steeper filter, which is the likelier
 LARGEST_COLOUR = 0.35  # beside a wave and at no cost, over the spread of the values
 SHORTEST_MEMORY = 2.5  # steps, that cost nothing in a wave that does not ring
 QUICK_AND_SMALL = 4.0  # the free limit of the shortest memory over its own, times the spread over its size
 RINGING = 0.3  # the damping below which a wave may be faster in proportion
-SLOWER_THAN_NOISE = 1.8
+SLOWER_THAN_NOISE = 1.8  # times its memory, at no cost
 ENVELOPE_PRICE, ENVELOPE_STIFFNESS = 2.0, 1.0
 CLOSELY, HIDDEN_NOISE = 0.3, 20  # degrees of freedom for each sample, and how fast the band widens beyond them
-LOG_VARIANCES = (-12, 28)
+LOG_VARIANCES = (-12, 28)  # from far below the noise to where the filter would lose its digits
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class Wave(Part):
             draft.wave_level = np.exp(self.envelope)
 
     def log_prior(self, trial: Trial) -> float:
-        price = WAVE_PRICE + dials_price(3, len(trial.errors)) + ENVELOPE_PRICE * (self.envelope is not None)
+        price = WAVE_PRICE + parameters_price(3, len(trial.errors)) + ENVELOPE_PRICE * (self.envelope is not None)
         shortest = SHORTEST_MEMORY
-        if colour := trial.reading[Noise].filter:
+        if colour := trial.decomposition[Noise].filter:
             size = np.sqrt(trial.scale * np.mean(trial.draft.level)) / trial.draft.spread
             price += BESIDE_COLOUR_PRICE + hinge(np.log(size / LARGEST_COLOUR), 0.2)
             shortest = max(shortest, SLOWER_THAN_NOISE * colour.memory)
@@ -62,11 +62,11 @@ class Wave(Part):
         dof = trial.smoothed.wave_dof.clip(0)
         return 0.0 if self.envelope is None else self._penalty(dof).prices(self.envelope, dof)
 
-    def dials(self, record: Record) -> list[Dial]:
-        return [Dial(self.log_variance, *LOG_VARIANCES), *self.filter.dials(record)]
+    def parameters(self, record: Record) -> list[Parameter]:
+        return [Parameter(self.log_variance, *LOG_VARIANCES), *self.filter.parameters(record)]
 
-    def turned(self, values: Sequence[float]) -> Self:
-        return replace(self, log_variance=values[0], filter=self.filter.turned(values[1:]))
+    def with_values(self, values: Sequence[float]) -> Self:
+        return replace(self, log_variance=values[0], filter=self.filter.with_values(values[1:]))
 
     def improved(self, trial: Trial) -> Self:
         if self.envelope is None:
@@ -94,12 +94,12 @@ class Drift(Part):
         draft.rotations.append(Rotations(1j * self.frequencies - np.exp(-self.log_memory), cov, self.terms))
 
     def log_prior(self, trial: Trial) -> float:
-        return -dials_price(2, len(trial.errors))
+        return -parameters_price(2, len(trial.errors))
 
-    def dials(self, record: Record) -> list[Dial]:
+    def parameters(self, record: Record) -> list[Parameter]:
         longest_period = 2 * np.pi / self.frequencies.min()
-        memory = Dial(self.log_memory, np.log(longest_period), np.log(10 * record.t[-1]))
-        return [Dial(self.log_variance, *LOG_VARIANCES), memory]
+        memory = Parameter(self.log_memory, np.log(longest_period), np.log(10 * record.t[-1]))
+        return [Parameter(self.log_variance, *LOG_VARIANCES), memory]
 
-    def turned(self, values: Sequence[float]) -> Self:
+    def with_values(self, values: Sequence[float]) -> Self:
         return replace(self, log_variance=values[0], log_memory=values[1])

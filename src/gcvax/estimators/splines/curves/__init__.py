@@ -1,0 +1,1 @@
+"""A fitted curve, whichever estimator made it: its results, what is asked of it, and its plots."""

@@ -1,0 +1,232 @@
+"""The filter and the smoother over the composite model, in chunks of one length, so that they compile once.
+
+The backward pass gives the gradient of the log-likelihood in every variance at every sample. For
+a noise of covariance Q and adjoint r, that in log Q is half of rᵀQ r / σ² − tr(Q N): what the
+samples ask of that noise, less the degrees of freedom that it has.
+
+The loops are its own because they keep a gain for each sample, 4n numbers where the library's smoother keeps n².
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from gcvax.compilation.program import program
+from gcvax.filters.recursion.covariance import Covariance
+from gcvax.filters.recursion.diffuse import Columns
+from gcvax.models.composite import Step, composite
+from gcvax.numerics.control_flow import Either
+from gcvax.numerics.least_squares import LeastSquares
+from gcvax.numerics.linalg import Matrix, Scalar, Vector
+from gcvax.numerics.loop import scan
+from gcvax.numerics.trees import take
+from gcvax.smoothers.disturbance import Adjoint, undo
+from gcvax.smoothers.forward_backward import Update, updated
+
+CHUNKS = 128, 512, 1024  # samples. A record takes the shortest that holds it, or several of the longest
+MOST_REMEMBERED = 2**22  # numbers of the filter's history. Beyond that, the backward pass filters each chunk again
+
+GAMMA: Either = np.float64(1)  # the rows hold the variances
+
+
+class Rows(NamedTuple):
+    """What differs from sample to sample. Steps lead to the sample, and variances are relative to σ²."""
+
+    y: Either
+    white: Either
+    step: Either
+    trend_step: Either  # shorter than the step across a long gap
+    roughness: Either
+    jump: Either
+    noise_level: Either
+    wave_level: Either
+
+    def padded(self, length: int) -> np.ndarray:
+        """As a table, with idle rows at its end."""
+        table = np.empty((len(self), length))
+        for line, column, idle in zip(table, self, IDLE, strict=True):
+            line[: len(self.y)], line[len(self.y) :] = column, idle
+        return table
+
+
+IDLE = Rows(np.nan, 1, 0, 0, 0, 0, 0, 0)  # a missing sample that takes no time
+
+
+class Fixed(NamedTuple):
+    """What all samples share. The last four describe the rotations."""
+
+    order: Either  # one-hot
+    reader: Either  # the combination of the states that the smoother reports on
+    decays: Either  # per unit time
+    frequencies: Either
+    settled_cov: Either
+    follows: Either  # for each, whether it follows the noise's level, and whether the wave's
+
+
+class Innovations(NamedTuple):
+    """The errors of prediction. Those that the diffuse start used up are zero, and are not free."""
+
+    error: Either
+    variance: Either
+    is_free: Either
+
+
+class Smoothed(NamedTuple):
+    """What the backward pass finds at each sample. `asked` and `dof` are the two parts of a gradient, at σ² = 1."""
+
+    mean: Either  # of what the reader picks
+    variance: Either
+    u: Either  # the adjoint of the sample, and its variance
+    D: Either
+    r: Either  # the adjoint of the trend's level, and its variance
+    N: Either
+    trend_asked: Either
+    trend_dof: Either
+    noise_asked: Either
+    noise_dof: Either
+    wave_asked: Either
+    wave_dof: Either
+
+
+class _Filter(NamedTuple):
+    mean: Columns
+    cov: Matrix
+    start: LeastSquares
+
+
+class _Remembered(NamedTuple):
+    """All that the backward pass needs of a sample: the update, and the prediction as the reader sees it."""
+
+    gain: Vector
+    error: Vector
+    variance: Scalar  # infinite if the sample is missing
+    read_mean: Vector
+    read_cov: Vector
+
+
+class Pass:
+    """One run of the filter, and the backward pass that can follow it."""
+
+    def __init__(self, fixed: Fixed, rows: Rows) -> None:
+        self._fixed, self._rows, self._length = fixed, rows, len(rows.y)
+        state = _first(len(fixed.reader), len(fixed.order), fixed.order.argmax() + 1)
+        remembers = 4 * self._length * len(state.cov) <= MOST_REMEMBERED
+        self._befores, self._histories, tables = [], [], []
+        for chunk in _in_chunks(rows):
+            self._befores.append(state)
+            state, table, history = _forward(fixed, state, chunk)
+            self._histories.append(history if remembers else None)
+            tables.append(table)
+        self.innovations = Innovations(*self._joined(tables))
+        self.start_mean, self.start_factor = _solved(state.start)
+
+    def smoothed(self) -> Smoothed:
+        return Smoothed(*self._joined([table for table, _ in self._backwards()][::-1]))
+
+    def adjoints(self) -> np.ndarray:
+        """r of the predicted state at each sample, a row for each state."""
+        return self._joined([adjoints for _, adjoints in self._backwards()][::-1])
+
+    def _backwards(self) -> Iterator[tuple[Matrix, Matrix]]:
+        first = self._befores[0]
+        adjoint: Either = Adjoint(0 * first.mean, 0 * first.cov)
+        for chunk, before, history in reversed(
+            list(zip(_in_chunks(self._rows), self._befores, self._histories, strict=True))
+        ):
+            history = history or _forward(self._fixed, before, chunk)[2]
+            adjoint, table, adjoints = _backward(
+                self._fixed, self.start_mean, self.start_factor, adjoint, chunk, history
+            )
+            yield table, adjoints
+
+    def _joined(self, tables: list) -> np.ndarray:
+        return np.concatenate(tables, 1)[:, : self._length]
+
+
+def steps_of(fixed: Fixed, rows: Rows) -> Step:
+    decay, angle = jnp.exp(-jnp.outer(rows.step, fixed.decays)), jnp.outer(rows.step, fixed.frequencies)
+    by_noise, by_wave = fixed.follows
+    levels = 1 - by_noise - by_wave + jnp.outer(rows.noise_level, by_noise) + jnp.outer(rows.wave_level, by_wave)
+    cosines, sines = decay * jnp.cos(angle), decay * jnp.sin(angle)
+    return Step(rows.white, rows.trend_step, rows.roughness, rows.jump, cosines, sines, levels)
+
+
+def _in_chunks(rows: Rows) -> list[np.ndarray]:
+    size = next((size for size in CHUNKS if size >= len(rows.y)), CHUNKS[-1])
+    count = -(-len(rows.y) // size)
+    return list(rows.padded(count * size).reshape(-1, count, size).swapaxes(0, 1))
+
+
+@cache
+def _first(states: int, slots: int, order: int) -> _Filter:
+    is_used = np.arange(slots + 1) < order
+    start = LeastSquares(np.zeros(slots), np.zeros((slots, slots + 1)))  # type: ignore[arg-type]
+    return _Filter(np.eye(states, slots + 1) * is_used, np.zeros((states, states)), start)  # type: ignore[arg-type]
+
+
+def _solved(start: LeastSquares) -> tuple[np.ndarray, np.ndarray]:
+    """What turns columns into their mean over the diffuse start, and into a factor of their covariance."""
+    pivots, rows = map(np.asarray, start)
+    triangle = np.eye(len(pivots) + 1)
+    triangle[:-1] += np.triu(rows, 1)
+    inverse = np.linalg.inv(triangle)
+    return inverse[:, -1], inverse[:, :-1] / np.sqrt(np.where(pivots > 0, pivots, np.inf))
+
+
+@program(is_kept=True)
+def _forward(fixed: Fixed, before: _Filter, chunk: Matrix) -> tuple[_Filter, Matrix, _Remembered]:
+    def step(state: _Filter, row: tuple[Step, Scalar]) -> tuple[_Filter, PyTree]:
+        model, y = composite(fixed.order, fixed.settled_cov, row[0]), row[1]
+        # Nothing reads the derivatives in γ, so they are never computed.
+        predicted, _ = Covariance(state.mean, 0 * state.mean, state.cov, 0 * state.cov).advance(model)
+        filtered, updates = updated(model, predicted, y[None], GAMMA)
+        _, gain, error, variance = take(updates, 0)
+        start, left = state.start.absorb(error, 1 / variance)
+        seen = ~jnp.isnan(y)
+        innovation = Innovations(left.error[0], jnp.where(seen, left.variance, 1), 1.0 * (seen & ~left.raised_rank))
+        read = fixed.reader @ predicted.mean, predicted.cov_with(fixed.reader)
+        remembered = _Remembered(gain, error, jnp.where(seen, variance, jnp.inf), *read)
+        return _Filter(filtered.mean, filtered.cov, start), (innovation, remembered)
+
+    rows = Rows(*chunk)
+    after, (innovations, history) = scan(step, before, (steps_of(fixed, rows), rows.y), sparse=True)
+    return after, jnp.stack(innovations), history
+
+
+@program(is_kept=True)
+def _backward(
+    fixed: Fixed, mean: Vector, factor: Matrix, adjoint: Adjoint, chunk: Matrix, history: _Remembered
+) -> tuple[Adjoint, Matrix, Matrix]:
+    slots = len(fixed.order)
+    in_noise, in_wave = jnp.repeat(fixed.follows, 2, 1)
+
+    def step(later: Adjoint, row: tuple[Step, _Remembered]) -> tuple[Adjoint, PyTree]:
+        model, past = composite(fixed.order, fixed.settled_cov, row[0]), row[1]
+        own, (u, D) = undo(later, Update(model.observation, past.gain, past.error, past.variance))
+        read = past.read_mean + past.read_cov @ own.r
+        r, r_spread, u_spread, read_spread = own.r @ mean, own.r @ factor, u @ factor, read @ factor
+        N, Q = own.N - r_spread @ r_spread.T, jnp.asarray(model.process_cov)
+        asked, dof = r * (Q @ r), (N * Q).sum(1)  # state by state
+        smoothed = Smoothed(
+            mean=read @ mean,
+            variance=past.read_cov @ (fixed.reader - own.N @ past.read_cov) + read_spread @ read_spread,
+            u=u @ mean,
+            D=D - u_spread @ u_spread,
+            r=r[0],
+            N=N[0, 0],
+            trend_asked=asked[:slots].sum() - row[0].jump * r[0] ** 2,
+            trend_dof=dof[:slots].sum() - row[0].jump * N[0, 0],
+            noise_asked=in_noise @ asked[slots:],
+            noise_dof=in_noise @ dof[slots:],
+            wave_asked=in_wave @ asked[slots:],
+            wave_dof=in_wave @ dof[slots:],
+        )
+        return own.through(model.transition), (smoothed, r)
+
+    rows = steps_of(fixed, Rows(*chunk)), history
+    before, (smoothed, adjoints) = scan(step, adjoint, rows, reverse=True, sparse=True)
+    return before, jnp.stack(smoothed), adjoints.T

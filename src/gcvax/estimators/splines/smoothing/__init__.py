@@ -1,0 +1,1 @@
+"""`smoothing_spline`: one smoothness and white noise, with γ chosen by a criterion."""

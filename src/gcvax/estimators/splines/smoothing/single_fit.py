@@ -1,0 +1,101 @@
+"""The spline of one series."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from gcvax.estimators.arrays import positive
+from gcvax.estimators.splines import angles
+from gcvax.estimators.splines.curves.fit import Fit
+from gcvax.estimators.splines.samples import Samples
+from gcvax.estimators.splines.smoothing import diagnostics, programs, smoothing_parameter
+from gcvax.estimators.splines.smoothing.criteria import TITLES, Criterion
+from gcvax.estimators.splines.smoothing.posterior import PolynomialPosterior, ProcessPosterior
+from gcvax.estimators.splines.smoothing.series import PolynomialSeries, Series
+from gcvax.models.process import Polynomial, Process
+from gcvax.numerics.checks import checked_choice, require
+from gcvax.numerics.settings import on_host
+
+polynomial = cache(Process.polynomial)
+
+
+class TooFewError(ValueError):
+    """A series has too few values for its model."""
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The process to fit, and what fixes or chooses its γ."""
+
+    process: Process
+    gamma: float | None = None
+    dof: float | None = None
+    criterion: str = "gcv"
+    dof_factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        checked_choice("criterion", self.criterion, TITLES)
+        require(
+            self.gamma is None or self.dof is None, "gamma and dof each fix the amount of smoothing. Give only one."
+        )
+        counts_once = positive("dof_factor", self.dof_factor) == 1
+        require(counts_once or self.criterion == "gcv", 'dof_factor applies only to criterion="gcv".')
+
+    def criterion_for(self, noise_std: float | None = None) -> Criterion:
+        return Criterion(self.criterion, float(self.dof_factor), noise_std and noise_std**2)
+
+    def runs_plain(self, samples: int) -> bool:
+        """Whether a call on this many samples in all should run plain programs. It is counted."""
+        return programs.runs_plain((type(self.process), self.process.diffuse), samples)
+
+
+@on_host
+def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -> Fit:
+    process, rows = smoothing.process, samples.usable()
+    t, y, weights = samples.t[rows], samples.y[rows], samples.weights[rows]
+    _require_enough(t, sum(process.diffuse), samples.name)
+    # Taking a constant off the values saves their leading digits.
+    level = process.constant_state(float(np.median(y[:: 1 + len(y) // 64])))
+    shift = process.observation @ level
+
+    is_plain = isinstance(process, Polynomial)
+    series = (PolynomialSeries if is_plain else Series)(process, t, y - shift, 1 / weights, plain)
+    criterion = smoothing.criterion_for(samples.noise_std)
+    gamma, choices = _chosen(series, smoothing, criterion, magnitude=abs(series.y).max() + abs(shift))
+    kind = PolynomialPosterior if is_plain else ProcessPosterior
+    posterior = kind(series, level, gamma, series.smoothed(gamma), samples.noise_std)
+    if not (np.isfinite(posterior.states).all() and np.isfinite(posterior.figures.dof)):
+        raise ValueError(
+            f"The fit of {samples.name} overflowed at gamma={gamma:.3g}. Rescale t and y, or change gamma."
+        )
+
+    doubts, search = angles.doubts(y[None]).get(0, []), None
+    if choices is not None:
+        fitted, dof = posterior.states @ process.observation, np.array([posterior.figures.dof])
+        outcome = diagnostics.Outcome(series.y[None], fitted[None], series.noise, dof)
+        doubts += diagnostics.doubts(outcome, choices.doubts, is_plain=is_plain).get(0, [])
+        doubts += diagnostics.of_known_errors(samples.noise_std, posterior.estimated_noise, len(t) - dof[0])
+        search = smoothing_parameter.Search(criterion, choices.traces)
+    doubts += diagnostics.lost_digits(series, gamma, criterion.name if search else None)
+    return Fit(samples, posterior, search, tuple(doubts), order=len(level) if is_plain else None)
+
+
+def _chosen(
+    series: Series, smoothing: Smoothing, criterion: Criterion, magnitude: float
+) -> tuple[float, smoothing_parameter.Choices | None]:
+    if smoothing.gamma is not None:
+        return positive("gamma", smoothing.gamma), None
+    if smoothing.dof is not None:
+        return smoothing_parameter.by_dof(series, smoothing.dof), None
+    choices = smoothing_parameter.by_criterion(series, criterion, magnitude)
+    return float(choices.gamma[0]), choices
+
+
+def _require_enough(t: np.ndarray, unknowns: int, name: str) -> None:
+    distinct = min(len(t), 1) + np.count_nonzero(t[1:] != t[:-1])
+    if len(t) <= unknowns or distinct < unknowns:
+        raise TooFewError(
+            f"Too few points: this model needs {unknowns + 1} values at {unknowns} or more distinct times, and {name} "
+            f"has {len(t)} at {distinct}. Add samples, or lower the order."
+        )

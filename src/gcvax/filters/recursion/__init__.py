@@ -1,0 +1,1 @@
+"""One step of the filter, in each numerical form. Start at `covariance.py`."""

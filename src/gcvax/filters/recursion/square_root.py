@@ -1,0 +1,96 @@
+"""The filter on a factor of P: Paige's recursive form, without the square roots.
+
+P = L diag(d) Lᵀ is never formed, so it cannot lose its small eigenvalues to its large
+ones. The derivative in γ is pushed through the factored step by forward-mode autodiff.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from gcvax.filters.recursion.covariance import Covariance
+from gcvax.filters.recursion.diffuse import Columns, advance_columns, initial_columns, prediction_errors
+from gcvax.filters.recursion.univariate import Innovation, Measurement
+from gcvax.models.model import Model
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, gram, ldl, orthogonalise, ratio, sums_after, unit_lower
+
+
+class Factored(NamedTuple):
+    """The state is mean + L ξ, where the entries of ξ are independent with variances d."""
+
+    mean: Columns
+    lower: Float[Array, "n n"]
+    variances: Float[Array, " n"]
+
+    def observe(self, measurement: Measurement, gamma: Scalar) -> tuple["Factored", tuple[Vector, Scalar]]:
+        """Bierman's update. Each variance is scaled by a ratio of positive sums, so none cancels."""
+        lower, (row, value, *_) = unit_lower(self.lower), measurement
+        f = row @ lower
+        v = self.variances * f
+        later = measurement.variance(gamma) + sums_after(v * f)
+        F = later[0] + v[0] * f[0]
+        e = prediction_errors(row, value, self.mean)
+        updated = Factored(
+            self.mean + jnp.outer(ratio(lower @ v, F), e),
+            lower - sums_after(lower * v) * ratio(f, later),
+            self.variances * jnp.where(later + v * f == 0, 1, ratio(later, later + v * f)),
+        )
+        return updated, (e, F)
+
+    def spread(self, model: Model) -> tuple[Matrix, Vector]:
+        """Rows and weights whose `gram` is A P Aᵀ + Q."""
+        rows = unit_lower(self.lower) if model.transition is None else model.transition @ unit_lower(self.lower)
+        if model.process_cov is None:
+            return rows, self.variances
+        lower, variances = ldl(model.process_cov)
+        return jnp.hstack([rows, lower]), jnp.concatenate([self.variances, variances])
+
+    def advance(self, model: Model) -> "Factored":
+        mean = advance_columns(model, self.mean)
+        if model.transition is None and model.process_cov is None:
+            return self._replace(mean=mean)
+        return Factored(mean, *orthogonalise(*self.spread(model)))
+
+
+class SquareRoot(NamedTuple):
+    value: Factored
+    sensitivity: Factored
+
+    @classmethod
+    def initial(cls, model: Model) -> "SquareRoot":
+        value = Factored(initial_columns(model), *ldl(model.initial_cov))
+        return cls(value, jax.tree.map(jnp.zeros_like, value))
+
+    def observe(self, measurement: Measurement, gamma: Scalar) -> tuple["SquareRoot", Innovation]:
+        (value, innovation), (sensitivity, change) = jax.jvp(
+            lambda value, gamma: value.observe(measurement, gamma),
+            (self.value, gamma),
+            (self.sensitivity, jnp.ones_like(gamma)),
+        )
+        return SquareRoot(value, sensitivity), Innovation(*innovation, *change)
+
+    def advance(self, model: Model) -> tuple["SquareRoot", None]:
+        return SquareRoot(*jax.jvp(lambda value: value.advance(model), (self.value,), (self.sensitivity,))), None
+
+    @property
+    def columns(self) -> Columns:
+        return self.value.mean
+
+    def with_columns(self, columns: Columns) -> "SquareRoot":
+        return self._replace(value=self.value._replace(mean=columns))
+
+    def cov_with(self, row: Vector) -> Vector:
+        """P Cᵀ."""
+        lower = unit_lower(self.value.lower)
+        return lower @ (self.value.variances * (row @ lower))
+
+    def moments(self) -> Covariance:
+        (x, P), (ζ, Σ) = jax.jvp(
+            lambda value: (value.mean, gram(unit_lower(value.lower), value.variances)),
+            (self.value,),
+            (self.sensitivity,),
+        )
+        return Covariance(x, ζ, P, Σ)

@@ -1,0 +1,62 @@
+"""Many series under one model with one output. They share P, Σ and the gains, and each has a column of x and ζ."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from gcvax.filters.recursion.covariance import Covariance
+from gcvax.filters.recursion.diffuse import Start
+from gcvax.filters.recursion.scores import Sums
+from gcvax.filters.recursion.step import Carry, begin, folded_in, tally
+from gcvax.filters.recursion.univariate import Measurement, measurements
+from gcvax.filters.scans import sequential
+from gcvax.models.model import Model
+from gcvax.models.timelines import Timeline
+from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.trees import take
+
+
+def sums(timeline: Timeline, y: Float[Array, "T k"], gamma: Scalar, head: int) -> Sums:
+    """Those that depend on the values have an entry for each series. No value is missing, and there is no offset.
+
+    The first `head` samples must settle the diffuse start, which is then folded into P.
+    """
+    run, first = partial(sequential.run, observe=_observe_all), begin(timeline.at(0), "covariance")
+    state, _ = run(timeline.part(slice(head)), _widened(first, y.shape[1]), y[:head], gamma)
+    if head < len(y):
+        state, _ = run(timeline.part(slice(head, None)), _collapsed(state), y[head:], gamma)
+    return state.sums
+
+
+def _observe_all(model: Model, state: Carry, values: Float[Array, " k"], gamma: Scalar) -> Carry:
+    row, _, noise, seen = measurements(model, jnp.zeros(1, values.dtype))
+    belief, innovation = state.belief.observe(Measurement(row[0], values, noise[0], seen[0]), gamma)
+    return tally(state._replace(belief=belief), innovation, gamma, seen[0])
+
+
+def _collapsed(state: Carry) -> Carry:
+    unknowns = len(state.start.problem.pivots)
+
+    def of_one(series: Array) -> Carry:
+        return folded_in(_with_columns(state, lambda columns: columns[:, jnp.append(np.arange(unknowns), series)]))
+
+    each = jax.vmap(of_one)(jnp.arange(unknowns, state.belief.mean.shape[1]))
+    x, ζ, P, Σ = each.belief
+    return state._replace(belief=Covariance(x[..., 0].T, ζ[..., 0].T, P[0], Σ[0]), start=take(each.start, 0))
+
+
+def _widened(state: Carry, series: int) -> Carry:
+    zeros = jnp.zeros(series, state.sums.ssr.dtype)
+    state = state._replace(sums=state.sums._replace(ssr=zeros, quadratic=zeros))
+    return _with_columns(state, lambda columns: jnp.pad(columns, ((0, 0), (0, series - 1)), "edge"))
+
+
+def _with_columns(state: Carry, change: Callable[[Array], Array]) -> Carry:
+    x, ζ, P, Σ = state.belief
+    start = Start(*(problem._replace(rows=change(problem.rows)) for problem in state.start))
+    return state._replace(belief=Covariance(change(x), change(ζ), P, Σ), start=start)
