@@ -1,4 +1,10 @@
-"""Smoothing, differentiation and system identification that tune themselves, by the GCV filter."""
+"""Smoothing, differentiation and system identification that tune themselves, by the GCV filter.
+
+`denoise` and `smoothing_spline` fit a series, `OnlineSpline` follows a live sensor, `identify_fir` and `identify_arx`
+model a system, and `Model` with `tune` serves a state-space model of your own.
+
+The examples in the docstrings take `gcvax`, `jax`, `jax.numpy as jnp` and `numpy as np` for imported.
+"""
 
 from gcvax import aliases
 from gcvax.doubts import DoubtfulFitWarning

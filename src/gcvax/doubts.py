@@ -10,7 +10,15 @@ MOST_WARNED = 8
 
 
 class DoubtfulFitWarning(UserWarning):
-    """The fit is what was asked for, but there is reason not to trust it."""
+    """The fit is what was asked for, but there is reason not to trust it.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
+        ...     spline = gcvax.smoothing_spline(np.sin(np.arange(200) / 9))
+        >>> bool(spline.doubts)
+        True
+    """
 
 
 class Argument(NamedTuple):

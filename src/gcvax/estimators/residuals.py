@@ -13,7 +13,21 @@ if TYPE_CHECKING:
 
 
 def plot_residuals(filtered: Filtered, lags: int = 30) -> "Figure":
-    """Each output's standardised residuals from `filter`, and their autocorrelation. They should show no pattern."""
+    """Each output's standardised residuals from `filter`, and their autocorrelation. They should show no pattern.
+
+    Args:
+        filtered: The result of `filter`.
+        lags: How many lags of the autocorrelation to show.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))
+        >>> figure = gcvax.plot_residuals(gcvax.filter(gcvax.Model.trend(level=1.0), y, gamma=4.0))
+        >>> figure.savefig("residuals.png")
+
+    References:
+        Durbin and Koopman (2012), section 2.12.
+    """
     import matplotlib.pyplot as plt
 
     from gcvax.estimators.drawing import BLUE, correlogram, legend, styled

@@ -29,6 +29,13 @@ class Filtered(Scores):
         cov: Its covariance, `(T, n, n)`; infinite while a diffuse start leaves it undetermined.
         innovation: Each sample less its prediction from those before, `(T, p)`; NaN where it is missing.
         innovation_cov: The covariance of that, `(T, p, p)`; infinite while the prediction is undetermined.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> filtered = gcvax.filter(model, y, gamma=2.0)
+        >>> filtered.mean.shape, filtered.gcv.shape
+        ((8, 1), (8,))
     """
 
     mean: Float[Array, "T n"]
@@ -56,6 +63,15 @@ def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
         y: The samples, `(T,)` or `(T, p)`. NaN is missing.
         gamma: γ, the variance of the measurement noise. It may be 0.
         method: "auto", "covariance", "square_root", "information", "parallel", "blocked" or "steady".
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> round(float(gcvax.filter(model, y, gamma=2.0).mean[-1, 0]), 2)
+        5.63
+
+    References:
+        Bottegal and Pillonetto (2018), equations (4) and (5); de Jong (1991) for the diffuse start.
     """
     model, y, gamma = checked(model, y, gamma)
     method, model = methods.resolve(method, model, y, gamma, in_blocks=False)
@@ -66,7 +82,20 @@ def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
 def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Scores:
     """The scores of the whole series, with no history kept.
 
-    The arguments are those of `filter`, but `gamma` may be a 1-D grid, which gives one score each.
+    Args:
+        model: The model.
+        y: The samples, `(T,)` or `(T, p)`. NaN is missing.
+        gamma: γ, or a 1-D grid, which gives one score each.
+        method: As for `filter`.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> print(np.round(gcvax.score(model, y, gamma=jnp.array([0.1, 2.0, 100.0])).gcv, 2))
+        [3.78 2.46 4.23]
+
+    References:
+        Bottegal and Pillonetto (2018), equations (4) and (5).
     """
     model, y, gamma = checked(model, y, gamma, grid=True)
     method, model = methods.resolve(method, model, y, gamma)

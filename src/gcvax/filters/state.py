@@ -14,6 +14,12 @@ class State(eqx.Module):
 
     After `update` it describes the state at that sample; after `predict` or `step`, at the
     next. A state that a diffuse start leaves undetermined has infinite variance.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> state, scores = gcvax.step(model, gcvax.init(model), 3.0, gamma=2.0)
+        >>> print(state.mean, state.cov.round(2))
+        [3.] [[3.]]
     """
 
     carry: Carry  # in the filter's own form, which may change between releases

@@ -41,6 +41,11 @@ class SteadyState(Tabular, eqx.Module):
         smoothing_ratio: The limit of δ / t.
         exists: Whether there is a limit. A mode that no noise drives may last, like a fixed drift, but not grow.
         filter_gain: P Cᵀ F⁻¹, which updates the state at the sample itself. It is shaped like `gain`.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> round(float(gcvax.steady_state(model, gamma=2.0).smoothing_ratio), 2)
+        0.33
     """
 
     cov: Float[Array, "n n"]
@@ -56,8 +61,20 @@ class SteadyState(Tabular, eqx.Module):
 def steady_state(model: Model, gamma: ArrayLike) -> SteadyState:
     """Solve for the steady state of the filter.
 
+    Args:
+        model: A model that does not vary with time.
+        gamma: γ, the variance of the measurement noise.
+
     Raises:
         ValueError: If the model varies with time, or has no limit.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> print(np.round(gcvax.steady_state(model, gamma=2.0).cov, 2))
+        [[2.]]
+
+    References:
+        Bottegal and Pillonetto (2018), equations (6) and (7).
     """
     model = _constant(checked_model(model, gamma))
     result, _ = _solve(model, checked_gamma(gamma, model, zero=False))
@@ -67,7 +84,17 @@ def steady_state(model: Model, gamma: ArrayLike) -> SteadyState:
 
 @pure
 def gamma_for_ratio(model: Model, ratio: ArrayLike) -> Scalar:
-    """The γ whose steady state has this smoothing ratio δ / t. Under `jit`, NaN if there is none."""
+    """The γ whose steady state has this smoothing ratio δ / t. Under `jit`, NaN if there is none.
+
+    Args:
+        model: A model that does not vary with time.
+        ratio: The degrees of freedom per sample, between 0 and 1.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> round(float(gcvax.gamma_for_ratio(model, 1 / 3)), 2)
+        2.0
+    """
     model = _constant(checked_model(model, ratio))
     ratio = cast(ratio, model.observation.dtype)
     if ratio.ndim or (is_concrete(ratio) and not 0 < ratio.item() < 1):

@@ -25,6 +25,14 @@ def init(model: Model, *, method: str = "auto") -> State:
         model: The model, of which only the prior is read.
         method: "covariance", "square_root" or "information". "auto" is the first in float64
             and the second in float32.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> print(gcvax.init(model).cov)
+        [[inf]]
+
+    References:
+        Bottegal and Pillonetto (2018).
     """
     checked_choice("method", method, ("auto", *FORMS))
     model = checked_model(model)
@@ -33,14 +41,44 @@ def init(model: Model, *, method: str = "auto") -> State:
 
 
 def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
-    """`update`, then `predict`: (5a) to (5i). Returns the state for the next sample, and the scores so far."""
+    """`update`, then `predict`: (5a) to (5i). Returns the state for the next sample, and the scores so far.
+
+    Args:
+        model: The model of this sample alone. Take it from a time-varying one with `model.at(k)`.
+        state: From `init`, `predict` or `step`.
+        y: The sample, a number or `(p,)`. NaN is missing.
+        gamma: γ, the variance of the measurement noise. It may be 0.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> state, scores = jax.lax.scan(lambda state, y: gcvax.step(model, state, y, 2.0), gcvax.init(model), y)
+        >>> round(float(scores.gcv[-1]), 2)
+        2.46
+
+    References:
+        Bottegal and Pillonetto (2018).
+    """
     state, scores = update(model, state, y, gamma)
     return predict(model, state), scores
 
 
 @pure
 def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
-    """Take in one sample, a number or `(p,)`. Returns the filtered state, and the scores so far."""
+    """Take in one sample. Returns the filtered state, and the scores so far.
+
+    Args:
+        model: The model of this sample alone. Take it from a time-varying one with `model.at(k)`.
+        state: From `init`, `predict` or `step`.
+        y: The sample, a number or `(p,)`. NaN is missing.
+        gamma: γ, the variance of the measurement noise. It may be 0.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> state, scores = gcvax.update(model, gcvax.init(model), 3.0, gamma=2.0)
+        >>> print(state.mean, state.cov.round(2))
+        [3.] [[2.]]
+    """
     model = _constant(model, state)
     if any(model.diffuse) and is_zero(gamma):
         raise ValueError("With a diffuse start, single steps need a positive gamma. Call gcvax.filter for gamma=0.")
@@ -51,7 +89,18 @@ def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[
 
 @pure
 def predict(model: Model, state: State) -> State:
-    """Move the state on to the next sample."""
+    """Move the state on to the next sample: x ← A x + b and P ← A P Aᵀ + Q.
+
+    Args:
+        model: The model whose transition leads from this sample to the next.
+        state: From `update`.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> state, scores = gcvax.update(model, gcvax.init(model), 3.0, gamma=2.0)
+        >>> print(gcvax.predict(model, state).cov.round(2))
+        [[3.]]
+    """
     return _predict(_constant(model, state), state)
 
 

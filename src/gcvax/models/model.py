@@ -49,6 +49,14 @@ class Model(eqx.Module):
             w is R = 1 / w. The identity by default.
         state_offset: b, the effect of a known input, `(n,)` or `(T, n)`.
         observation_offset: d, `(p,)` or `(T, p)`; for one output also a number or `(T,)`.
+
+    Examples:
+        >>> model = gcvax.Model([[1.0, 1.0], [0.0, 1.0]], [1.0, 0.0], [[0.0, 0.0], [0.0, 0.1]], diffuse=True)
+        >>> model.states, model.outputs
+        (2, 1)
+
+    References:
+        Durbin and Koopman (2012), chapters 3 and 5.
     """
 
     transition: Float[Array, "*T n n"] | None
@@ -112,6 +120,10 @@ class Model(eqx.Module):
         Args:
             level: The variance of the level's steps. With 0 and a slope, the trend is smooth.
             slope: That of the slope's. 0 is a constant slope, and None is no slope.
+
+        Examples:
+            >>> gcvax.Model.trend(level=0.0, slope=0.1).states
+            2
         """
         return cls(*components.trend(level, slope))
 
@@ -124,6 +136,10 @@ class Model(eqx.Module):
             period: In samples. With `harmonics` it need not be whole.
             variance: Of the sum over a period, or with `harmonics` of each wave's step. 0 fixes the pattern.
             harmonics: The number of waves, of period / 1, period / 2 and so on. None is a dummy for each sample.
+
+        Examples:
+            >>> (gcvax.Model.trend(level=1.0) + gcvax.Model.season(12, 0.01)).states
+            12
         """
         return cls(*components.season(period, variance, harmonics))
 
@@ -135,6 +151,11 @@ class Model(eqx.Module):
         Args:
             X: `(T, k)`, with rows for the steps of a forecast too.
             drift: The variance of a coefficient's steps, or one for each.
+
+        Examples:
+            >>> X = jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+            >>> print(np.round(gcvax.filter(gcvax.Model.regression(X), [3.0, 5.0, 7.0], 1.0).mean[-1], 2))
+            [3. 2.]
         """
         return cls(*components.regression(X, drift))
 
@@ -165,6 +186,10 @@ class Model(eqx.Module):
             seasonal_ar: As `ar`.
             seasonal_ma: As `ma`.
             seasonal_differences: As `differences`.
+
+        Examples:
+            >>> print(np.round(gcvax.forecast(gcvax.Model.arima(ar=[0.5]), [1.0, 8.0], 0.0, 3).value, 2))
+            [4. 2. 1.]
         """
         seasonal = components.Arima(seasonal_ar, seasonal_ma, seasonal_differences, period)
         return cls(*components.arima(components.Arima(ar, ma, differences), seasonal, variance))

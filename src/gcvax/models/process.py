@@ -43,6 +43,14 @@ class Process(eqx.Module):
         stationary: True, or one flag per state, to start in the stationary distribution. Those
             states must decay and depend on no others. The rest start diffuse.
         substeps: For a drift that varies, the steps of the integrator between two samples.
+
+    Examples:
+        >>> brownian = gcvax.Process(drift=[[0.0]], diffusion=[[1.0]], observation=[1.0])
+        >>> print(brownian.model([0.0, 2.0, 5.0]).process_cov[:2].ravel())
+        [2. 3.]
+
+    References:
+        Osborne and Prvan (1988).
     """
 
     drift: Matrix | Partial
@@ -87,6 +95,15 @@ class Process(eqx.Module):
 
         The state is (f, f′, …). It has 2 · order − 2 continuous derivatives, or a lower even
         `continuity` if lower derivatives get noise too, which then rules below `time_scale`.
+
+        Args:
+            order: The derivative that is penalised.
+            continuity: How many derivatives are continuous at the samples.
+            time_scale: In the unit of t. It matters only with a lower `continuity`.
+
+        Examples:
+            >>> gcvax.Process.polynomial(3).continuous_derivatives()
+            4
         """
         order = checked_count("order", order, 1, HIGHEST_ORDER)
         full = 2 * order - 2
@@ -99,13 +116,32 @@ class Process(eqx.Module):
 
     @classmethod
     def tension(cls, rate: Number) -> "Process":
-        """The spline in tension, which penalises f″² + rate² f′². It is cubic at 0 and tends to linear."""
+        """The spline in tension, which penalises f″² + rate² f′². It is cubic at 0 and tends to linear.
+
+        Args:
+            rate: Per unit of t. The curve is nearly straight between samples much further apart than 1 / rate.
+
+        Examples:
+            >>> gcvax.Process.tension(0.5).model([0.0, 1.0]).states
+            2
+        """
         rate = _positive("rate", rate, " With no tension, use Process.polynomial(2).")
         return cls([[0, 1], [0, -rate]], [[0, 0], [0, 1]], [1, 0], stationary=(False, True))
 
     @classmethod
     def oscillator(cls, period: Number, damping: Number = 0.0, *, stationary: bool = False) -> "Process":
-        """f″ + 2 · damping · ω f′ + ω² f is white noise, for ω = 2π / period."""
+        """f″ + 2 · damping · ω f′ + ω² f is white noise, for ω = 2π / period.
+
+        Args:
+            period: Of the undamped wave, in the unit of t.
+            damping: 0 is none, and 1 is critical.
+            stationary: Start in the stationary distribution, which needs damping. If not, the start is diffuse.
+
+        Examples:
+            >>> transition, _ = gcvax.Process.oscillator(period=2.0).discretise([0.0], [1.0])
+            >>> print(np.round(transition[0].diagonal(), 2))
+            [-1. -1.]
+        """
         is_valid = (period > 0) & (damping >= 0)
         period = checked_values(period, is_valid, "An oscillator needs a positive period and no negative damping.")
         ω = 2 * math.pi / period
@@ -113,7 +149,16 @@ class Process(eqx.Module):
 
     @classmethod
     def autocorrelated(cls, time_scale: Number) -> "Process":
-        """Noise of unit variance whose correlation is exp(−lag / time_scale): Ornstein and Uhlenbeck's."""
+        """Noise of unit variance whose correlation is exp(−lag / time_scale): Ornstein and Uhlenbeck's.
+
+        Args:
+            time_scale: In the unit of t.
+
+        Examples:
+            >>> transition, _ = gcvax.Process.autocorrelated(2.0).discretise([0.0], [2.0])
+            >>> print(np.round(transition.ravel(), 2))
+            [0.37]
+        """
         return cls.matern(time_scale, 0.5)
 
     @classmethod
@@ -123,6 +168,10 @@ class Process(eqx.Module):
         Args:
             time_scale: ℓ, with the correlation a function of √(2ν) · lag / ℓ.
             smoothness: ν, which is 0.5, 1.5 or 2.5 for a signal with 0, 1 or 2 derivatives.
+
+        Examples:
+            >>> (4.0 * gcvax.Process.matern(3.0, smoothness=2.5)).model([0.0, 1.0]).states
+            3
         """
         require(smoothness in MATERN_DIFFUSIONS, f"smoothness must be 0.5, 1.5 or 2.5, but is {smoothness}.")
         rate, states = math.sqrt(2 * smoothness) / _positive("time_scale", time_scale), round(smoothness + 0.5)
@@ -138,6 +187,15 @@ class Process(eqx.Module):
         """A season: waves of period / 1, period / 2 and so on, whose amplitudes and phases walk at random.
 
         Multiply it by a small variance for a season that changes slowly, or by 0 for a fixed one.
+
+        Args:
+            period: In the unit of t.
+            harmonics: The number of waves. Each has two states.
+
+        Examples:
+            >>> yearly = gcvax.Process.polynomial(2) + 0.01 * gcvax.Process.seasonal(365.25, harmonics=2)
+            >>> yearly.model([0.0, 7.0]).states
+            6
         """
         period = _positive("period", period)
         ranks = np.arange(1, checked_count("harmonics", harmonics) + 1)

@@ -46,6 +46,12 @@ class Smoothed(Tabular, eqx.Module):
         cov: `(T, n, n)`; infinite where the series leaves a diffuse start undetermined.
         fitted: C x + d, shaped like y, also where y is missing.
         leverage: The diagonal of the influence matrix, shaped like y. Its sum is δ.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> print(np.round(jnp.array([gcvax.smooth(model, y, 2.0).leverage.sum(), gcvax.score(model, y, 2.0).dof]), 2))
+        [3.11 3.11]
     """
 
     mean: Float[Array, "T n"]
@@ -64,6 +70,12 @@ class Disturbances(Tabular, eqx.Module):
         observation_cov: Its covariance, `(T, p, p)`.
         leverage: As in `Smoothed`.
         adjoint: r, `(T, n)`. The first is the gradient of the log-likelihood in the initial mean.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> gcvax.disturbances(model, y, gamma=2.0).process_cov.shape
+        (8, 1, 1)
     """
 
     process: Float[Array, "T n"]
@@ -84,6 +96,15 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
         y: The samples, `(T,)` or `(T, p)`. NaN is missing.
         gamma: γ, the variance of the measurement noise. It may be 0.
         method: "auto", "disturbance", "rts", "square_root", "information", "parallel" or "paige".
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> print(np.round(gcvax.smooth(model, y, gamma=2.0).fitted[:3], 2))
+        [2.02 2.53 2.8 ]
+
+    References:
+        Durbin and Koopman (2012), sections 4.4 and 4.5.
     """
     model, y, gamma = checked(model, y, gamma)
     method, model = resolve(method, model, y, gamma)
@@ -98,7 +119,22 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
 
 @pure
 def disturbances(model: Model, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
-    """Estimate the process and measurement noise at every sample, by Durbin and Koopman's recursion."""
+    """Estimate the process and measurement noise at every sample, given the whole series.
+
+    Args:
+        model: The model.
+        y: The samples, `(T,)` or `(T, p)`. NaN is missing.
+        gamma: γ, the variance of the measurement noise. It may be 0.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> round(float(gcvax.disturbances(model, y, gamma=2.0).observation[0]), 2)
+        -1.02
+
+    References:
+        Durbin and Koopman (2012), section 4.5.
+    """
     return _disturbances(*checked(model, y, gamma))
 
 

@@ -26,6 +26,13 @@ class Forecast(Tabular, eqx.Module):
         std: Their standard deviations, measurement noise included.
         mean: The expected states, `(steps, n)`.
         cov: Their covariances, `(steps, n, n)`.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> low, high = gcvax.forecast(model, y, gamma=2.0, steps=1).interval(0.95)
+        >>> print(low.round(1), high.round(1))
+        [1.7] [9.5]
     """
 
     value: Float[Array, "steps *p"]
@@ -43,7 +50,24 @@ class Forecast(Tabular, eqx.Module):
 
 @pure
 def forecast(model: Model, y: ArrayLike, gamma: ArrayLike, steps: int, *, method: str = "auto") -> Forecast:
-    """Predict the `steps` samples after y. A time-varying model needs rows for them too."""
+    """Predict the samples after y, and their states.
+
+    Args:
+        model: The model. One that varies with time needs T + `steps` rows.
+        y: The samples, `(T,)` or `(T, p)`. NaN is missing.
+        gamma: γ, the variance of the measurement noise. It may be 0.
+        steps: How many samples to predict.
+        method: As for `filter`.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> print(np.round(gcvax.forecast(model, y, gamma=2.0, steps=3).std, 2))
+        [2.   2.24 2.45]
+
+    References:
+        Durbin and Koopman (2012), section 4.11.
+    """
     model, y, gamma = checked(model, y, gamma, ahead=checked_count("steps", steps))
     method, model = methods.resolve(method, model, y, gamma)
     return _forecast(model, y, gamma, steps, method)

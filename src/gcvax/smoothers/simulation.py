@@ -30,7 +30,17 @@ class Noises(NamedTuple):
 def simulate(key: PRNGKeyArray, model: Model, gamma: ArrayLike, length: int | None = None) -> tuple[Array, Array]:
     """Draw the states, `(T, n)`, and the samples, `(T,)` or `(T, p)` as the observation has one axis or more.
 
-    A diffuse state starts at its initial mean. A time-varying model needs no `length`.
+    Args:
+        key: A JAX random key.
+        model: The model. A diffuse state starts at its initial mean.
+        gamma: γ, the variance of the measurement noise. It may be 0.
+        length: T. A time-varying model needs none.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> states, y = gcvax.simulate(jax.random.key(0), model, gamma=2.0, length=100)
+        >>> states.shape, y.shape
+        ((100, 1), (100,))
     """
     model = checked_model(model, gamma)
     length = checked_count("length", model.length if length is None else length)
@@ -42,14 +52,51 @@ def simulate(key: PRNGKeyArray, model: Model, gamma: ArrayLike, length: int | No
 def sample(
     key: PRNGKeyArray, model: Model, y: ArrayLike, gamma: ArrayLike, num_samples: int = 1, *, method: str = "auto"
 ) -> Float[Array, "num_samples T n"]:
-    """The simulation smoother: draw whole paths of the state given the series. `method` is that of `smooth`."""
+    """The simulation smoother: draw whole paths of the state given the series.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        y: The samples, `(T,)` or `(T, p)`. NaN is missing.
+        gamma: γ, the variance of the measurement noise. It may be 0.
+        num_samples: How many to draw.
+        method: As for `smooth`.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> gcvax.sample(jax.random.key(0), model, y, gamma=2.0, num_samples=5).shape
+        (5, 8, 1)
+
+    References:
+        Durbin and Koopman (2002).
+    """
     return _draws(key, model, y, gamma, num_samples, method, False)
 
 
 def sample_disturbances(
     key: PRNGKeyArray, model: Model, y: ArrayLike, gamma: ArrayLike, num_samples: int = 1, *, method: str = "auto"
 ) -> tuple[Float[Array, "num_samples T n"], Float[Array, "num_samples T *p"]]:
-    """Draw w and e given the series: the noises of the paths that `sample` draws with the same key."""
+    """Draw w and e given the series: the noises of the paths that `sample` draws with the same key.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        y: The samples, `(T,)` or `(T, p)`. NaN is missing.
+        gamma: γ, the variance of the measurement noise. It may be 0.
+        num_samples: How many to draw.
+        method: As for `smooth`.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> w, e = gcvax.sample_disturbances(jax.random.key(0), model, y, gamma=2.0, num_samples=5)
+        >>> w.shape, e.shape
+        ((5, 8, 1), (5, 8))
+
+    References:
+        Durbin and Koopman (2002).
+    """
     return _draws(key, model, y, gamma, num_samples, method, True)
 
 

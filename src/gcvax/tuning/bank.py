@@ -40,6 +40,17 @@ class Bank(eqx.Module):
             sample, such as a time step. Then `build(params, inputs)` returns that sample's model,
             whose transition leads *into* it; the prior is for the state before the first step.
         mesh: Split the grid over these devices.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))
+        >>> build = lambda params: (gcvax.Model.trend(level=1.0), params["gamma"])
+        >>> bank, choices = gcvax.Bank(build, {"gamma": [0.04, 0.4, 4.0, 40.0]}).run(y)
+        >>> print(choices.params["gamma"][-1])
+        4.0
+
+    References:
+        Bottegal and Pillonetto (2018).
     """
 
     _filters: GridFilters

@@ -34,6 +34,12 @@ def best_gamma(model: Model, y: ArrayLike, criterion: str = "gcv", *, method: st
         y: The samples, `(T,)` or `(T, p)`. NaN is missing.
         criterion: As for `tune`.
         method: As for `score`.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))
+        >>> round(float(gcvax.best_gamma(gcvax.Model.trend(level=1.0), y)), 1)
+        2.7
     """
     checked_choice("criterion", criterion, SEARCHED)
     model, y, _ = checked(model, y, 1.0)

@@ -47,6 +47,14 @@ class Choice(Tabular, eqx.Module):
         scores: All its `Scores`.
         mean: Its filtered state.
         variance: The diagonal of that state's covariance.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))
+        >>> build = lambda params: (gcvax.Model.trend(level=1.0), params["gamma"])
+        >>> bank, choices = gcvax.Bank(build, {"gamma": [0.04, 0.4, 4.0, 40.0]}).run(y)
+        >>> print(choices.index[-1], choices.at_edge[-1])
+        2 False
     """
 
     params: dict[str, Float[Array, "*T"]]

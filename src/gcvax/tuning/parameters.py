@@ -11,7 +11,14 @@ from gcvax.numerics.checks import is_concrete, require
 
 
 class Positive(eqx.Module):
-    """A parameter above zero, starting at `value`. The coarse grid spans up to eight decades either side."""
+    """A parameter above zero, tuned as its logarithm. The coarse grid spans up to eight decades either side.
+
+    Args:
+        value: The start, a number or an array.
+
+    Examples:
+        >>> start = {"variance": gcvax.Positive(1.0)}
+    """
 
     value: Array
 
@@ -30,7 +37,16 @@ class Positive(eqx.Module):
 
 
 class Bounded(eqx.Module):
-    """A parameter between `low` and `high`, starting at `value`. The coarse grid spans the interval."""
+    """A parameter between two limits, tuned as its logit. The coarse grid spans the interval.
+
+    Args:
+        value: The start, a number or an array.
+        low: The lower limit, which is never reached.
+        high: The upper limit, likewise.
+
+    Examples:
+        >>> start = {"decay": gcvax.Bounded(0.5, low=0.0, high=1.0)}
+    """
 
     value: Array
     low: Array
@@ -43,9 +59,11 @@ class Bounded(eqx.Module):
         require(inside, f"A Bounded parameter needs finite low < value < high, but has {low}, {value} and {high}.")
 
     def free(self) -> Array:
+        """The start, in coordinates that have no constraint."""
         return logit((self.value - self.low) / (self.high - self.low))
 
     def at(self, free: Array) -> Array:
+        """The value at such coordinates."""
         return self.low + (self.high - self.low) * expit(free)
 
 
@@ -54,6 +72,12 @@ class Stable(eqx.Module):
 
     That is a stationary autoregression, and −c is an invertible moving average. They are tuned as partial
     autocorrelations (Barndorff-Nielsen and Schou 1973), over all of which the coarse grid spreads.
+
+    Args:
+        coefficients: The start, which must be stable. Zeros are.
+
+    Examples:
+        >>> start = {"ar": gcvax.Stable([0.5, -0.2])}
     """
 
     value: Array
@@ -72,6 +96,7 @@ class Stable(eqx.Module):
         return logit((1 + partials) / 2)
 
     def at(self, free: Array) -> Array:
+        """The coefficients at these coordinates, by the same recursion forwards."""
         coefficients = free[:0]
         for partial in jnp.tanh(free / 2):
             coefficients = jnp.append(coefficients - partial * coefficients[::-1], partial)

@@ -36,6 +36,14 @@ class Tuned(Tabular, eqx.Module):
         flat: Whether each parameter lies where the criterion no longer depends on it, as a variance near zero does.
         log_likelihood: At `params`; for "likelihood", at the best common scale too. NaN for GCV.
         aic: Akaike's criterion. As in statsmodels, it counts each diffuse state as a parameter.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))
+        >>> build = lambda params: (gcvax.Model.trend(level=1.0), params["gamma"])
+        >>> tuned = gcvax.tune(build, {"gamma": gcvax.Positive(1.0)}, y, criterion="log_likelihood")
+        >>> round(float(tuned.std["gamma"]), 1)
+        0.3
     """
 
     params: PyTree

@@ -47,6 +47,13 @@ def shard(function: Callable, mesh: Mesh | None = None, in_axes: int | Sequence[
 
     Returns:
         A compiled function. Every process calls it with the same arguments and gets the whole result.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> gcv = gcvax.shard(lambda gamma: gcvax.score(model, y, gamma).gcv)
+        >>> print(np.round(gcv(jnp.array([0.1, 2.0, 100.0])), 2))
+        [3.78 2.46 4.23]
     """
 
     @jax.jit

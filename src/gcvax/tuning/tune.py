@@ -78,6 +78,14 @@ def tune(
 
     Warns:
         DoubtfulFitWarning: If the starts disagree, or the criterion does not suit the parameters.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))
+        >>> build = lambda params: (gcvax.Model.trend(level=1.0), params["gamma"])
+        >>> tuned = gcvax.tune(build, {"gamma": gcvax.Positive(1.0)}, y, criterion="log_likelihood")
+        >>> round(float(tuned.params["gamma"]), 1)
+        3.4
     """
     if not callable(criterion):
         checked_choice("criterion, if it is no function,", criterion, SEARCHED)

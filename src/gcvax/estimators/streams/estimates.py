@@ -33,6 +33,13 @@ class Estimate(Tabular):
             but the paper's filter does with a code such as −9999.
         correlation: That of a spline's noise from one sample to the next. It is 0 while the noise seems white.
         stuck: Whether a spline's value has stayed the same for far longer than it ever did.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> estimates = gcvax.OnlineSpline(correlation=False).update(t, y)
+        >>> print(estimates.ready[[0, -1]], estimates.mean.shape)
+        [False  True] (200, 2)
     """
 
     ready: np.ndarray

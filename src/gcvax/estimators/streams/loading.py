@@ -15,8 +15,18 @@ KINDS: dict[str, type[Stream]] = {"OnlineSpline": OnlineSpline, "OnlineFIR": Onl
 def load(path: str | os.PathLike) -> Stream:
     """The `OnlineSpline`, `OnlineFIR` or `OnlineARX` that was saved there, ready for its next sample.
 
+    Args:
+        path: A file that `save` wrote, in this release or an earlier one.
+
     Raises:
         ValueError: If the file is truncated, damaged, foreign, or of a newer format.
+
+    Examples:
+        >>> live = gcvax.OnlineSpline(correlation=False)
+        >>> estimates = live.update([0.0, 1.0, 2.0], [1.0, 1.2, 1.1])
+        >>> live.save("sensor.gcvax")
+        >>> gcvax.load("sensor.gcvax").count
+        3
     """
     header, arrays = archive.read(path)
     try:

@@ -76,9 +76,11 @@ class Online(ABC):
 
     @on_host
     def restore(self, notes: dict[str, Any], arrays: schema.Arrays) -> None:
+        """Take over what a checkpoint holds. Users call `gcvax.load`."""
         self.notes, self._progress = notes, schema.restored(self._progress, arrays, self._filters_on)
 
     def copy(self) -> Self:
+        """A stream in the same state, which goes on by itself."""
         twin = copy.copy(self)
         twin.notes, twin.before = copy.deepcopy(self.notes), None
         return twin
@@ -168,6 +170,7 @@ class Online(ABC):
         archive.write(path, header, arrays)
 
     def arrays(self) -> schema.Arrays:
+        """The state, under the names that a checkpoint gives it."""
         return schema.arrays_of(self._progress)
 
     def __repr__(self) -> str:

@@ -58,6 +58,18 @@ class OnlineSpline(Online):
 
     Warns:
         DoubtfulFitWarning: At the first such code, and the first sample that spoils the estimate, unless `robust`.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> live = gcvax.OnlineSpline(correlation=False)
+        >>> for time, value in zip(t, y):
+        ...     estimate = live.update(time, value)
+        >>> print(np.round([live.value, live.derivative()], 1))
+        [-0.3  1. ]
+
+    References:
+        Bottegal and Pillonetto (2018), section 4.1.
     """
 
     def __init__(

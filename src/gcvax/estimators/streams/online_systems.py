@@ -88,6 +88,17 @@ class OnlineFIR(OnlineSystem):
         at_rest: Whether the input was zero before the stream. If not, outputs count once `length` inputs are known.
         criterion: As in `OnlineSpline`.
         forgetting: As in `OnlineSpline`. It discounts the scores, and not what is known of the response.
+
+    Examples:
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> y = np.convolve(u, [1.0, 0.5, 0.25])[:300] + 0.05 * noise
+        >>> live = gcvax.OnlineFIR(length=3)
+        >>> estimates = live.update(u, y)
+        >>> print(np.round(live.coefficients, 2))
+        [1.   0.5  0.25]
+
+    References:
+        Bottegal and Pillonetto (2018), section 4.3.
     """
 
     def __init__(
@@ -136,9 +147,23 @@ class OnlineARX(OnlineSystem):
     `params["drift"]` is the variance per step over the noise variance, for regressors of unit size.
 
     Args:
-        na: As in `identify_arx`, like `nb`, `delay` and `offset`.
+        na: The number of past outputs.
+        nb: The number of values of each input.
+        delay: The lag of the first of them.
         inputs: The number of inputs.
-        criterion: As in `OnlineSpline`, like `forgetting` and `lag`.
+        offset: Track a constant in the equation too.
+        criterion: As in `OnlineSpline`.
+        forgetting: Likewise.
+        lag: Likewise.
+
+    Examples:
+        >>> import scipy.signal
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> y = scipy.signal.lfilter([0, 1], [1, -0.7], u + 0.05 * noise)
+        >>> live = gcvax.OnlineARX(na=1, nb=1, delay=1)
+        >>> estimates = live.update(u, y)
+        >>> print(np.round(live.coefficients, 2))
+        [0.7 1. ]
     """
 
     def __init__(

@@ -64,6 +64,17 @@ def identify_arx(
             coefficient. Numbers fix `ARX.drift`; 0 is recursive least squares.
         offset: Track a constant c in the equation too.
         criterion: What tunes a drift: "gcv" or "likelihood".
+
+    Examples:
+        >>> import scipy.signal
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> y = scipy.signal.lfilter([0, 1], [1, -0.7], u + 0.05 * noise)
+        >>> arx = gcvax.identify_arx(u, y, na=1, nb=1, delay=1)
+        >>> print(np.round(arx.coefficients[-1], 2))
+        [0.7 1. ]
+
+    References:
+        Ljung (1999), *System Identification*, chapter 11.
     """
     checked_choice("criterion", criterion, CRITERIA)
     u, y = checked_record(u, y)

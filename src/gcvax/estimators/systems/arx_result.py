@@ -37,6 +37,14 @@ class ARX:
             nearly any model of a slow system. `fit` is the same.
         simulation_fit: The same for the record simulated from its inputs, under the last coefficients.
         doubts: Reasons not to trust the result.
+
+    Examples:
+        >>> import scipy.signal
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> y = scipy.signal.lfilter([0, 1], [1, -0.7], u + 0.05 * noise)
+        >>> arx = gcvax.identify_arx(u, y, na=1, nb=1, delay=1)
+        >>> print(*arx.names, arx.coefficients.shape)
+        a1 b0 (300, 2)
     """
 
     doubts: tuple[Doubt, ...] = ()

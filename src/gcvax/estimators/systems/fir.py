@@ -45,6 +45,16 @@ def identify_fir(
         offset: Estimate a constant in the output too.
         at_rest: Whether the input was zero before the record. If not, its effect is estimated.
         criterion: "gcv" or "likelihood".
+
+    Examples:
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> y = np.convolve(u, [1.0, 0.5, 0.25])[:300] + 0.05 * noise
+        >>> fir = gcvax.identify_fir(u, y, length=10)
+        >>> print(np.round(fir.impulse_response[:3], 2))
+        [1.   0.5  0.25]
+
+    References:
+        Bottegal and Pillonetto (2018), section 4.3; Chen, Ohlsson and Ljung (2012) for the kernels.
     """
     checked_choice("kernel", kernel, KERNELS)
     checked_choice("criterion", criterion, CRITERIA)

@@ -32,6 +32,12 @@ class FIR:
         noise_std: The standard deviation of the output noise.
         fit: 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖) on the record, its transient allowed for.
         doubts: Reasons not to trust the result.
+
+    Examples:
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> y = np.convolve(u, [1.0, 0.5, 0.25])[:300] + 0.05 * noise
+        >>> print(np.round(gcvax.identify_fir(u, y, length=10).step_response[-1], 1))
+        1.8
     """
 
     def __init__(

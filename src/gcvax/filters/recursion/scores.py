@@ -76,6 +76,13 @@ class Scores(Tabular, eqx.Module):
             minimised, and blind to a common factor on γ, Q and P0.
         noise_var: S / (t − δ). Multiply a covariance by `noise_var / gamma` to get error bands.
         samples: t, the number of scalar values that were not missing.
+
+    Examples:
+        >>> model = gcvax.Model.trend(level=1.0)
+        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
+        >>> scores = gcvax.score(model, y, gamma=2.0)
+        >>> print(f"GCV {scores.gcv:.2f} with {scores.dof:.2f} degrees of freedom")
+        GCV 2.46 with 3.11 degrees of freedom
     """
 
     gcv: Series

@@ -24,6 +24,13 @@ class Groups(Mapping):
 
     Attributes:
         doubts: Those of all groups, each headed by the name of its series.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> groups = gcvax.smoothing_spline(t, y, by=["a", "b"] * 100, criterion="likelihood")
+        >>> print(list(groups), groups["a"].samples)
+        ['a', 'b'] 100
     """
 
     def __init__(self, fits: Mapping[Hashable, Spline | Splines], data: Collection) -> None:

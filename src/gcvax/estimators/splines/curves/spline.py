@@ -40,6 +40,18 @@ class Spline:
         samples: The number of values used.
         doubts: Reasons not to trust the fit, each with a remedy. They are also warned of.
         name: The name of the series.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> spline = gcvax.smoothing_spline(t, y)
+        >>> print(np.round([spline(1.5), spline.std(1.5)], 2))
+        [1.05 0.03]
+        >>> print(np.round(spline.integral(0, np.pi), 2))
+        [2.02 0.03]
+
+    References:
+        Wahba (1983) for the error band.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -141,6 +153,7 @@ class Spline:
         return plotted([self], derivatives, ax, peaks)
 
     def source(self) -> Fit:
+        """What plots are drawn from. It is not public, and may change."""
         return self._fit
 
     def __repr__(self) -> str:
@@ -153,6 +166,15 @@ class Splines:
     """Several series, each with its own γ. It acts as a `Spline` whose results are shaped like y.
 
     Index it by position or by a column's label for one of them.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> splines = gcvax.smoothing_spline(t, np.column_stack([y, -2 * y]))
+        >>> print(np.round(splines(1.5), 2))
+        [ 1.05 -2.09]
+        >>> print(np.round(splines[1].noise_std, 2))
+        0.19
     """
 
     def __init__(self, fits: Fits, kind: type[Spline] = Spline) -> None:
@@ -161,13 +183,16 @@ class Splines:
         self.samples, self.doubts = samples.astype(int), tuple(fits.doubts())
 
     def __call__(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        """Derivative `nu` of each series at times t."""
         times = self._fits.data.clock(t)
         return self._fits.data.arranged(self._fits.mean(times.ravel(), checked_count("nu", nu, 0), term), times.shape)
 
     def derivative(self, t: Times, nu: int = 1, *, term: int | None = None) -> np.ndarray:
+        """The slope of each series at times t, or a higher derivative."""
         return self(t, nu, term=term)
 
     def std(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        """The standard error of `self(t, nu)`."""
         times = self._fits.data.clock(t)
         return self._fits.data.arranged(self._fits.std(times.ravel(), checked_count("nu", nu, 0), term), times.shape)
 
@@ -175,40 +200,48 @@ class Splines:
     def sample(
         self, key: PRNGKeyArray | int, t: Times, num_samples: int = 1, nu: int = 0, *, term: int | None = None
     ) -> np.ndarray:
+        """Independent draws of each curve, along a first axis of `num_samples`."""
         keys = jax.random.split(_as_key(key), len(self))
         draws = np.stack([fit.sample(k, t, num_samples, nu, term=term) for k, fit in zip(keys, self, strict=True)], 1)
         return np.stack([self._fits.data.arranged(draw, draws.shape[2:]) for draw in draws])
 
     def to_scipy(self) -> list["PPoly"]:
+        """One polynomial spline for each series."""
         return [fit.to_scipy() for fit in self]
 
     @property
     def residuals(self) -> np.ndarray:
+        """Each value less its curve, shaped like y."""
         data = self._fits.data
         return data.arranged(data.y - self._fits.mean(data.t, 0, None), data.t.shape)
 
     def reading_std(self, t: Times) -> np.ndarray:
+        """The standard error of a new reading of each series at times t."""
         rows = np.array([fit.reading_std(t) for fit in self])
         return self._fits.data.arranged(rows, rows.shape[1:])
 
     def peaks(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """As for a `Spline`, one series below the other, with its name in the index."""
         import pandas as pd
 
         return pd.concat([fit.peaks(nu, term=term) for fit in self], keys=self.names, names=["series", None])
 
     def integral(self, a: Times, b: Times, *, term: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The area under each curve from time a to time b, and its standard error."""
         values, errors = np.transpose([fit.integral(a, b, term=term) for fit in self])
         return values.reshape(self._fits.data.shape), errors.reshape(self._fits.data.shape)
 
     def to_frame(
         self, t: Times = None, derivatives: int = 0, *, every: Span | None = None, max_gap: Span | None = None
     ) -> "pd.DataFrame":
+        """As for a `Spline`, side by side, under the name of each series."""
         import pandas as pd
 
         frames = [fit.to_frame(t, derivatives, every=every, max_gap=max_gap) for fit in self]
         return pd.concat(frames, axis=1, keys=self.names, sort=every is not None)
 
     def to_xarray(self, t: Times = None, derivatives: int = 0) -> "xarray.Dataset":
+        """As for a `Spline`, with each variable shaped like y."""
         data, frames = self._fits.data, [fit.to_frame(t, derivatives) for fit in self]
         times = frames[0].index
         axes = data.axes or Axes.unlabelled(data.shape, data.axis, data.keys, times)
@@ -219,6 +252,7 @@ class Splines:
     def plot(
         self, derivatives: int = 1, *, ax: "Panel | Sequence[Panel] | None" = None, peaks: bool = False
     ) -> "Figure":
+        """As for a `Spline`, for the first few series."""
         return plotted(self, derivatives, ax, peaks)
 
     def __getitem__(self, which: Hashable) -> Spline:

@@ -25,7 +25,7 @@ LIVELY = 0.02  # degrees of freedom for each sample, from which a wave swings wi
 
 
 def doubts_of(account: Account, pool: Pool, is_colour_open: bool) -> list[Doubt]:
-    found = _of_the_sensor(account), *_of_known_errors(account), _of_the_reading(account, pool, is_colour_open)
+    found = _of_the_sensor(account), *_of_known_errors(account), _of_the_decomposition(account, pool, is_colour_open)
     return [doubt for doubt in found if doubt]
 
 
@@ -45,14 +45,14 @@ def _of_the_sensor(account: Account) -> Doubt | None:
     return Doubt.of("stuck", STUCK, [Remedy("check it")], time=account.time(stuck[0]), count=len(stuck))
 
 
-def _of_the_reading(account: Account, pool: Pool, is_colour_open: bool) -> Doubt | None:
+def _of_the_decomposition(account: Account, pool: Pool, is_colour_open: bool) -> Doubt | None:
     """The gravest."""
     best, noise = pool.best, pool.best.decomposition[Noise]
     is_coloured = noise.neighbours > NOTABLE
     other = Remedy("look at the other with {}", Argument("correlation", not is_coloured))
     if pool.weights() @ [_are_rivals(best, trial) for trial in pool.trials] > RIVAL_WEIGHT:
-        readings = "correlated noise about a smoother curve", "signal"
-        taken, alternative = readings if is_coloured else readings[::-1]
+        options = "correlated noise about a smoother curve", "signal"
+        taken, alternative = options if is_coloured else options[::-1]
         return Doubt.of("rival_reading", RIVAL, [other], taken=taken, other=alternative)
     if is_coloured and account.variances.mean() * (1 - noise.white_share) > np.var(account.signal):
         return Doubt.of("mostly_noise", MOSTLY_NOISE, [other])

@@ -58,7 +58,8 @@ def denoise(
 ) -> Denoised | DenoisedSplines | Groups:
     """The signal in a noisy series, under a model of the noise that is found from the data.
 
-    Each argument that is None is left to the data. True or False forces a part on or off.
+    Each argument that is None is left to the data, and False rules its part out. True rules in correlation, varying
+    noise or varying smoothness.
 
     Args:
         t: The times, or without y the values alone, as for `smoothing_spline`.
@@ -87,6 +88,14 @@ def denoise(
 
     Warns:
         DoubtfulFitWarning: If another decomposition of the data is as good, or the samples are too few to choose.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> y[50] += 3
+        >>> fit = gcvax.denoise(t, y)
+        >>> print(np.round([fit(1.5), fit.derivative(3.0)], 1))
+        [ 1. -1.]
     """
     periods: list = (
         [] if period is None else list(period) if isinstance(period, list | tuple | np.ndarray) else [period]

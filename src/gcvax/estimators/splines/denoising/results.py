@@ -19,6 +19,13 @@ class Denoised(Spline):
         jumps: The time of each jump, halfway between its two samples. Dates with a time zone come back in UTC.
         parts: What was chosen: order, correlation, varying_noise, varying_smoothness, heavy_tails and harmonics.
         explanation: The same in a few plain lines, with figures.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> y[50] += 3
+        >>> print(np.flatnonzero(gcvax.denoise(t, y).outliers))
+        [50]
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -33,7 +40,14 @@ class Denoised(Spline):
 
 
 class DenoisedSplines(Splines):
-    """Several `Denoised` series. It acts as one whose results are shaped like y, `outliers` too."""
+    """Several `Denoised` series. It acts as one whose results are shaped like y, `outliers` too.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> print(np.round(gcvax.denoise(t, np.column_stack([y, -2 * y]))(1.5), 1))
+        [ 1.  -2.1]
+    """
 
     def __init__(self, fits: Fits) -> None:
         super().__init__(fits, Denoised)

@@ -69,6 +69,16 @@ def smoothing_spline(
 
     Warns:
         DoubtfulFitWarning: If the choice of γ is doubtful.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> spline = gcvax.smoothing_spline(t, y)
+        >>> print(np.round([spline(1.5), spline.derivative(3.0), spline.noise_std], 2))
+        [ 1.05 -1.09  0.09]
+
+    References:
+        Craven and Wahba (1979) for GCV, Wecker and Ansley (1983) for the spline as a state-space model.
     """
     require(process is None or order == 2, "process and order each name the model. Give only one.")
     if process is None:
