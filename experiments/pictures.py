@@ -16,9 +16,9 @@ from experiments.denoising import filtered
 ROOT = Path(__file__).parents[1]
 
 
-def code_of(page: Path) -> list[tuple[str, str]]:
+def code_of(page: Path, languages: str = "python|sh") -> list[tuple[str, str]]:
     """The language and the text of each block that can be run."""
-    return re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    return re.findall(rf"```({languages})\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def level(t: np.ndarray) -> np.ndarray:

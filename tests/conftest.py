@@ -12,11 +12,18 @@ from gcvax.compilation import notice, program
 from gcvax.numerics.settings import enable_x64
 
 matplotlib.use("agg")
-# Most of the suite's time is compilation. Commands started as processes compile as they do for a user.
-jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="Leave XLA's optimisations on, as users have them.")
+
+
+def pytest_configure(config):
+    """Most of the suite's time is compilation. Commands started as processes always compile as they do for a user."""
+    jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimised"))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -26,12 +26,14 @@ T, U = np.arange(120.0), RNG.normal(size=(120, 2))
 Y = np.sin(T / 9) + 0.1 * RNG.normal(size=120)
 OUT, PAIR, ONES = lfilter([0, 0, 1], [1, -0.5], U.sum(1)) + Y / 9 + 3, np.stack([Y, 2 * Y]), np.ones(120)
 DATES = pd.date_range("2024", periods=120, freq="h")
+FRAME = pd.DataFrame({"when": DATES, "y": Y})
 RESULTS = (
     "ARX",
     "FIR",
     "Denoised",
     "DenoisedSplines",
     "Estimate",
+    "Groups",
     "Spline",
     "Tuned",
     "Splines",
@@ -69,6 +71,7 @@ def fitted(kind):
     return {
         "Spline": lambda: gcvax.smoothing_spline(T, Y, process=two_terms, gamma=1.0),
         "Splines": lambda: gcvax.smoothing_spline(T, PAIR.T, process=two_terms, gamma=1.0),
+        "Groups": lambda: gcvax.smoothing_spline(T, Y, process=two_terms, gamma=1.0, by=T % 2),
         "FIR": lambda: gcvax.identify_fir(U, OUT, **CALLS["identify_fir"][1]),
         "ARX": lambda: gcvax.identify_arx(U, OUT, **CALLS["identify_arx"][1]),
         "OnlineSpline": lambda: fed(gcvax.OnlineSpline(correlation=False), T, Y),
@@ -85,8 +88,11 @@ def of_curves(kind):
         f"{kind}.derivative": [own(T), {"nu": 2, "term": 1}],
         f"{kind}.std": [own(T), {"nu": 1, "term": 0}],
         f"{kind}.sample": [lambda: (fitted(kind), key(), T), {"num_samples": 2, "nu": 1, "term": 0}],
-        f"{kind}.to_frame": [own(), {"t": T[::2], "derivatives": 1}],
-        f"{kind}.plot": [own(), {"derivatives": 0, "ax": axes}],
+        f"{kind}.to_frame": [own(), {"t": T[::2], "derivatives": 1}, {"every": 2.0, "max_gap": 5.0}],
+        f"{kind}.plot": [own(), {"derivatives": 0, "ax": axes, "peaks": True}],
+        f"{kind}.peaks": [own(), {"nu": 1, "term": 0}],
+        f"{kind}.integral": [own(3.0, 50.0), {"term": 1}],
+        f"{kind}.to_xarray": [own(), {"t": T[::2], "derivatives": 1}],
     }
 
 
@@ -98,13 +104,22 @@ CALLS = {
         {"y": Y, "order": 1, "dof_factor": 1.4},
         {"y": Y, "order": 1, "dof": 9},
         {"y": Y, "gamma": 1.0, "process": lambda: gcvax.Process.polynomial(1)},
+        {"y": Y, "order": 1, "sigma": 0.1, "shape": "nonnegative"},
+        {"y": Y, "order": 1, "by": T % 2},
     ],
     "denoise": [
         lambda: (DATES,),
         {"y": PAIR, "axis": 1, "weights": ONES, "wrap": 360, "time_unit": "h", "derivatives": 0, "order": 2}
         | {"period": "24h", "harmonics": 1, "correlation": True, "outliers": True, "jumps": True}
         | {"varying_noise": True, "varying_smoothness": True},
+        {"y": Y, "order": 2, "sigma": 0.1, "shape": "nonnegative", "by": T % 2},
     ],
+    "smoothing_spline of a frame": [lambda: (FRAME,), {"dim": "when", "order": 1}],
+    "denoise of a frame": [lambda: (FRAME,), {"dim": "when", "order": 2}],
+    "Groups.to_frame": [lambda: (fitted("Groups"),), {"t": T, "derivatives": 1}],
+    "Groups.peaks": [lambda: (fitted("Groups"),), {"nu": 1, "term": 0}],
+    "Groups.integral": [lambda: (fitted("Groups"), 3.0, 50.0), {"term": 1}],
+    "Groups.plot": [lambda: (fitted("Groups"),), {"derivatives": 0, "ax": axes, "peaks": True}],
     **of_curves("Spline"),
     **of_curves("Splines"),
     "identify_fir": [
@@ -184,8 +199,10 @@ CALLS = {
 }
 # What puts a result to use, and gives numbers that must be finite.
 USES = {
-    "smoothing_spline": lambda fit: fit(DATES),
-    "denoise": lambda fit: fit(DATES),
+    "smoothing_spline": attrgetter("residuals"),
+    "denoise": attrgetter("residuals"),
+    "Spline.to_xarray": lambda dataset: dataset.to_array(),
+    "Splines.to_xarray": lambda dataset: dataset.to_array(),
     "identify_fir": lambda fir: fir.predict(U),
     "identify_arx": lambda arx: arx.predict(U),
     "FIR.to_scipy": attrgetter("A", "dt"),
@@ -207,9 +224,14 @@ USES = {
 READING = "--missing=-9 --encoding cp1252 --delimiter ; --decimal , --header 2 --date-order dmy --config in.toml"
 PATTERN, SHEET = "--time day --time-format %d.%m.%Y", "data.xlsx --sheet second"
 WRITING = "--save-config s.toml --output out.csv --plot out.png --json"
+QUESTIONS = f"{SHEET} --time t --value y --order 2 --sigma 0.1 --shape nonnegative --max-gap 5 --skip-bad-rows --json"
 CURVES = f"data.csv {PATTERN} --value y --weights w --time-unit day --by site --wrap 360 --derivatives 0"
 COMMANDS = [
-    f"demo --config in.toml {WRITING}",
+    f"demo --config in.toml {WRITING} --verbose",
+    f"smooth {QUESTIONS} --peaks --integral 3 50 --every 2 --output out.csv --verbose",
+    f"smooth {QUESTIONS} --at at.csv --output out.csv",
+    f"denoise {QUESTIONS} --peaks --integral 3 50 --every 2 --output out.csv --verbose",
+    f"denoise {QUESTIONS} --at at.csv --output out.csv",
     f"smooth {CURVES} {READING} {WRITING} --order 1 --criterion loo",
     f"smooth {SHEET} --rate 2 --value y --order 1 --derivatives 0 --dof-factor 1.4 --json",
     f"smooth {SHEET} --rate 2 --value y --order 1 --derivatives 0 --dof 9 --json",
@@ -219,7 +241,8 @@ COMMANDS = [
     f"denoise {SHEET} --rate 2 --value y --order 2 --correlation-order 1 --jump-at 30 --json",
     f"identify data.csv {PATTERN} --input u --value out {READING} {WRITING} --validation 0.2 --delay 1 --no-offset"
     " --criterion likelihood --length 8 --kernel dc --at-rest",
-    f"identify {SHEET} --input u --value out --kind arx --na 1 --nb 1 --delay 2 --drift none --json",
+    f"identify {SHEET} --input u --value out --kind arx --na 1 --nb 1 --delay 2 --drift none --json"
+    " --skip-bad-rows --verbose",
     f"stream data.csv {PATTERN} --value y {READING} --save-config s.toml --order 1 --criterion gcv --forgetting 0.99"
     " --lag 2 --robust --correlation --time-unit day --format jsonl --checkpoint c.npz --checkpoint-every 1",
 ]
@@ -243,7 +266,8 @@ def test_no_argument_is_left_out():
         defaults = {
             key: p.default for key, p in inspect.signature(function).parameters.items() if p.default is not p.empty
         }
-        given = [item for options in CALLS.get(name, [])[1:] for item in options.items()]
+        calls = [options for key in CALLS if key.split()[0] == name for options in CALLS[key][1:]]
+        given = [item for options in calls for item in options.items()]
         changed = {key for key, value in given if not np.array_equal(value, defaults[key])}
         left_out |= {name: set(defaults) - changed} if set(defaults) - changed else {}
     assert not left_out
@@ -252,7 +276,7 @@ def test_no_argument_is_left_out():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_arguments_at_other_values(name):
-    first, *calls = CALLS[name]
+    (first, *calls), name = CALLS[name], name.split()[0]
     for options in calls:
         options = {key: value() if inspect.isfunction(value) else value for key, value in options.items()}
         result = USES.get(name, lambda result: result)(attrgetter(name)(gcvax)(*first(), **options))
@@ -289,7 +313,8 @@ def files(tmp_path, monkeypatch):
     table = pd.DataFrame({"y": np.where(T == 7, -9, Y), "u": U[:, 0], "out": OUT, "w": ONES, "site": "Süd"})
     dated = table.assign(day=pd.date_range("2024", periods=120).strftime("%d.%m.%Y"))
     (tmp_path / "data.csv").write_text("A title\n" + dated.to_csv(sep=";", decimal=",", index=False), "cp1252")
+    (tmp_path / "at.csv").write_text("t\n1.5\n7.25\n")
     (tmp_path / "in.toml").write_text("")
     with pd.ExcelWriter("data.xlsx") as book:
         table[:1].to_excel(book, sheet_name="first", index=False)
-        table.assign(y=Y).to_excel(book, sheet_name="second", index=False)
+        table.assign(y=Y, t=T).to_excel(book, sheet_name="second", index=False)

@@ -14,9 +14,8 @@ import typer
 from matplotlib.figure import Figure
 
 import gcvax
-from experiments.benchmark import cases, first, likelihoods, structural
+from experiments.benchmark import cases, earlier, first, likelihoods, structural
 from experiments.benchmark.cases import general, wave
-from experiments.benchmark.earlier import earlier, second_release
 from experiments.benchmark.timing import Row, race
 from experiments.common import STYLE
 from experiments.runner import device_named, environment
@@ -25,16 +24,8 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(first.first_tuning, first.first_calls, first.second_run),
-        *(
-            cases.splines,
-            cases.many,
-            cases.denoising,
-            cases.shapes,
-            cases.online,
-            cases.command,
-            earlier,
-            second_release,
-        ),
+        *(cases.splines, cases.many, cases.denoising, cases.shapes, cases.online, cases.command),
+        *(earlier.streams, earlier.records),
         *(structural.seasons, structural.tuning, structural.diffuse, cases.scores, cases.filters),
         *(likelihoods.outputs, likelihoods.matern, cases.identification, cases.memory),
     )

@@ -1,11 +1,11 @@
-"""Work that has no peer, beside earlier releases. Each side runs in a process of its own."""
+"""Work that has no peer, beside release 0.1.0. Each side runs in a process of its own."""
 
 import io
 import os
 import subprocess
 import sys
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 
 from experiments.benchmark.timing import Row, beside, cost, figure, peak_gigabytes, race, skipped
 
-FIRST_RELEASE, SECOND_RELEASE, ROOT = "461e5ad", "10f5932", Path(__file__).parents[2]
+RELEASE, COMMIT, ROOT = "0.1.0", "10f5932", Path(__file__).parents[2]
 TIMED = """
 import time, warnings, numpy as np, gcvax
 from scipy.signal import lfilter
@@ -57,12 +57,17 @@ def source_of(commit: str) -> Iterator[Path | None]:
         yield None if archive.returncode else Path(folder)
 
 
-def second_release() -> Iterator[Row]:
-    with source_of(SECOND_RELEASE) as folder:
-        if folder is None:
-            yield skipped("the second release", "its commit is absent")
-            return
-        yield from _streams((ROOT, folder), "the second release")
+def streams() -> Iterator[Row]:
+    return _beside_the_release(_streams)
+
+
+def records() -> Iterator[Row]:
+    return _beside_the_release(_records)
+
+
+def _beside_the_release(rows: Callable[[tuple[Path, Path], str], Iterator[Row]]) -> Iterator[Row]:
+    with source_of(COMMIT) as folder:
+        yield from [skipped(RELEASE, "its commit is absent")] if folder is None else rows((ROOT, folder), RELEASE)
 
 
 def _streams(sides: tuple[Path, Path], peer: str) -> Iterator[Row]:
@@ -89,21 +94,17 @@ def _streams(sides: tuple[Path, Path], peer: str) -> Iterator[Row]:
             yield figure(f"peak memory, `gcvax stream` of {rows:,} rows", peak_gigabytes(code), "GB")
 
 
-def earlier() -> Iterator[Row]:
-    with source_of(FIRST_RELEASE) as folder:
-        if folder is None:
-            yield skipped("the first release", "its commit is absent")
-            return
-        sides, peer = (ROOT, folder), "the first release"
-        (cold, *warm), (_, *before) = (seconds(side, "gcvax.identify_fir(u, z)", 4) for side in sides)
-        yield beside("`identify_fir`, 500 samples", peer, min(warm), min(before), cold)
+def _records(sides: tuple[Path, Path], peer: str) -> Iterator[Row]:
+    folder = sides[1]
+    (cold, *warm), (_, *before) = (seconds(side, "gcvax.identify_fir(u, z)", 4) for side in sides)
+    yield beside("`identify_fir`, 500 samples", peer, min(warm), min(before), cold)
 
-        values = np.sin(np.arange(10**6) / 3e4) + 0.3 * np.random.default_rng(0).normal(size=10**6)
-        pd.Series(values.round(4), pd.date_range("2024", periods=10**6, freq="s")).to_csv(
-            f"{folder}/in.csv", index_label="when", header=["y"]
-        )
-        command = "-m", "gcvax", "smooth", f"{folder}/in.csv", "--output", f"{folder}/out.csv"
-        cold, times = race(
-            *(lambda side=side: output_of(side, *command, XDG_CACHE_HOME=str(folder)) for side in sides), rounds=2
-        )
-        yield beside("`gcvax smooth --output`, 1,000,000 dated rows, whole process", peer, *times, cold)
+    values = np.sin(np.arange(10**6) / 3e4) + 0.3 * np.random.default_rng(0).normal(size=10**6)
+    pd.Series(values.round(4), pd.date_range("2024", periods=10**6, freq="s")).to_csv(
+        f"{folder}/in.csv", index_label="when", header=["y"]
+    )
+    command = "-m", "gcvax", "smooth", f"{folder}/in.csv", "--output", f"{folder}/out.csv"
+    cold, times = race(
+        *(lambda side=side: output_of(side, *command, XDG_CACHE_HOME=str(folder)) for side in sides), rounds=2
+    )
+    yield beside("`gcvax smooth --output`, 1,000,000 dated rows, whole process", peer, *times, cold)

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from experiments.benchmark.earlier import ROOT, SECOND_RELEASE, output_of, seconds, source_of
+from experiments.benchmark.earlier import COMMIT, RELEASE, ROOT, output_of, seconds, source_of
 from experiments.benchmark.structural import seasonal_problem
 from experiments.benchmark.timing import Row, cost, race, skipped
 
@@ -62,13 +62,13 @@ def first_tuning() -> Iterator[Row]:
 
 
 def first_calls() -> Iterator[Row]:
-    with source_of(SECOND_RELEASE) as earlier:
+    with source_of(COMMIT) as earlier:
         if earlier is None:
-            yield skipped("first calls", "the commit of the second release is absent")
+            yield skipped("first calls", f"the commit of {RELEASE} is absent")
             return
         for name, (work, setup) in CALLS.items():
             runs = [[seconds(side, work, setup=setup)[0] for side in (ROOT, earlier)] for _ in range(ROUNDS)]
-            yield cost(f"first {name}", "the second release", *np.min(runs, 0))
+            yield cost(f"first {name}", RELEASE, *np.min(runs, 0))
 
 
 def second_run() -> Iterator[Row]:
