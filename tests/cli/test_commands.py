@@ -172,6 +172,12 @@ def test_peaks_an_area_a_shape_and_known_errors_are_the_librarys():
     assert "Peaks: 1." in run("smooth", "data.csv", "--value", "y", "--peaks", "--plot", "peaks.svg")
 
 
+def test_a_whole_sigma_is_said_to_be_a_column():
+    pd.DataFrame({"t": T, "y": Y, "error": 0.3}).to_csv("data.csv", index=False)
+    result = CliRunner().invoke(app, ["smooth", "data.csv", "--sigma", "3"])
+    assert "--sigma 3 is the column error" in result.stderr and "noise 0.3" in result.stdout
+
+
 def test_round_times_and_another_files_keep_the_zone_and_the_labels():
     hours = pd.date_range("2024-03-27 12:30", periods=200, freq="h", tz="Europe/Paris")
     table = pd.DataFrame({"when": hours, "-12V": Y, "+5V": Y}).drop(range(70, 100))

@@ -153,6 +153,8 @@ class Selection:
         )
         table = opened(file, reading.dialect(), [*times, *values, *by, *errors])
         table.by, series, extra = (list(map(table.find, names)) for names in (by, values, errors))
+        if self.sigma and self.sigma.isdecimal() and (name := table.name(extra[0])) != self.sigma:
+            note(f"warning: --sigma {self.sigma} is the column {name}. For an error of that size, give {self.sigma}.0")
         rate = self.rate if self.rate is not None or times else _stated_rate(table, series + extra)
         if times or rate is None:
             table.choose_time(times, series + extra, remedy=", or --rate if the file has no time")

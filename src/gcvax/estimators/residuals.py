@@ -26,7 +26,7 @@ def plot_residuals(filtered: Filtered, lags: int = 30) -> "Figure":
         >>> figure.savefig("residuals.png")
 
     References:
-        Durbin and Koopman (2012), section 2.12.
+        Durbin and Koopman (2012).
     """
     import matplotlib.pyplot as plt
 

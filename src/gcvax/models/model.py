@@ -56,7 +56,7 @@ class Model(eqx.Module):
         (2, 1)
 
     References:
-        Durbin and Koopman (2012), chapters 3 and 5.
+        Durbin and Koopman (2012).
     """
 
     transition: Float[Array, "*T n n"] | None

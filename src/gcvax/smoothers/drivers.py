@@ -104,7 +104,7 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
         [2.02 2.53 2.8 ]
 
     References:
-        Durbin and Koopman (2012), sections 4.4 and 4.5.
+        Durbin and Koopman (2012).
     """
     model, y, gamma = checked(model, y, gamma)
     method, model = resolve(method, model, y, gamma)
@@ -133,7 +133,7 @@ def disturbances(model: Model, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
         -1.02
 
     References:
-        Durbin and Koopman (2012), section 4.5.
+        Durbin and Koopman (2012).
     """
     return _disturbances(*checked(model, y, gamma))
 

@@ -66,7 +66,7 @@ def forecast(model: Model, y: ArrayLike, gamma: ArrayLike, steps: int, *, method
         [2.   2.24 2.45]
 
     References:
-        Durbin and Koopman (2012), section 4.11.
+        Durbin and Koopman (2012).
     """
     model, y, gamma = checked(model, y, gamma, ahead=checked_count("steps", steps))
     method, model = methods.resolve(method, model, y, gamma)

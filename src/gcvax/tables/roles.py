@@ -60,9 +60,10 @@ class Survey:
     def is_clockwork(self, column: int) -> bool:
         """Rising in nearly even steps, as few signals do."""
         steps = self._steps(column)
-        return steps.size > 4 and bool(
-            steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < JITTER) > NEARLY_ALL
-        )
+        if steps.size <= 4 or not steps.min() > 0:
+            return False
+        is_even = abs(steps / np.median(steps) - 1) < JITTER
+        return bool(is_even.mean() > NEARLY_ALL)
 
     def is_whole(self, column: int) -> bool:
         """But for a few cells that hold no number, as in a row of totals."""
@@ -208,9 +209,8 @@ def _with_parts(survey: Survey, time: list[int], free: Sequence[int]) -> list[in
         return np.unique([values[i] for i in block], axis=1).shape[1]
 
     best = max(nested, key=distinct, default=time)
-    if distinct(best) < TELLS_MORE * distinct(time) and (
-        time_parts.nest([values[chosen]]) or distinct(best) == distinct(time)
-    ):
+    tells_little_more = distinct(best) < TELLS_MORE * distinct(time)
+    if tells_little_more and (time_parts.nest([values[chosen]]) or distinct(best) == distinct(time)):
         return time
     # A year that never changes does not tell samples apart, but makes the rest a calendar.
     best = next((block for block in nested if set(best) <= set(block) and _is_calendar(survey, block)), best)

@@ -49,11 +49,8 @@ def nest(parts: Sequence[np.ndarray]) -> bool:
     direction = np.zeros(len(parts[0]) - 1)
     for part in parts:
         steps = np.sign(np.diff(part))
-        if (
-            direction.any()
-            and steps.any()
-            and np.mean(steps[direction != 0] * direction[direction != 0] <= 0) < STARTS_AGAIN
-        ):
+        starts_again = (steps * direction)[direction != 0] <= 0
+        if direction.any() and steps.any() and starts_again.mean() < STARTS_AGAIN:
             return False
         direction = np.where(direction == 0, steps, direction)
     return bool(min(np.mean(direction < 0), np.mean(direction > 0)) <= OUT_OF_ORDER)

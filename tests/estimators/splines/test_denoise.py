@@ -142,7 +142,7 @@ def test_doubts(t, y, kind):
 
 
 def test_two_readings_that_score_alike_are_a_doubt():
-    with pytest.warns(gcvax.DoubtfulFitWarning, match="Two decompositions.*correlation="):
+    with pytest.warns(gcvax.DoubtfulFitWarning, match="Two readings.*correlation="):
         gcvax.denoise(T, WAVE + lfilter(np.ones(4), [1], 6 * WHITE))
 
 

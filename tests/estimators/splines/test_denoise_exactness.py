@@ -33,7 +33,7 @@ def record_of(seed):
     return Record(t, np.diff(t, prepend=0), y, y, rng.uniform(0.5, 2, SAMPLES), -5.0, 1e-6, 1e-18, 3)
 
 
-def reading_of(record, order, poles, shift=0.0):
+def decomposition_of(record, order, poles, shift=0.0):
     at = np.eye(SAMPLES)
     trend = Trend(order, np.sin(record.t) - 5 + shift, varies=True)
     wave = Wave(Filter(4 if poles == 4 else 2, 0.8, -1.0), 0.5)
@@ -95,9 +95,9 @@ def dense_posterior(record, decomposition, times, columns=lambda t: np.zeros((le
 @on_host
 def test_the_likelihood_and_its_slope_in_the_roughness(seed, order, poles):
     record = record_of(seed)
-    trial = Trial(record, reading_of(record, order, poles))
+    trial = Trial(record, decomposition_of(record, order, poles))
     close(trial.log_likelihood, dense_log_likelihood(record, trial.decomposition), 1e-7)
-    ahead, behind = (dense_log_likelihood(record, reading_of(record, order, poles, h)) for h in (1e-3, -1e-3))
+    ahead, behind = (dense_log_likelihood(record, decomposition_of(record, order, poles, h)) for h in (1e-3, -1e-3))
     slope = (trial.smoothed.trend_asked / trial.scale - trial.smoothed.trend_dof).sum() / 2
     assert slope == pytest.approx((ahead - behind) / 2e-3, abs=1e-4)
 
@@ -107,7 +107,7 @@ def test_the_likelihood_and_its_slope_in_the_roughness(seed, order, poles):
 @on_host
 def test_the_mean_slope_and_variance_between_and_beyond_the_samples(seed, order, poles):
     record = record_of(seed)
-    decomposition = reading_of(record, order, poles)
+    decomposition = decomposition_of(record, order, poles)
     about_the_jump = record.t[12] - record.steps[12] * np.array([0.7, 0.3])
     times = np.hstack([0.05, about_the_jump, record.t[[5, 20]], record.t[-1] + 1.5])
     predictor, (mean, cov) = Predictor(Trial(record, decomposition), 1.0), dense_posterior(record, decomposition, times)
@@ -121,7 +121,7 @@ def test_the_mean_slope_and_variance_between_and_beyond_the_samples(seed, order,
 @pytest.mark.slow
 def test_a_season_and_draws_of_the_whole():
     record, times = record_of(0), np.array([3.3, 4.1, 17.0])
-    decomposition = reading_of(record, 2, 2)
+    decomposition = decomposition_of(record, 2, 2)
     season = Season(term=1, period=7.0, harmonics=1).improved(trial := Trial(record, decomposition))
     predictor = Predictor(trial.having(season), trial.scale)
     mean, cov = dense_posterior(record, decomposition, times, lambda t: np.exp(2j * np.pi * t / 7)[:, None].view(float))

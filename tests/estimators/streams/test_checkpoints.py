@@ -139,7 +139,7 @@ def test_a_malformed_header_is_refused(tmp_path_factory, key, value):
 def test_the_schema_holds_every_saved_array_and_every_leaf_of_the_filters(name):
     progress, (_, stored) = gcvax.load(STORED / f"v1-{name}.gcvax")._progress, archive.read(STORED / f"v1-{name}.gcvax")
     np.testing.assert_equal(schema.arrays_of(progress), stored)
-    assert len(schema.FILTERS) == len(jax.tree.leaves(stream_state.filters.grid.state))
+    assert len(schema.FILTERS) == len(jax.tree.leaves(progress.filters.grid.state))
 
 
 def test_a_resumed_stream_leaves_the_plain_program_at_the_same_row(monkeypatch):

@@ -74,7 +74,7 @@ def identify_arx(
         [0.7 1. ]
 
     References:
-        Ljung (1999), *System Identification*, chapter 11.
+        Ljung (1999), *System Identification*.
     """
     checked_choice("criterion", criterion, CRITERIA)
     u, y = checked_record(u, y)

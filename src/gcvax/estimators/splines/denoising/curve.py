@@ -14,8 +14,8 @@ from gcvax.estimators.splines.denoising.trial import Trial
 class LinkedCurve(Predictor):
     """A season is what it adds to the terms before it, so that they sum to the whole. Errors are to first order."""
 
-    def __init__(self, trial: Trial) -> None:
-        super().__init__(trial)
+    def __init__(self, trial: Trial, scale: float) -> None:
+        super().__init__(trial, scale)
         self._family = trial.decomposition[Family]
 
     def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
@@ -58,7 +58,9 @@ class LinkedCurve(Predictor):
 
 
 def curve_of(trial: Trial) -> Predictor:
-    return LinkedCurve(trial) if trial.decomposition.get(Family) else Predictor(trial)
+    widening = math.prod(part.overconfidence(trial) for part in trial.decomposition)
+    kind = LinkedCurve if trial.decomposition.get(Family) else Predictor
+    return kind(trial, trial.expected_scale * widening)
 
 
 def _leibniz(first: list[np.ndarray], second: list[np.ndarray], nu: int) -> np.ndarray:

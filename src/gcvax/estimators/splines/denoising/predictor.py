@@ -1,6 +1,5 @@
 """The sum of a decomposition's parts that are signal, at any times: its mean, its variance, and draws of it."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -33,8 +32,7 @@ LONG_GAP = 100  # steps, beyond which the covariance form may lose the digits of
 class Predictor:
     """Times and values are the record's. Term 0 is all but the seasons, and None is the whole."""
 
-    def __init__(self, trial: Trial) -> None:
-        scale = trial.expected_scale * math.prod(part.overconfidence(trial) for part in trial.decomposition)
+    def __init__(self, trial: Trial, scale: float) -> None:
         self.seasons = len(trial.decomposition.all(Season))
         decomposition, self._pulse_rows = trial.decomposition, np.zeros(0, int)
         if outliers := decomposition.get(Outliers):

@@ -186,16 +186,12 @@ class Search:
         pool, allowed = self.pool, self.allowed
         if allowed.varying_noise is None:
             best = pool.best
-            pool.attempt(
-                best.of(best.decomposition.without(Level)) if best.decomposition.get(Level) else starts.with_level(best)
-            )
+            has_level = best.decomposition.get(Level)
+            pool.attempt(best.of(best.decomposition.without(Level)) if has_level else starts.with_level(best))
         if pool.best.decomposition[Noise].poles and 0 in allowed.poles:
             pool.attempt(pool.best.having(Noise()))
-        if (
-            allowed.outliers is not False
-            and not pool.best.decomposition[Noise].poles
-            and not pool.best.decomposition.get(Family)
-        ):
+        is_white = not pool.best.decomposition[Noise].poles
+        if allowed.outliers is not False and is_white and not pool.best.decomposition.get(Family):
             pool.attempt(pool.best.having(Tails(np.ones(self.samples))))
 
     def try_orders(self, trial: Trial) -> None:

@@ -87,9 +87,8 @@ class BatchFit:
             self.choices = smoothing_parameter.minimised(subjects, self.criterion)
             self.gamma = self.choices.gamma
         self.scores, self.states, self.adjoints = self.batch.smoothed(self.gamma)
-        self.is_sound = np.isfinite(self.scores).all(1) & (
-            self.batch.digits_lost(np.nan_to_num(self.gamma)) <= SPARE_DIGITS
-        )
+        keeps_its_digits = self.batch.digits_lost(np.nan_to_num(self.gamma)) <= SPARE_DIGITS
+        self.is_sound = np.isfinite(self.scores).all(1) & keeps_its_digits
         if self.choices is not None:
             self.is_sound &= self.batch.digits_lost(template.gamma_range[0]) <= smoothing_parameter.SPARE_AT_THE_LOW_END
         with np.errstate(all="ignore"):  # of those that are not sound

@@ -62,9 +62,8 @@ class ProcessPosterior:
         own, readers = self.series, _readers(self._process(term), functionals.t, nu)
         series, rows = own.with_times(functionals.t)
         gap = max(own.steps.max(), own.t[0] - series.t[0])
-        method = (
-            "disturbance" if own.digits_lost(self.gamma, in_variance=True, gap=gap) <= SPARE_DIGITS else "square_root"
-        )
+        digits_lost = own.digits_lost(self.gamma, in_variance=True, gap=gap)
+        method = "disturbance" if digits_lost <= SPARE_DIGITS else "square_root"
         model, zeros = series.padded_model(size_class(len(series.t) + 1))
         variances = functionals.variances(model, zeros, self.gamma, rows, readers, method)
         return self.figures.noise_std**2 / self.gamma * variances

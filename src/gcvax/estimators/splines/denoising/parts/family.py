@@ -66,9 +66,8 @@ class Family(Part):
     def prices(self, trial: Trial) -> np.ndarray:
         values, variances, _ = self._working
         stretch = np.log(self.unit * self.slope(self.mean(self.predictor)))
-        if trial.decomposition[
-            Noise
-        ].filter:  # no family says how its samples correlate, so they are taken to be normal
+        # No family says how its samples correlate, so correlated ones are taken to be normal.
+        if trial.decomposition[Noise].filter:
             return stretch
         noise, fitted = trial.scale * trial.draft.white, self._bounded(trial.signal)
         as_working = -(np.log(2 * np.pi * noise) + (values - trial.signal) ** 2 / noise) / 2
