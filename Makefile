@@ -4,6 +4,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
 # Without bytecode, every process that the tests start spends seconds on its imports.
 unexport PYTHONDONTWRITEBYTECODE
+# The workers of the tests fill the cores, on which further threads of BLAS would only spin.
+test test-slow: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo test test-slow test-oldest test-newest pictures lint docs experiments bench
 

@@ -77,6 +77,7 @@ def test_under_jit_a_method_that_cannot_serve_gives_no_number():
 
 
 @pytest.mark.parametrize(("method", "order"), [("covariance", 2), ("square_root", 1), ("parallel", 1)])
+@pytest.mark.slow
 def test_gradients_with_gaps_a_diffuse_start_and_singular_q(method, order):
     y = np.array([0.3, 1.1, np.nan, 0.4, -0.8, np.nan, 0.2, 1.5])
 

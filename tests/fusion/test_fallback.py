@@ -46,6 +46,7 @@ def run(damage, **variables):
 
 
 @pytest.mark.parametrize("part", BROKEN)
+@pytest.mark.slow
 def test_a_broken_internal_costs_one_warning(part):
     (warning,) = run(BROKEN[part])
     assert f"<={switch.NEWEST_TESTED}" in warning

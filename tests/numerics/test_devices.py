@@ -17,7 +17,8 @@ from gcvax.numerics.settings import chosen_device, on_host
 from tests.processes import python
 
 
-@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.slow
 def test_a_mesh_gives_the_results_of_one_device(processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -87,6 +88,7 @@ def lowered_for_cuda(function):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_values_and_gradients_lower_for_cuda(float64, name):
     assert "stablehlo" in lowered_for_cuda(jax.value_and_grad(lambda x: jnp.sum(CALLS[name](x))))
 

@@ -39,6 +39,7 @@ def test_a_variance_that_runs_to_zero_is_reported():
     assert np.isnan(result.std["q"]) and "flat end" in result.summary()
 
 
+@pytest.mark.slow
 def test_the_optimum_has_the_derivative_of_its_differences():
     def log_q(y):
         return jnp.log(tuned(y).params["q"])

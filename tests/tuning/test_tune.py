@@ -65,6 +65,7 @@ def test_ten_parameters():
     np.testing.assert_allclose(result.params["poles"], truth["poles"], atol=0.06)
 
 
+@pytest.mark.slow
 def test_a_network_learns_the_noise_scales():
     rng, feature = np.random.default_rng(0), np.sin(np.arange(1500) / 30)
     y = np.cumsum(0.1 * rng.normal(size=1500)) + np.exp(feature) * rng.normal(size=1500)
