@@ -9,10 +9,10 @@ The examples in the docstrings take `gcvax`, `jax`, `jax.numpy as jnp` and `nump
 from gcvax import aliases
 from gcvax.doubts import DoubtfulFitWarning
 from gcvax.estimators.residuals import plot_residuals
-from gcvax.estimators.splines.curves.groups import Groups
-from gcvax.estimators.splines.curves.spline import Spline, Splines
 from gcvax.estimators.splines.denoising.estimator import denoise
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
+from gcvax.estimators.splines.groups import Groups
+from gcvax.estimators.splines.results import Spline, Splines
 from gcvax.estimators.splines.smoothing.estimator import smoothing_spline
 from gcvax.estimators.streams.estimates import Estimate
 from gcvax.estimators.streams.loading import load

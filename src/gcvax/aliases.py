@@ -16,7 +16,6 @@ MOVED = {
     "estimators.online_systems": ["OnlineSystem", "OnlineFIR", "OnlineARX"],
     "estimators.loading": ["load"],
     "estimators.splines.smoothing": ["smoothing_spline"],
-    "estimators.splines.results": ["Spline", "Splines"],
     "filters.scores": ["Scores"],
 }
 # Where the names live that the package itself does not export.

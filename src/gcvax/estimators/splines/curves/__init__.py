@@ -1,1 +1,1 @@
-"""A fitted curve, whichever estimator made it: its results, what is asked of it, and its plots."""
+"""A fitted curve, whichever estimator made it: what is asked of it, and its plots."""

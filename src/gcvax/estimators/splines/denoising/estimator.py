@@ -14,7 +14,6 @@ from gcvax.estimators.spinner import Stage, progress
 from gcvax.estimators.splines import angles
 from gcvax.estimators.splines.curves.collection import Fits
 from gcvax.estimators.splines.curves.fit import Findings, Fit
-from gcvax.estimators.splines.curves.groups import Groups, by_group
 from gcvax.estimators.splines.curves.shapes import Shape, checked_shape, with_shape
 from gcvax.estimators.splines.denoising.diagnostics import doubts_of
 from gcvax.estimators.splines.denoising.findings import Account
@@ -24,6 +23,7 @@ from gcvax.estimators.splines.denoising.pilot import searched
 from gcvax.estimators.splines.denoising.posterior import AveragePosterior
 from gcvax.estimators.splines.denoising.record import recorded
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
+from gcvax.estimators.splines.groups import Groups, by_group
 from gcvax.estimators.splines.samples import Collection, Samples, series_in
 from gcvax.estimators.splines.smoothing.single_fit import Smoothing, fit_spline, polynomial
 from gcvax.numerics.checks import require

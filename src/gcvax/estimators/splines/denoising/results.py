@@ -5,7 +5,7 @@ import numpy as np
 from gcvax.estimators.clock import Times
 from gcvax.estimators.splines.curves.collection import Fits
 from gcvax.estimators.splines.curves.fit import Fit
-from gcvax.estimators.splines.curves.spline import Spline, Splines
+from gcvax.estimators.splines.results import Spline, Splines
 
 
 class Denoised(Spline):

@@ -11,9 +11,9 @@ from gcvax.doubts import raise_doubts
 from gcvax.estimators.clock import Times
 from gcvax.estimators.splines.curves.collection import Fits
 from gcvax.estimators.splines.curves.fit import Fit
-from gcvax.estimators.splines.curves.groups import Groups, by_group
 from gcvax.estimators.splines.curves.shapes import Shape, checked_shape, with_shape
-from gcvax.estimators.splines.curves.spline import Spline, Splines
+from gcvax.estimators.splines.groups import Groups, by_group
+from gcvax.estimators.splines.results import Spline, Splines
 from gcvax.estimators.splines.samples import Collection, series_in
 from gcvax.estimators.splines.smoothing.batch_fit import fit_batches
 from gcvax.estimators.splines.smoothing.single_fit import Smoothing, fit_spline, polynomial

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from gcvax.estimators.clock import Times
-from gcvax.estimators.splines.curves.spline import MOST_LISTED, Spline, Splines, plotted
+from gcvax.estimators.splines.results import MOST_LISTED, Spline, Splines, plotted
 from gcvax.estimators.splines.samples import Collection
 from gcvax.numerics.checks import shown
 

@@ -1,4 +1,4 @@
-"""The result of `smoothing_spline`."""
+"""`Spline` and `Splines`: a fit as its caller sees it."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import islice
