@@ -32,10 +32,8 @@ class Grid:
         """Its times from one elapsed time to another, as numbers, durations or dates in UTC."""
         self.require_few(last - first)
         if self.clock.kind == "numbers":
-            times = self._numbers(first, last)
-        else:
-            times = self._moments(*(self.clock.moments(np.array(end)) for end in (first, last)))
-        return times
+            return self._numbers(first, last)
+        return self._moments(*(self.clock.moments(np.array(end)) for end in (first, last)))
 
     def _numbers(self, first: float, last: float) -> np.ndarray:
         if origin := self.clock.origin:  # whole numbers that a float cannot hold

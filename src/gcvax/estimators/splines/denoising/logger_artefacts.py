@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gcvax.codes import is_customary_code
-from gcvax.estimators.splines.denoising.record import resolution_of
+from gcvax.estimators.splines.denoising.record import ONE_COUNT, resolution_of
 
 CUSTOM_ODDS = 1000  # that a customary value is a code, against any other value
 FEWEST_HELD = 16  # runs. Fewer could be the steps of a signal with no noise
 SHORTEST_STUCK, AROUND_STUCK = 10, 6  # samples
 NEARLY_ALL = 0.9  # of the rows with a repeated time. Replicates that are rounded agree less often (judged)
-ONE_COUNT = 1.5  # in steps of rounding: between a change of one and one of two
 
 
 class Artefacts(NamedTuple):

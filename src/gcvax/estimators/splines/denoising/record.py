@@ -6,6 +6,7 @@ import numpy as np
 
 FINEST = 1e-9  # the least noise that is believed, relative to the spread of the values
 SEGMENT = 64  # samples, in the spectrum that shows a steep filter
+ONE_COUNT = 1.5  # in steps of rounding: between a change of one and one of two
 MOSTLY_DISTINCT = 0.75  # of the values. With more, ties are too rare to score by (judged)
 FLICKER = 6  # samples: a value that lasts fewer is too short for a level between jumps
 EQUAL_STEPS = 1.01  # the ratio within which steps are one, printed digits allowed for

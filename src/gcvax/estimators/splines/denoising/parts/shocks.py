@@ -8,7 +8,7 @@ import numpy as np
 
 from gcvax.estimators.splines.denoising.parts.priors import log_student
 from gcvax.estimators.splines.denoising.parts.pulses import Events, Pulses, pulses_among
-from gcvax.estimators.splines.denoising.record import Record, running_median
+from gcvax.estimators.splines.denoising.record import ONE_COUNT, Record, running_median
 from gcvax.estimators.splines.denoising.trial import Draft, Part, Trial
 
 # The sizes and rates here were set on the survey.
@@ -24,7 +24,6 @@ LARGEST_JUMP = 1e12  # variance. More would cost the filter its digits
 LOG_SPREAD = math.log(math.sqrt(2 * math.pi * math.e) / 2)
 WORTH_A_LOOK = 4  # squared standard errors, below which no shock could pay for its place
 SCREEN = 16  # squared changes between neighbours, for a start only. It is a rule of thumb
-ONE_COUNT = 1.5  # in steps of rounding: between a change of one and one of two
 
 
 class Evidence(NamedTuple):
