@@ -89,7 +89,32 @@ def test_what_has_no_meaning_without_noise():
         gcvax.tune(lambda q: (gcvax.Model.trend(q), 0.0), gcvax.Positive(1.0), y)
     with pytest.raises(ValueError, match="divides by gamma"):
         gcvax.smooth(model, y, 0.0, method="information")
-    with pytest.raises(ValueError, match="single steps need a positive gamma"):
-        gcvax.step(model, gcvax.init(model), 1.0, 0.0)
     assert np.isnan(scored(model, y, -0.01).log_likelihood)
     assert np.isnan(scored(jax.tree.map(lambda x: -0.01 * x, model), y, 1.0).log_likelihood)
+
+
+@pytest.mark.parametrize("gamma", [0.0, 0.4])
+@pytest.mark.parametrize("method", ["covariance", "square_root"])
+def test_single_steps_go_on_from_the_prior_or_from_a_filtered_series(method, gamma):
+    model, y = gcvax.Model.trend(0.0, 1.0), np.random.default_rng(0).normal(size=SAMPLES).cumsum()
+    filtered = gcvax.filter(model, y[:4], gamma, method=method)
+    for state, rest in [(gcvax.init(model, method=method), y), (filtered.state, y[4:])]:
+        for sample in rest:
+            state, scores = gcvax.step(model, state, sample, gamma)
+        close(scores.log_likelihood, in_the_limit(model, y, gamma).log_likelihood)
+    assert jax.tree.map(lambda leaf: leaf[-1], filtered).samples == 4
+
+
+@pytest.mark.parametrize("gamma", [1e-40, 1e-25])
+def test_next_to_no_noise(gamma):
+    model = gcvax.Model.trend(1.0, 0.1) + gcvax.Model.season(3, 0.0)
+    y = np.random.default_rng(0).normal(size=SAMPLES).cumsum()
+    close(gcvax.score(model, y, gamma).log_likelihood, in_the_limit(model, y, gamma).log_likelihood)
+
+
+def test_padding_does_not_let_an_unseen_state_overflow():
+    model = gcvax.Model(np.diag([5, 0.5]), [0.0, 1], np.eye(2), diffuse=True)
+    y = np.append([np.nan] * 3, np.random.default_rng(0).normal(size=SAMPLES - 3))
+    right = in_the_limit(model, y, 1.0)
+    close(gcvax.score(model, y, 1.0).log_likelihood, right.log_likelihood)
+    close(gcvax.smooth(model, y, 1.0).leverage[3:], right.leverage)

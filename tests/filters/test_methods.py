@@ -24,7 +24,7 @@ def degenerate(seed, rank, method, **sizes):
     return fields, y
 
 
-@pytest.mark.parametrize("method", ["covariance", "square_root", "information", "parallel"])
+@pytest.mark.parametrize("method", ["covariance", "square_root", "information"])
 @given(seed=seeds, gamma=gammas, rank=st.integers(0, 2))
 def test_filters_on_every_prefix(method, seed, gamma, rank):
     fields, y = degenerate(seed, rank, method)
@@ -36,7 +36,7 @@ def test_filters_on_every_prefix(method, seed, gamma, rank):
     close(result.cov, [prefix.cov[-1] for prefix in prefixes], 1e-8)
 
 
-@pytest.mark.parametrize("method", ["disturbance", "rts", "square_root", "information", "parallel", "paige"])
+@pytest.mark.parametrize("method", ["disturbance", "rts", "square_root", "information", "paige"])
 @given(seed=seeds, gamma=gammas, rank=st.integers(0, 2))
 def test_smoothers(method, seed, gamma, rank):
     fields, y = degenerate(seed, rank, method)
@@ -51,12 +51,6 @@ def test_larger_models_take_other_loops(states, outputs):
     model, expected = gcvax.Model(**fields), dense(fields, y, 0.5)
     close(gcvax.score(model, y, 0.5).gcv, expected.gcv)
     close(gcvax.smooth(model, y, 0.5).cov, expected.cov)
-
-
-def test_the_parallel_scan_over_several_levels():
-    fields, y = random_fields(0, samples=2100, states=1, outputs=1, diffuse=True)
-    model = gcvax.Model(**fields)
-    close(gcvax.filter(model, y, 0.5, method="parallel").gcv, gcvax.filter(model, y, 0.5).gcv)
 
 
 @pytest.mark.parametrize("samples", [8, 30])
@@ -76,7 +70,7 @@ def test_under_jit_a_method_that_cannot_serve_gives_no_number():
     assert np.isfinite(score(jnp.eye(1))) and np.isposinf(score(0.5 * jnp.eye(1)))
 
 
-@pytest.mark.parametrize(("method", "order"), [("covariance", 2), ("square_root", 1), ("parallel", 1)])
+@pytest.mark.parametrize(("method", "order"), [("covariance", 2), ("square_root", 1)])
 @pytest.mark.slow
 def test_gradients_with_gaps_a_diffuse_start_and_singular_q(method, order):
     y = np.array([0.3, 1.1, np.nan, 0.4, -0.8, np.nan, 0.2, 1.5])

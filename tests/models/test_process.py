@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
@@ -141,3 +142,15 @@ def test_a_matern_process_with_other_matrices_is_refused_and_not_misread():
     with pytest.raises(ValueError, match="no longer Matérn's"):
         damped.model(t)
     assert np.isnan(jax.jit(lambda p: p.model(t).transition)(damped)).all()
+
+
+@pytest.mark.parametrize("unit", ["D", "ns"])
+def test_dates_are_refused_where_they_would_count_as_ticks(unit):
+    days, process = np.arange("2024-01", "2024-02", dtype="M8[D]").astype(f"M8[{unit}]"), gcvax.Process.matern(3.0)
+    zoned = pd.DatetimeIndex(days).tz_localize("UTC")
+    for t in (days, days - days[0], zoned, zoned.to_series(), list(zoned.to_pydatetime())):
+        with pytest.raises(TypeError, match="dates or durations"):
+            process.model(t)
+    for call in (lambda: process.discretise(0.0, np.diff(days)), lambda: gcvax.Process.matern(days[1] - days[0])):
+        with pytest.raises(TypeError, match="dates or durations"):
+            call()

@@ -47,7 +47,7 @@ def test_estimators_stay_on_the_cpu_unless_a_device_is_chosen(monkeypatch):
         assert device_in_use() == "gpu"
 
 
-Y, KEY = np.sin(np.arange(6.0)), jax.random.key(0)
+Y, KEY = np.sin(np.arange(20.0)), jax.random.key(0)
 
 
 def model(x):
@@ -99,7 +99,7 @@ def test_tune_lowers_for_cuda(float64):
 
 def test_auto_is_parallel_for_one_long_series_on_an_accelerator(float64, monkeypatch):
     def chosen(samples, gammas):
-        return methods.resolve("auto", model(0.5), np.zeros(samples), np.ones(gammas))[0]
+        return methods.chosen("auto", model(0.5), np.zeros(samples), np.ones(gammas))
 
     assert chosen(10**5, 1) == "covariance"
     monkeypatch.setattr(methods, "platform", lambda: "gpu")

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from gcvax.filters.recursion.zero_noise import ready_for
 from gcvax.models.model import Model
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import TINY
@@ -101,7 +100,6 @@ def checked(
         wanted = f"{len(y)} samples" + (f" and {ahead} steps ahead" if ahead else "")
         raise ValueError(f"The model has {model.length} rows, but needs one for each of {wanted}.")
     value = checked_gamma(gamma, model, grid=grid)
-    model = ready_for(model, np.asarray(gamma) if is_concrete(gamma) else value)
     # In a `shard_map`, a shared model's gradient is then summed over the devices once, and not at every sample.
     return varying_like((model, y, value))
 

@@ -15,10 +15,12 @@ from gcvax.filters.padded_calls import with_padding
 from gcvax.filters.recursion.scores import Scores, Sums
 from gcvax.filters.recursion.step import Carry, mean_and_cov
 from gcvax.filters.scans.sequential import Samples
+from gcvax.filters.state import State
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.settings import pure
+from gcvax.numerics.trees import take
 
 
 class Filtered(Scores):
@@ -42,6 +44,14 @@ class Filtered(Scores):
     cov: Float[Array, "T n n"]
     innovation: Float[Array, "T p"]
     innovation_cov: Float[Array, "T p p"]
+    _last: Carry | None = None  # as one row, so that indexing every leaf by the sample stays possible
+
+    @property
+    def state(self) -> State:
+        """The state predicted past the last sample, from which `step` or `update` goes on."""
+        if self._last is None or not jnp.ndim(self.gcv):
+            raise ValueError("Only the result of gcvax.filter on a whole series has a state.")
+        return State(jax.tree.map(lambda leaf: leaf.squeeze(self.gcv.ndim - 1), self._last))
 
     @property
     @pure
@@ -117,7 +127,8 @@ def _filter(model: Model, y: Array, gamma: Scalar, method: str) -> Filtered:
     sums = sums._replace(log_det=jnp.where(spent == spent[-1], whole, sums.log_det))
     first = predictions.read(methods.start(method, model), spelled_out(model.at(0)).observation)
     expected, variance = ahead.completed(first, read, gamma)
-    return Filtered(**vars(sums.scores()), mean=mean, cov=cov, innovation=samples - expected, innovation_cov=variance)
+    states = {"mean": mean, "cov": cov, "innovation": samples - expected, "innovation_cov": variance}
+    return Filtered(**vars(sums.scores()), **states, _last=take(last, None))
 
 
 @program(3, is_small=is_small, on_common_shapes=with_padding)

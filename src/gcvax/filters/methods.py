@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 
 from gcvax.filters import steady
 from gcvax.filters.recursion.forms import FORMS
-from gcvax.filters.recursion.leading_gap import starts_late, waiting
+from gcvax.filters.recursion.leading_gap import waiting
 from gcvax.filters.recursion.step import Carry, begin
-from gcvax.filters.recursion.zero_noise import is_zero
+from gcvax.filters.recursion.zero_noise import is_zero, ready_for
 from gcvax.filters.scans import blocked, folding, parallel, sequential
 from gcvax.filters.scans.sequential import Report, Samples, nothing
 from gcvax.models.model import Model, spelled_out
@@ -25,7 +25,7 @@ from gcvax.numerics.trees import replaced
 
 METHODS = ("auto", *FORMS, "parallel", "blocked", "steady")
 PARTICULAR = ("information", "blocked", "steady")  # about the models that they serve
-NEED_NOISE = (*PARTICULAR, "parallel", "paige")
+NEED_NOISE = (*PARTICULAR, "paige")
 # The covariance form loses about as many digits as the prior variance exceeds the noise variance.
 WIDE_PRIOR = 1e9
 # An accelerator is filled by one series only if it is long, and gains only while the state is small.
@@ -58,27 +58,30 @@ def automatic(model: Model, samples: int, gamma: Array, wide: float = WIDE_PRIOR
     fills_device = (
         platform() != "cpu" and samples >= LONG_SERIES and gamma.size < WIDE_GRID and model.states <= SMALL_STATE
     )
-    return "parallel" if form == "covariance" and fills_device and not is_zero(gamma) else form
+    return "parallel" if form == "covariance" and fills_device else form
 
 
 def resolve(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: bool = True) -> tuple[str, Model]:
-    """The method to run, and the model with the structure that its values show."""
+    """The method to run, and the model as it should meet it."""
+    model = simplified(model)
+    return chosen(method, model, y, gamma, in_blocks=in_blocks), ready_for(model, gamma)
+
+
+def chosen(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: bool = True) -> str:
+    """The method that `method` stands for, once it is known to serve the `simplified` model."""
     checked_choice("method", method, METHODS)
     require_noise(method, gamma)
-    model = simplified(model)
     if method == "auto":
         method = automatic(model, len(y), gamma)
         static = model.transition is None and model.process_cov is None and model.state_offset is None
         if in_blocks and static and method == "covariance" and model.states > SMALL_STATE and not is_zero(gamma):
             method = "blocked"
-    if method == "parallel" and starts_late(model, y):
-        method = "covariance"
     if method in PARTICULAR:
         with constants_now():
             if method == "steady" and is_concrete(model, gamma):
                 steady.require_fixed_gains(model, jnp.max(gamma))
             require(*suitability(method, model, y))
-    return method, model
+    return method
 
 
 def require_noise(method: str, gamma: Array) -> None:
@@ -148,10 +151,12 @@ def run(
     """
     is_fresh, gamma = state is None, guarded(method, model, y, gamma)
     state = start(method, model) if state is None else state
-    timeline = Timeline.of(waiting(model, y) if method in FORMS else model)
+    timeline = Timeline.of(model if method in ("blocked", "steady") else waiting(model, y))
     timeline = timeline if beside is None else timeline.beside(beside)
     if method == "covariance":
         return folding.run(partial(sequential.run, report=report), timeline, state, y, gamma, goes_on=goes_on)
     if method == "blocked":
         return blocked.run(timeline, state, y, gamma, report, fresh=is_fresh)
-    return {"parallel": parallel, "steady": steady}.get(method, sequential).run(timeline, state, y, gamma, report)
+    if method == "parallel":
+        return parallel.run(timeline, state, y, gamma, report, goes_on=goes_on)
+    return (steady if method == "steady" else sequential).run(timeline, state, y, gamma, report)

@@ -1,4 +1,4 @@
-"""Series of similar lengths share a plain program: missing samples after the last change nothing before them."""
+"""Series of similar lengths share a plain program. The samples that are added are missing, and take no time."""
 
 from collections.abc import Callable
 
@@ -8,11 +8,12 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gcvax.compilation.padding import padded, size_class
+from gcvax.filters.arguments import is_small
 from gcvax.filters.likelihood.collapsing import is_wide
 from gcvax.models.model import Model, varying_fields
-from gcvax.numerics.trees import replaced, take
+from gcvax.numerics.trees import replaced
 
-# Others refuse missing samples, or smooth back through the padding, where an unstable model costs them every digit.
+# Others refuse missing samples or a constant state, or would solve for the padding too.
 PADDED_METHODS = ("covariance", "disturbance")
 
 
@@ -20,17 +21,20 @@ def with_padding(function: Callable, model: Model, y: Array, gamma: Array, *meth
     """`function(model, y, gamma, *method)`, whose results have a row for each sample, or else the shape of γ."""
     size = size_class(len(y))
     is_placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((model, y)))  # by the caller
-    if size == len(y) or is_placed or is_wide(model) or not set(method) <= set(PADDED_METHODS):
+    is_cheap = not is_wide(model) and is_small(model, np.empty((size, model.outputs)), gamma)
+    if size == len(y) or is_placed or not is_cheap or not set(method) <= set(PADDED_METHODS):
         return function(model, y, gamma, *method)
+    result = function(_standing_still(model, len(y), size), padded(np.asarray(y), size, np.nan), gamma, *method)
+    if jax.tree.leaves(result)[0].shape == gamma.shape:
+        return result
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[: len(y)], result))
+
+
+def _standing_still(model: Model, length: int, size: int) -> Model:
+    """With `size` rows, whose state stays as it is after the first `length`. An unstable one would overflow."""
     rows = {name: padded(np.asarray(getattr(model, name)), size) for name in varying_fields(model)}
-    result = function(replaced(model, **rows), padded(np.asarray(y), size, np.nan), gamma, *method)
-    if jax.tree.leaves(result)[0].shape != gamma.shape:
-        result = jax.device_put(take(jax.device_get(result), slice(len(y))))
-    return function(model, y, gamma, *method) if _may_have_overflowed(result, y) else result
-
-
-def _may_have_overflowed(result: PyTree, y: Array) -> bool:
-    """An unstable model can, while nothing is seen. Missing samples have NaN among their results anyway."""
-    is_whole = ~np.isnan(np.asarray(y).reshape(len(y), -1)).any(1)
-    leaves = map(np.asarray, jax.tree.leaves(result))
-    return any(np.isnan(leaf[is_whole] if leaf.shape[:1] == is_whole.shape else leaf).any() for leaf in leaves)
+    still = {"transition": np.eye(model.states), "process_cov": np.zeros((model.states,) * 2)}
+    for name, value in (still | {"state_offset": np.zeros(model.states)}).items():
+        if (own := getattr(model, name)) is not None:
+            rows[name] = padded(np.broadcast_to(own, (length, *value.shape)), size, value)
+    return replaced(model, **rows)

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Bool, Float, PyTree
 from gcvax.compilation.program import Program
 from gcvax.filters.arguments import checked_gamma, checked_model
 from gcvax.filters.recursion.step import Carry, advance, observe
+from gcvax.filters.recursion.univariate import measurements
 from gcvax.filters.scans.parallel import Span
 from gcvax.filters.scans.sequential import Report, Samples, nothing
 from gcvax.models.model import Model, spelled_out, varying_fields
@@ -166,6 +167,12 @@ def _undriven_modes(A: Matrix, Q: Matrix) -> tuple[Array, Array]:
     return (abs(iterate(_doublings(A), lambda _, M: M @ M, rest)) < eps).all(), log_radius < eps ** (1 / 4)
 
 
+def _one_step(model: Model, gamma: Scalar) -> Span:
+    full, no_mean = spelled_out(model), jnp.zeros((model.states, 1), gamma.dtype)
+    C, _, R, _ = measurements(full, jnp.zeros(model.outputs, gamma.dtype))
+    return Span(full.transition, no_mean, symmetric(full.process_cov), no_mean, C.T / (gamma * R) @ C)
+
+
 @Program
 def _solve(model: Model, gamma: Scalar) -> tuple[SteadyState, Array]:
     """The limits, and whether a filter with those gains forgets its start."""
@@ -173,7 +180,7 @@ def _solve(model: Model, gamma: Scalar) -> tuple[SteadyState, Array]:
     precision, full = jnp.finfo(gamma.dtype), spelled_out(model)
     doublings = _doublings(gamma)
     A, C, R = full.transition, full.observation, full.noise_cov
-    one_step = Span.of(model, jnp.zeros(model.outputs, gamma.dtype), gamma)
+    one_step = _one_step(model, gamma)
     P = iterate(doublings, lambda _, span: span.then(span), one_step).P  # (6)
     F = C @ P @ C.T + gamma * R
     K = solve(F, C @ P @ A.T).T

@@ -1,6 +1,7 @@
 """The GCV filter one sample at a time, as pure functions of a state."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
@@ -8,13 +9,16 @@ from gcvax.compilation.program import Program
 from gcvax.filters.arguments import checked, checked_model
 from gcvax.filters.methods import careful_form
 from gcvax.filters.recursion.forms import FORMS
+from gcvax.filters.recursion.information import Information
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.step import advance, begin, observe
-from gcvax.filters.recursion.zero_noise import is_zero
+from gcvax.filters.recursion.zero_noise import is_zero, start_variances
 from gcvax.filters.state import State
 from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_choice
+from gcvax.numerics.linalg import gram
 from gcvax.numerics.settings import pure
+from gcvax.numerics.trees import replaced
 
 
 @pure
@@ -45,7 +49,7 @@ def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[St
 
     Args:
         model: The model of this sample alone. Take it from a time-varying one with `model.at(k)`.
-        state: From `init`, `predict` or `step`.
+        state: From `init`, `predict` or `step`, or the `state` of what `filter` returned.
         y: The sample, a number or `(p,)`. NaN is missing.
         gamma: γ, the variance of the measurement noise. It may be 0.
 
@@ -69,7 +73,7 @@ def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[
 
     Args:
         model: The model of this sample alone. Take it from a time-varying one with `model.at(k)`.
-        state: From `init`, `predict` or `step`.
+        state: From `init`, `predict` or `step`, or the `state` of what `filter` returned.
         y: The sample, a number or `(p,)`. NaN is missing.
         gamma: γ, the variance of the measurement noise. It may be 0.
 
@@ -80,10 +84,10 @@ def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[
         [3.] [[2.]]
     """
     model = _constant(model, state)
-    if any(model.diffuse) and is_zero(gamma):
-        raise ValueError("With a diffuse start, single steps need a positive gamma. Call gcvax.filter for gamma=0.")
     y = y if hasattr(y, "shape") else jnp.asarray(y, state.carry.sums.ssr.dtype)
     model, y, gamma = checked(model, y[None], gamma)  # type: ignore[index]
+    if any(model.diffuse) and is_zero(gamma):
+        state = _ready_for_no_noise(model, state, gamma)
     return _update(model, state, y, gamma)
 
 
@@ -109,6 +113,18 @@ def _constant(model: Model, state: State) -> Model:
     if model.length is not None:
         raise ValueError("A step needs the model of one sample. Pass model.at(k) for a time-varying model.")
     return model
+
+
+@Program
+def _ready_for_no_noise(model: Model, state: State, gamma: Array) -> State:
+    """What `ready_for` does to a prior, for a state that has seen no sample."""
+    belief = state.carry.belief
+    if isinstance(belief, Information):
+        raise ValueError('method="information" divides by gamma, which is 0. Use "auto".')
+    variances = start_variances(model, gamma)[np.array(model.diffuse)] * (state.carry.sums.samples == 0)
+    spread = gram(belief.columns[:, :-1], variances)
+    belief, _ = belief.advance(replaced(model, transition=None, process_cov=spread, state_offset=None))
+    return State(state.carry._replace(belief=belief))
 
 
 @Program

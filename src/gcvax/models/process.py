@@ -13,12 +13,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, Float
 
+from gcvax.compilation.snapshot import Snapshot
 from gcvax.models import discretisation
 from gcvax.models.discretisation import Matrices, Steps
 from gcvax.models.model import Model, check_covariance
 from gcvax.numerics.checks import checked_count, checked_values, is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, block_diagonal
-from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.precision import cast, common_dtype, refuse_dates
 from gcvax.numerics.settings import enable_x64, own_settings, pure
 from gcvax.numerics.trees import assembled, replaced
 
@@ -53,7 +54,7 @@ class Process(eqx.Module):
         Osborne and Prvan (1988).
     """
 
-    drift: Matrix | Partial
+    drift: Matrix | Callable
     diffusion: Matrix
     observation: Vector
     initial_cov: Matrix
@@ -70,7 +71,7 @@ class Process(eqx.Module):
         stationary: bool | Sequence[bool] = False,
         substeps: int = 16,
     ) -> None:
-        self.drift = Partial(drift) if callable(drift) else _array(drift)
+        self.drift = Snapshot.of(drift, jax.ShapeDtypeStruct((), common_dtype())) if callable(drift) else _array(drift)
         self.diffusion, self.observation = _array(diffusion), _array(observation)
         n = self.observation.size
         matrix: Any = jax.eval_shape(lambda t: jnp.asarray(drift(t)), 0.0) if callable(drift) else self.drift
@@ -142,6 +143,7 @@ class Process(eqx.Module):
             >>> print(np.round(transition[0].diagonal(), 2))
             [-1. -1.]
         """
+        refuse_dates(period)
         is_valid = (period > 0) & (damping >= 0)
         period = checked_values(period, is_valid, "An oscillator needs a positive period and no negative damping.")
         ω = 2 * math.pi / period
@@ -204,7 +206,8 @@ class Process(eqx.Module):
 
     @pure
     def model(self, t: ArrayLike, weights: ArrayLike | None = None) -> Model:
-        """The `Model` of samples at the sorted times t, with optional positive weights."""
+        """The `Model` of samples at the sorted times t, which are numbers, with optional positive weights."""
+        refuse_dates(t)
         # Differences are taken before a time such as 1.7e9 s can be cut to float32.
         times: Any = np.asarray(t, float) if is_concrete(t) else jnp.asarray(t)
         if times.ndim != 1 or not times.size:
@@ -359,6 +362,7 @@ class Matern(Process):
 
 
 def _positive(name: str, value: Number, remedy: str = "") -> Number:
+    refuse_dates(value)
     return checked_values(value, value > 0, f"{name} must be positive, but is {value}.{remedy}")
 
 

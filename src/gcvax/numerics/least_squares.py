@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, DTypeLike, Float
 
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, gram, identity, ratio, solve_upper
-from gcvax.numerics.loop import plain_scan, sweep
+from gcvax.numerics.loop import sweep
 
 
 class Leftover(NamedTuple):
@@ -70,9 +70,6 @@ class LeastSquares(NamedTuple):
         raised = factor > 0
         variance = jnp.where(raised, factor, ratio(jnp.ones_like(weight), weight))
         return problem, Leftover(jnp.where(raised, 0, row[size:]), variance, raised)
-
-    def absorb_all(self, rows: Matrix, weights: Vector) -> "LeastSquares":
-        return plain_scan(lambda problem, row: (problem.absorb(*row)[0], None), self, (rows, weights))[0]
 
     def solve(self) -> "Solution":
         inverse = solve_upper(self.rows[:, :-1], identity(self.pivots))

@@ -1,5 +1,6 @@
 """Which floating-point type a computation runs in, and sums that keep their digits."""
 
+from datetime import date, timedelta
 from typing import Any
 
 import jax
@@ -27,10 +28,24 @@ def common_dtype(*values: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
+def refuse_dates(value: Any) -> None:
+    """As numbers they would be counts of their type's ticks, which may be days or nanoseconds."""
+    if isinstance(value, float) or not is_concrete(value):
+        return
+    values = np.asarray(value)
+    is_an_object = values.dtype.kind == "O" and any(isinstance(x, date | timedelta) for x in values.flat[:1])
+    if values.dtype.kind in "mM" or is_an_object:
+        raise TypeError(
+            "A model takes numbers, and dates or durations have no unit of their own. Count them in the unit of the "
+            'process, as in (t - t[0]) / np.timedelta64(1, "D").'
+        )
+
+
 def cast(value: Any, dtype: np.dtype) -> Array:
     """`value` as a JAX array of this type, with masked entries and NA as NaN."""
     if isinstance(value, jax.Array):
         return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
+    refuse_dates(value)
     if hasattr(value, "isna"):
         value = value.to_numpy(dtype=dtype, na_value=np.nan)
     if not is_concrete(value):

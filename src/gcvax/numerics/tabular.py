@@ -33,10 +33,13 @@ class Tabular:
         return pd.DataFrame(columns)
 
     def _columns(self) -> PyTree:
-        return OrderedDict(vars(self))
+        return OrderedDict(self._public())
+
+    def _public(self) -> list[tuple[str, Any]]:
+        return [(name, value) for name, value in vars(self).items() if not name.startswith("_")]
 
     def __repr__(self) -> str:
-        fields = (f"{name}={brief(value)}" for name, value in vars(self).items() if not name.startswith("_"))
+        fields = (f"{name}={brief(value)}" for name, value in self._public())
         return f"{type(self).__name__}({', '.join(fields)})"
 
 

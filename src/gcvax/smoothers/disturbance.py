@@ -4,11 +4,12 @@ It carries the adjoint r and its variance N. Like the filter's mean, r has a col
 each diffuse state, and the start that the whole series implies is put in at the end.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
@@ -16,8 +17,7 @@ from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.diffuse import Columns
 from gcvax.filters.recursion.step import Carry
 from gcvax.filters.recursion.univariate import in_turn
-from gcvax.filters.scans import folding
-from gcvax.filters.scans.parallel import predictions, update_all
+from gcvax.filters.scans import folding, parallel
 from gcvax.filters.scans.sequential import Samples
 from gcvax.filters.scans.sparse_transition import using_structure
 from gcvax.models.model import Model
@@ -38,7 +38,7 @@ from gcvax.numerics.linalg import (
     solve_lower,
     tidied,
 )
-from gcvax.numerics.trees import concatenate, prepend, take
+from gcvax.numerics.trees import concatenate, flatten, prepend, take
 from gcvax.smoothers.forward_backward import Posterior, Update, back, there, there_and_back, updated
 
 
@@ -112,30 +112,83 @@ def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Ca
     return final, found.posterior
 
 
+class Rest(NamedTuple):
+    """The samples after a fold, smoothed."""
+
+    last: Carry
+    adjoint: Adjoint  # at the fold
+    posterior: Posterior
+    has_failed: Array | bool = False
+
+
 def run_folding(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> Posterior:
     """`run`, with the diffuse start folded into P after the first samples, and taken out again on the way back."""
-
-    def smoothed(
-        timeline: Timeline, predicted: Covariance, y: Samples, later: Adjoint, start: Solution
-    ) -> tuple[Adjoint, Posterior]:
-        first, found = back(timeline, predicted, y, later, partial(_step, start, gamma))
-        return first, found.posterior
-
-    def without_start(timeline: Timeline, state: Carry, y: Samples) -> tuple[Carry, Adjoint, Posterior]:
-        last, predicted = using_structure(there, timeline, state, y, gamma)
-        return last, *smoothed(timeline, predicted, y, _nothing_later(last.belief), last.start.problem.solve())
-
     if not state.start.problem.pivots.size:
-        return without_start(timeline, state, y)[-1]
+        return _in_sequence(timeline, state, y, gamma).posterior
     if not (head := folding.head_length(state, len(y))):
         return run(timeline, state, y, gamma)[1]
+    return _after_a_head(head, _in_sequence, timeline, state, y, gamma)
+
+
+def run_parallel(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> Posterior:
+    """The same on blocks of samples side by side."""
+    head, length = parallel.layout(state, len(y))
+    if head == len(y):
+        return run(timeline, state, y, gamma)[1]
+    return _after_a_head(head, partial(_in_blocks, length), timeline, state, y, gamma)
+
+
+def _smoothed(
+    start: Solution, gamma: Scalar, timeline: Timeline, y: Samples, predicted: Covariance, later: Adjoint
+) -> tuple[Adjoint, Posterior]:
+    first, found = back(timeline, predicted, y, later, partial(_step, start, gamma))
+    return first, found.posterior
+
+
+def _after_a_head(
+    head: int, folded: Callable, timeline: Timeline, state: Carry, y: Samples, gamma: Scalar
+) -> Posterior:
     settled, predicted = there(timeline.part(slice(head)), state, y[:head], gamma)
     fold = folding.Fold.of(settled)
-    last, adjoint, later = without_start(timeline.part(slice(head, None)), fold.state, y[head:])
-    adjoint, start, cancels = _unfolded(adjoint, settled)
-    _, first = smoothed(timeline.part(slice(head)), predicted, y[:head], adjoint, start)
-    failed = fold.fails(last) | cancels
-    return folding.unless(failed, concatenate([first, later]), lambda: run(timeline, state, y, gamma)[1])
+    rest = folded(timeline.part(slice(head, None)), fold.state, y[head:], gamma)
+    adjoint, start, cancels = _unfolded(rest.adjoint, settled)
+    _, first = _smoothed(start, gamma, timeline.part(slice(head)), y[:head], predicted, adjoint)
+    failed = fold.fails(rest.last) | cancels | rest.has_failed
+    return folding.unless(failed, concatenate([first, rest.posterior]), lambda: run(timeline, state, y, gamma)[1])
+
+
+def _in_sequence(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> Rest:
+    last, predicted = using_structure(there, timeline, state, y, gamma)
+    return Rest(
+        last, *_smoothed(last.start.problem.solve(), gamma, timeline, y, predicted, _nothing_later(last.belief))
+    )
+
+
+def _in_blocks(length: int, timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> Rest:
+    """Going back through a block is r ← M r + r₀ and N ← M N Mᵀ + N₀, and such maps compose by associative scan."""
+
+    def as_a_map(timeline: Timeline, y: Samples, predicted: Covariance) -> Adjoint:
+        """With r = [M, r₀], and N₀."""
+
+        def step(later: Adjoint, model: Model, belief: Covariance, y: Vector) -> tuple[Adjoint, None]:
+            columns = jnp.pad(belief.mean, ((0, 0), (n, 0)))
+            return step_back(later, model, Covariance.without_sensitivities(columns, belief.cov), y, gamma)[0], None
+
+        return back(timeline, predicted, y, Adjoint(jnp.eye(n, n + 1, dtype=y.dtype), zero.N), step)[0]
+
+    def composed(later: Adjoint, earlier: Adjoint) -> Adjoint:
+        moved = later.through(earlier.r[:, :n].T)
+        return Adjoint(moved.r + earlier.r * (np.arange(n + 1) == n), moved.N + earlier.N)
+
+    n, zero, backwards = len(state.belief.cov), _nothing_later(state.belief), slice(None, None, -1)
+    blocks = parallel.Blocks.of(timeline, y, length)
+    last, predicted, _, has_failed = parallel.filtered(
+        blocks, state, gamma, lambda state, _: state.belief, reports_prediction=True
+    )
+    maps = prefixes(composed, take(blocks.each(as_a_map, predicted), backwards))
+    later = take(prepend(zero, Adjoint(maps.r[:-1, :, n:], maps.N[:-1])), backwards)
+    first, posterior = blocks.each(partial(_smoothed, last.start.problem.solve(), gamma), predicted, later)
+    return Rest(last, take(first, 0), flatten(posterior), has_failed)
 
 
 def _unfolded(adjoint: Adjoint, settled: Carry) -> tuple[Adjoint, Solution, Array]:
@@ -154,26 +207,3 @@ def _unfolded(adjoint: Adjoint, settled: Carry) -> tuple[Adjoint, Solution, Arra
     is_unknown = early.pivots == 0
     start = Solution(mean, jnp.where(is_unknown, early.inverse, W @ lower), jnp.where(is_unknown, 0, precisions))
     return Adjoint(columns, N), start, (left < 1 / folding.far(left)).any()
-
-
-def run_parallel(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:
-    """The same by associative scan: each backward step is r ← Lᵀ r + r₀ and N ← Lᵀ N L + N₀."""
-    predicted = predictions(timeline, state.belief, y, gamma)
-    final, _ = update_all(timeline, state, predicted, y, gamma)
-    start, zero = final.start.problem.solve(), _nothing_later(state.belief)
-    samples = timeline.rows, take(predicted, slice(-1)), y
-
-    def affine(row: PyTree, belief: Covariance, y: Vector) -> tuple[Matrix, Adjoint]:
-        model = timeline(row)
-        _, updates = updated(model, belief, y, gamma)
-        L, _ = in_turn(lambda L, u: (L - jnp.outer(u.gain, u.row @ L), None), identity(zero.N), updates)
-        return L if model.transition is None else model.transition @ L, in_turn(undo, zero, updates, reverse=True)[0]
-
-    def compose(later: tuple[Matrix, Adjoint], earlier: tuple[Matrix, Adjoint]) -> tuple[Matrix, Adjoint]:
-        return later[0] @ earlier[0], jax.tree.map(jnp.add, later[1].through(earlier[0]), earlier[1])
-
-    backwards = slice(None, None, -1)
-    _, adjoints = prefixes(compose, take(jax.vmap(affine)(*samples), backwards))
-    later = take(prepend(zero, take(adjoints, slice(-1))), backwards)
-    found = jax.vmap(lambda later, row, *rest: _step(start, gamma, later, timeline(row), *rest)[1])(later, *samples)
-    return final, found.posterior

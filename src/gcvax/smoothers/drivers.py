@@ -10,10 +10,10 @@ from gcvax.compilation.program import program
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, is_small, takes_a_model
 from gcvax.filters.padded_calls import with_padding
-from gcvax.filters.recursion.leading_gap import starts_late, waiting
+from gcvax.filters.recursion.leading_gap import waiting
 from gcvax.filters.recursion.step import begin
 from gcvax.filters.recursion.univariate import observed_noise
-from gcvax.filters.recursion.zero_noise import is_zero, may_be_zero
+from gcvax.filters.recursion.zero_noise import may_be_zero, ready_for
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
@@ -32,8 +32,9 @@ SMOOTHERS = {
     "rts": (rts.run, "covariance"),
     "square_root": (rts.run_square_root, "square_root"),
     "information": (rts.run_information, "information"),
-    "parallel": (disturbance.run_parallel, "covariance"),
 }
+# Those that fold a diffuse start into P.
+FOLDING = {"disturbance": disturbance.run_folding, "parallel": disturbance.run_parallel}
 # Durbin and Koopman's covariance is a difference that loses twice the digits the filter does.
 WIDE_PRIOR = 1e4
 
@@ -135,18 +136,15 @@ def disturbances(model: Model, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
     References:
         Durbin and Koopman (2012).
     """
-    return _disturbances(*checked(model, y, gamma))
+    model, y, gamma = checked(model, y, gamma)
+    return _disturbances(ready_for(model, gamma), y, gamma)
 
 
 def resolve(method: str, model: Model, y: Array, gamma: Scalar) -> tuple[str, Model]:
-    checked_choice("method", method, ("auto", *SMOOTHERS, "paige"))
+    checked_choice("method", method, ("auto", *SMOOTHERS, "parallel", "paige"))
     methods.require_noise(method, gamma)
     if method == "auto":
         method = methods.automatic(model, len(y), gamma, WIDE_PRIOR).replace("covariance", "disturbance")
-    if method == "square_root" and is_zero(gamma):
-        method = "rts"  # a factor cannot tell a variance of zero from its rounding, and would regress on that
-    if method == "parallel" and starts_late(model, y):
-        method = "disturbance"
     if method == "paige" and (size := len(y) * (model.states + model.outputs)) > paige.SIZE_LIMIT:
         raise ValueError(
             f'method="paige" solves all T (n + p) = {size} equations at once, and takes at most {paige.SIZE_LIMIT}. '
@@ -158,12 +156,10 @@ def resolve(method: str, model: Model, y: Array, gamma: Scalar) -> tuple[str, Mo
 def posterior(method: str, model: Model, y: Samples, gamma: Scalar) -> Posterior:
     if method == "paige":
         return paige.run(Timeline.of(model), y, methods.guarded(method, model, y, gamma))
+    timeline = Timeline.of(waiting(model, y))
+    if method in FOLDING:
+        return FOLDING[method](timeline, begin(model, "covariance"), y, gamma)
     run, form = SMOOTHERS[method]
-    timeline = Timeline.of(model if method == "parallel" else waiting(model, y))
-    if method == "disturbance":
-        return disturbance.run_folding(timeline, begin(model, form), y, gamma)
-    if method == "square_root":
-        gamma = jnp.where(gamma == 0, jnp.nan, gamma)
     return run(timeline, begin(model, form), y, methods.guarded(method, model, y, gamma))[1]
 
 

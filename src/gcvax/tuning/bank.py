@@ -10,6 +10,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
 
+from gcvax.compilation.snapshot import Snapshot
+from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked_samples
 from gcvax.filters.recursion.forms import FORMS
@@ -17,10 +19,10 @@ from gcvax.filters.recursion.scores import Scores
 from gcvax.numerics.checks import checked_choice, is_concrete, require, warn_caller
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import own_settings, pure
-from gcvax.numerics.trees import replaced
-from gcvax.tuning import sharding
+from gcvax.numerics.trees import replaced, take
+from gcvax.tuning import noise_scale, sharding
 from gcvax.tuning.criteria import CRITERIA
-from gcvax.tuning.grid import Grid
+from gcvax.tuning.grid import Grid, built
 from gcvax.tuning.grid_filters import Choice, GridFilters
 
 
@@ -41,6 +43,8 @@ class Bank(eqx.Module):
             whose transition leads *into* it; the prior is for the state before the first step.
         mesh: Split the grid over these devices.
 
+    Warns:
+        DoubtfulFitWarning: If GCV is to choose between shapes of `noise_cov`.
     Examples:
         >>> rng = np.random.default_rng(0)
         >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))
@@ -73,7 +77,12 @@ class Bank(eqx.Module):
         checked_choice("criterion", criterion, CRITERIA)
         mesh = None if mesh is None else sharding.automatic(mesh)
         share = 1 - forgetting if forgets else None
-        self._filters = GridFilters.start(build, Grid.of(grid), criterion, share, method, inputs, mesh)
+        points = Grid.of(grid)
+        if inputs is not None:  # build is then compiled into every update
+            build = Snapshot.of(build, take(points.points(), 0), jax.tree.map(jnp.asarray, inputs))
+        self._filters = GridFilters.start(build, points, criterion, share, method, inputs, mesh)
+        if self._filters.noise_log_det is not None:
+            _doubt_a_choice_of_noise(build, points, inputs)
 
     @property
     @pure
@@ -119,3 +128,18 @@ class Bank(eqx.Module):
             raise ValueError("Pass inputs with every sample if the bank was built with inputs, and never otherwise.")
         if plan.length is not None and is_concrete(position) and (end := int(position) + len(y)) > plan.length:
             raise ValueError(f"The model has {plan.length} rows, and none for sample {end}. For a stream, use inputs.")
+
+
+def _doubt_a_choice_of_noise(build: Callable, grid: Grid, inputs: PyTree) -> None:
+    """If the points differ in the shape of R. One that follows the inputs shows it only between two samples."""
+
+    def other(leaf: Array) -> Array:
+        return 1.1 * leaf + 0.1 if eqx.is_inexact_array(leaf) else leaf
+
+    def noise_cov(point: dict) -> Array:
+        return jnp.stack([built(build, point, *arguments)[0].noise_cov for arguments in examples])  # type: ignore[misc]
+
+    example = jax.tree.map(jnp.asarray, inputs)
+    examples = [()] if inputs is None else [(example,), (jax.tree.map(other, example),)]
+    if is_concrete(shapes_differ := noise_scale.differ(jax.vmap(noise_cov)(grid.points()))) and shapes_differ:
+        raise_doubts([noise_scale.GCV_CANNOT_CHOOSE])

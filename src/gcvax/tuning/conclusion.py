@@ -12,7 +12,7 @@ from gcvax.filters.recursion.scores import Sums
 from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence
 from gcvax.tuning.criteria import OwnCriterion, score_of
-from gcvax.tuning.curvature import Curvature
+from gcvax.tuning.curvature import Curvature, without_derivatives
 from gcvax.tuning.result import AT_BOUND, NON_FINITE, Tuned
 from gcvax.tuning.search import Found
 from gcvax.tuning.space import Space
@@ -26,23 +26,28 @@ class Ending(NamedTuple):
     unit: Scalar  # what a criterion that is not relative was divided by
     sums: Sums | None  # "log_likelihood" needs none
     scale_is_free: Either
+    noise_is_misjudged: Either
 
 
 def concluded(criterion: str | OwnCriterion, space: Space, found: Found, ending: Ending, diffuse: int) -> Tuned:
-    (descent, curvature, rival), (x, least, unit, _, scale_is_free) = found, ending
+    (descent, curvature, rival), (x, least, unit, _, scale_is_free, noise_is_misjudged) = found, ending
     figures = _figures(criterion, ending)
-    cov = None if curvature is None else _cov(space, descent.best.at, curvature, figures.nats)
+    std, cov = jnp.full_like(x, jnp.nan), None
+    if curvature is not None:
+        std, cov = _errors(space, descent.best.at, curvature, figures.nats)
     at_end = (False if curvature is None else curvature.flat) & jnp.asarray(space.flags()) & ~scale_is_free
     beyond_path = descent.best.at[descent.path.shape[1] :]
     path = jax.vmap(lambda row: space.declared(space.unravel(jnp.append(row, beyond_path))))(descent.path)
+    history = score_of(criterion, descent.values, unit)
+    std, cov, path, history = without_derivatives(lax.stop_gradient((std, cov, path, history)), jnp.append(x, least))
     return Tuned(
         params=space.at(space.unravel(x)),
         score=score_of(criterion, least, unit),
-        history=score_of(criterion, descent.values, unit),
-        path=lax.stop_gradient(path),
+        history=history,
+        path=path,
         steps=descent.steps,
         scale_is_free=scale_is_free,
-        std=ravel_pytree(space.start())[1](jnp.full_like(x, jnp.nan) if cov is None else jnp.sqrt(jnp.diag(cov))),
+        std=ravel_pytree(space.start())[1](std),
         cov=cov,
         flat=space.unravel(at_end),
         log_likelihood=figures.log_likelihood,
@@ -50,6 +55,7 @@ def concluded(criterion: str | OwnCriterion, space: Space, found: Found, ending:
         _status=jnp.where(at_end.any() & (descent.status != NON_FINITE), AT_BOUND, descent.status),
         _rival=score_of(criterion, jnp.where(jnp.isfinite(rival), rival, jnp.nan), unit),
         _smoothed_share=lax.stop_gradient(figures.smoothed_share),
+        _noise_is_misjudged=noise_is_misjudged,
     )
 
 
@@ -60,7 +66,7 @@ class _Figures(NamedTuple):
 
 
 def _figures(criterion: str | OwnCriterion, ending: Ending) -> _Figures:
-    _, least, unit, sums, _ = ending
+    least, unit, sums = ending.least, ending.unit, ending.sums
     if sums is None or criterion == "log_likelihood":
         return _Figures(-unit * least, unit, 0 * unit)
     if criterion == "gcv":
@@ -71,9 +77,11 @@ def _figures(criterion: str | OwnCriterion, ending: Ending) -> _Figures:
     return _Figures(sums.scores().log_likelihood, unit, 0 * unit)
 
 
-def _cov(space: Space, x: Vector, curvature: Curvature, nats: Scalar) -> Matrix:
-    """Of the parameters, to first order. NaN for those that follow a flat coordinate."""
+def _errors(space: Space, x: Vector, curvature: Curvature, nats: Scalar) -> tuple[Vector, Matrix]:
+    """The errors and the covariance of the parameters, to first order. NaN if they follow a flat coordinate."""
     slopes = jax.jacfwd(space.values)(x)
     is_unknown = ((slopes != 0) & curvature.flat).any(1) | ~slopes.any(1)
-    cov = congruence(slopes, curvature.inverse) / nats
-    return lax.stop_gradient(jnp.where(is_unknown | is_unknown[:, None], jnp.nan, cov))
+    # The square of a standard error may overflow where the error itself does not.
+    sizes = jnp.where(is_unknown, jnp.nan, abs(slopes).max(1))
+    relative = congruence(jnp.where(is_unknown[:, None], 0, slopes / sizes[:, None]), curvature.inverse) / nats
+    return sizes * jnp.sqrt(jnp.diag(relative)), sizes[:, None] * relative * sizes

@@ -14,9 +14,13 @@ from jaxtyping import Bool, PyTree
 from gcvax.numerics.control_flow import each_row, library
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.settings import own_settings
+from gcvax.tuning.descent import Point
 
 # A declared coordinate is flat if the samples leave it more uncertain than this. For a variance, e⁸ is 3,000-fold.
 FLAT = 8.0
+# Unless it lies in a dip. On the way to an end, the log of a variance bends as much as it slopes, and that of a
+# standard deviation twice as much. In a dip the slope vanishes.
+DIP = 4.0
 
 
 class Curvature(NamedTuple):
@@ -29,22 +33,24 @@ class Curvature(NamedTuple):
         return cls(xp.diag(0 * x), xp.zeros(len(x), bool))
 
     @classmethod
-    def at(cls, gradient: Callable, x: Vector, units: Vector, declared: np.ndarray, weight: Scalar) -> "Curvature":
+    def at(cls, point_at: Callable, minimum: Point, units: Vector, declared: np.ndarray, weight: Scalar) -> "Curvature":
         """`weight` times the objective counts as minus a log-likelihood.
 
         Differencing the gradient keeps two thirds of the digits, and compiles far faster than its derivative.
         """
-        xp = library(x)
-        steps = np.finfo(x.dtype).eps ** (1 / 3) * xp.diag(units)
-        ahead, behind = xp.split(each_row(gradient, x + xp.vstack([steps, -steps])), 2)
+        x, xp, eps = minimum.at, library(minimum), np.finfo(minimum.at.dtype).eps
+        steps = eps ** (1 / 3) * xp.diag(units)
+        ahead, behind = xp.split(each_row(lambda x: point_at(x).gradient, x + xp.vstack([steps, -steps])), 2)
         half = xp.nan_to_num((ahead - behind) / (4 * xp.diag(steps)[:, None]))
         information = weight * (half + half.T)
         # An undeclared coordinate has no natural unit, so it is measured by its own information.
         own = xp.diag(information)
         scale = xp.where(declared | (own <= 0), units, 100 / xp.sqrt(abs(own)))
         sizes, directions = xp.linalg.eigh(xp.nan_to_num(scale[:, None] * information * scale, posinf=0, neginf=0))
-        vagueness = directions**2 @ (1 / xp.maximum(sizes, 1e-5))
-        known = xp.where(sizes > 1 / (10 * FLAT) ** 2, 1 / sizes, 0)
+        slopes = weight * abs(scale * minimum.gradient) @ directions**2
+        is_a_dip = sizes > DIP * (slopes + weight * eps ** (2 / 3))
+        vagueness = directions**2 @ xp.where(is_a_dip, 0, 1 / xp.maximum(sizes, 1e-5))
+        known = xp.where(is_a_dip | (sizes > 1 / (10 * FLAT) ** 2), 1 / sizes, 0)
         directions = scale[:, None] * directions
         return cls(weight * (directions * known) @ directions.T, vagueness > FLAT**2)
 
@@ -86,3 +92,22 @@ def _as_inverse_hessian_jvp(objective: Callable, primals: tuple, tangents: tuple
     inverse = _as_inverse_hessian(objective, *primals)
     _, change = jax.jvp(lambda x, operands: jax.hessian(objective)(x, *operands), primals[1:], tangents[1:])
     return inverse, -inverse @ change @ inverse
+
+
+@jax.custom_jvp
+def without_derivatives(figures: PyTree, minimum: Vector) -> PyTree:
+    """Figures that follow from a minimum in a way that is not differentiated. Their derivatives are NaN, not zero."""
+    return figures
+
+
+@without_derivatives.defjvp
+def _without_derivatives_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    def unknown(_: Callable, change: Array) -> Array:
+        return jnp.where(change == 0, 0, jnp.full_like(change, jnp.nan))
+
+    # A product with NaN would spoil every gradient, as the weight of a figure that is not read may be stored as zero.
+    def of_one(figure: Array) -> Array:
+        moves = jnp.broadcast_to(tangents[1].sum(), figure.shape).astype(figure.dtype)
+        return jax.lax.custom_linear_solve(lambda change: change, moves, unknown, symmetric=True)
+
+    return without_derivatives(*primals), jax.tree.map(of_one, primals[0])

@@ -27,7 +27,7 @@ from gcvax.numerics.loop import in_chunks, scan
 from gcvax.numerics.precision import cast
 from gcvax.numerics.tabular import Tabular
 from gcvax.numerics.trees import fill_to_multiple, replaced, take
-from gcvax.tuning import sharding
+from gcvax.tuning import noise_scale, sharding
 from gcvax.tuning.criteria import CRITERIA
 from gcvax.tuning.grid import Grid, built, split_by_dependence
 
@@ -42,7 +42,8 @@ class Choice(Tabular, eqx.Module):
     Attributes:
         params: Its parameters.
         index: Its place in the flattened grid. Of points that tie to rounding, the first is taken.
-        score: Its value of the criterion; `inf` while no point has a score.
+        score: Its value of the criterion; `inf` while no point has a score. If the points differ in R, GCV is
+            multiplied by the geometric mean of the variances in R.
         at_edge: Whether a point on the grid's edge is the best or ties with it.
         scores: All its `Scores`.
         mean: Its filtered state.
@@ -89,6 +90,7 @@ class GridFilters(eqx.Module):
     state: Carry
     share: Scalar | None  # 1 − forgetting
     position: Int[Array, ""] | np.int32  # samples taken
+    noise_log_det: Float[Array, " points"] | None = None  # Σ log det R, if GCV compares points whose R differ
 
     @classmethod
     def start(
@@ -112,7 +114,7 @@ class GridFilters(eqx.Module):
         if inputs is None:
             # A structure found in the values counts only if all points share it.
             in_blocks = share is None and own[0].transition is None and own[0].process_cov is None
-            method = methods.resolve(method, model, jnp.zeros(1), gamma, in_blocks=in_blocks)[0]
+            method = methods.chosen(method, methods.simplified(model), jnp.zeros(1), gamma, in_blocks=in_blocks)
         elif method == "auto":
             method = methods.careful_form(model, gamma)
         siblings = _siblings(build, grid) if method == "blocked" and mesh is None else 1
@@ -120,9 +122,11 @@ class GridFilters(eqx.Module):
             method, criterion, build if arguments else None, mesh, model.outputs, model.length, model.states, siblings
         )
         state = _initial.plain(method, own, shared, points)
+        log_det = jnp.zeros_like(state.sums.ssr) if criterion == "gcv" and own[0].noise_cov is not None else None
         if arguments:
             own, shared = points, None
-        return cls(plan, grid, own, shared, state, None if share is None else cast(share, gamma.dtype), np.int32(0))
+        share = None if share is None else cast(share, gamma.dtype)
+        return cls(plan, grid, own, shared, state, share, np.int32(0), log_det)
 
     def run(self, samples: PyTree) -> tuple["GridFilters", Choice]:
         """The filters after these samples, and the best of them at each."""
@@ -173,13 +177,30 @@ def _initial(method: str, own: PyTree, shared: PyTree, points: PyTree) -> Carry:
 
 def _operands(filters: GridFilters, samples: PyTree) -> tuple[PyTree, PyTree]:
     """What has an entry for each point, and what the points share."""
-    return (filters.own, filters.state), (filters.shared, filters.share, filters.position, samples)
+    return (filters.own, filters.state, filters.noise_log_det), (
+        filters.shared,
+        filters.share,
+        filters.position,
+        samples,
+    )
 
 
-def _filter(plan: Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[Carry, PyTree]:
-    """One point's filter over a chunk."""
-    (own, state), (shared, share, position, (y, inputs)) = point, common
+def _point(plan: Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[Carry, PyTree, Array | None]:
+    """One point over a chunk: its last state, its `summary` at each sample, and its Σ log det R at each."""
+    (own, state, log_det), (shared, share, position, (y, inputs)) = point, common
+    last, summaries = _filter(plan, fresh, own, state, common)
+    if log_det is None:
+        return last, summaries, None
+    if plan.build is None:
+        terms = noise_scale.log_dets(eqx.combine(own, shared)[0].at(position + jnp.arange(len(y))), y)
+    else:
+        terms = jax.vmap(lambda y, row: noise_scale.log_dets(built(plan.build, own, row)[0], y[None])[0])(y, inputs)  # type: ignore[arg-type]
+    kept = jnp.where(jnp.isnan(y).all(1), 1, 1 - (0 if share is None else share)).astype(terms.dtype)
+    return last, summaries, scan(lambda total, row: (row[0] * total + row[1],) * 2, log_det, (kept, terms))[1]
 
+
+def _filter(plan: Plan, fresh: bool, own: PyTree, state: Carry, common: PyTree) -> tuple[Carry, PyTree]:
+    shared, share, position, (y, inputs) = common
     if plan.build is not None:
 
         def arrive(state: Carry, sample: tuple) -> tuple[Carry, PyTree]:
@@ -211,15 +232,15 @@ def _forgetting(timeline: Timeline, state: Carry, y: Array, gamma: Scalar, share
 
 
 @program(0, 1)
-def _filters(plan: Plan, fresh: bool, points: PyTree, common: PyTree) -> tuple[Carry, PyTree]:
-    def function(points: PyTree, common: PyTree) -> tuple[Carry, PyTree]:
-        one = partial(_filter, plan, fresh, common=common)
+def _filters(plan: Plan, fresh: bool, points: PyTree, common: PyTree) -> PyTree:
+    def function(points: PyTree, common: PyTree) -> PyTree:
+        one = partial(_point, plan, fresh, common=common)
         if plan.siblings == 1:
             return jax.vmap(one)(points)
 
         def family(_: None, points: PyTree) -> tuple[None, PyTree]:
-            (model, gammas), states = points
-            return None, jax.vmap(lambda gamma, state: one(((take(model, 0), gamma), state)))(gammas, states)
+            (model, gammas), *carried = points
+            return None, jax.vmap(lambda gamma, *own: one(((take(model, 0), gamma), *own)))(gammas, *carried)
 
         return in_chunks(family, None, points, plan.siblings)[1]
 
@@ -231,8 +252,9 @@ def _filters(plan: Plan, fresh: bool, points: PyTree, common: PyTree) -> tuple[C
 @Program
 def _chosen(filters: GridFilters, blocks: list[PyTree], wanted: Array | None = None) -> tuple[GridFilters, Choice]:
     grid, plan = filters.grid, filters.plan
-    state, reports = joined(blocks, len(filters.state.sums.ssr))
-    score = CRITERIA[plan.criterion](reports[0].scores())
+    state, reports, log_dets = joined(blocks, len(filters.state.sums.ssr))
+    judged = reports[0] if log_dets is None else noise_scale.evened(reports[0], log_dets)
+    score = CRITERIA[plan.criterion](judged.scores())
     score = jnp.where(jnp.isnan(score), jnp.inf, score)
     # On a plateau, rounding must not decide: it differs with how the stream was cut.
     least = score.min(0)
@@ -245,7 +267,8 @@ def _chosen(filters: GridFilters, blocks: list[PyTree], wanted: Array | None = N
     at_edge = (tied & edge[:, None]).any(0) & jnp.isfinite(least)
     choice = Choice(take(grid.points(), index), index, score, at_edge, sums.scores(), mean, variance)
     position = jnp.minimum(filters.position + len(index), LAST_POSITION)
-    return replaced(filters, state=state, position=position), _readable(choice, plan)
+    log_det = None if log_dets is None else log_dets[:, -1]
+    return replaced(filters, state=state, position=position, noise_log_det=log_det), _readable(choice, plan)
 
 
 @program(2, 3)

@@ -5,17 +5,39 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import PyTree
+from jaxtyping import Bool, PyTree
 
 from gcvax.filters import drivers
 from gcvax.filters.recursion.scores import Sums
-from gcvax.models.model import spelled_out
+from gcvax.filters.scans.sequential import Samples
+from gcvax.models.model import Model, spelled_out
+from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.tuning import noise_scale
 from gcvax.tuning.criteria import OwnCriterion, is_relative
 from gcvax.tuning.grid import built
+from gcvax.tuning.parameters import Positive
 from gcvax.tuning.space import Space
+
+
+class Pooling(NamedTuple):
+    """How the sums of one series become those that the criterion reads."""
+
+    has_series: bool = False  # along the first axis of y
+    evens_noise: bool = False  # as GCV needs when R is tuned
+
+    def sums(self, sums_of: Callable[[Samples], Sums], model: Model, y: Array) -> Sums:
+        """Those of independent series add up."""
+
+        def of_one(y: Array) -> tuple[Sums, Scalar | None]:
+            samples = y.reshape(len(y), -1)
+            return sums_of(samples), noise_scale.log_dets(model, samples).sum() if self.evens_noise else None
+
+        sums, log_det = jax.tree.map(jnp.sum, jax.vmap(of_one)(y)) if self.has_series else of_one(y)
+        return sums if log_det is None else noise_scale.evened(sums, log_det)
 
 
 class Problem(NamedTuple):
@@ -23,34 +45,47 @@ class Problem(NamedTuple):
     y: Array
     criterion: str | OwnCriterion
     method: str
-    has_series: bool  # along the first axis of y
+    pooling: Pooling = Pooling()
+    gcv_judges_noise: bool = False  # whether the criterion reads GCV, and the parameters reach R
 
     def sums(self, params: PyTree) -> Sums:
         model, gamma = built(self.build, params, zero=True)
-        return over_series(lambda y: drivers.sums(model, y, gamma, self.method), self.y, self.has_series)
+        return self.pooling.sums(lambda y: drivers.sums(model, y, gamma, self.method), model, self.y)
 
-    def scale_is_free(self, space: Space) -> Array:
-        """Whether some direction scales γ R, Q and P0 alike, unseen, and moves nothing else. By least squares."""
+    def scale_is_free(self, space: Space) -> Bool[Array, ""]:
+        """Whether some direction scales γ R, Q and P0 alike, unseen, and moves nothing else."""
         if not is_relative(self.criterion):
             return jnp.asarray(False)
+        return self._scaling(space, True)[1] < 1e-2
 
-        def parts(point: PyTree) -> tuple[PyTree, PyTree]:
-            model, gamma = built(self.build, space.at(point), zero=True)
+    def rescaled(self, space: Space, misfit: Scalar) -> Vector:
+        """The start, with its `Positive` parameters moved so that the log of each variance grows by `misfit`."""
+        return space.ravel(space.start()) + misfit * self._scaling(space, space.flags(Positive))[0]
+
+    def noise_is_misjudged(self, space: Space, x: Vector) -> Bool[Array, ""]:
+        """Whether GCV has led from the start to an R that it cannot judge."""
+        if not self.gcv_judges_noise:
+            return jnp.asarray(False)
+        ends = [built(self.build, space.at(point), zero=True)[0] for point in (space.start(), space.unravel(x))]
+        covs = jnp.stack([spelled_out(model).noise_cov for model in ends])
+        return noise_scale.differ(covs, in_size_too=not self.pooling.evens_noise)
+
+    def _scaling(self, space: Space, may_move: np.ndarray | bool) -> tuple[Vector, Scalar]:
+        """The direction that comes closest to scaling γ R, Q and P0 alike and alone, and its greatest error."""
+
+        def parts(x: Vector) -> tuple[PyTree, PyTree]:
+            model, gamma = built(self.build, space.at(space.unravel(x)), zero=True)
             model = spelled_out(model)
             rest = model.transition, model.observation, model.initial_mean, model.state_offset, model.observation_offset
             return (gamma * model.noise_cov, model.process_cov, model.initial_cov), rest
 
-        start, unravel = ravel_pytree(space.start())
-        values, push = jax.linearize(lambda x: ravel_pytree(parts(unravel(x)))[0], start)
-        scaled = jnp.arange(len(values)) < sum(leaf.size for leaf in parts(space.start())[0])
-        size = jnp.where(values == 0, 1, values)
-        wanted = jnp.where(scaled & (values != 0), 1, 0).astype(values.dtype)
-        pull = jax.linear_transpose(lambda direction: push(direction) / size, start)
-        steps = min(200, 3 * len(start))
-        direction, _ = cg(lambda x: pull(push(x) / size)[0], pull(wanted)[0], tol=1e-6, maxiter=steps)
-        return lax.stop_gradient(abs(push(direction) / size - wanted).max() < 1e-2)
+        def relative_change(direction: Vector) -> Vector:
+            return push(direction * may_move) / jnp.where(values == 0, 1, values)
 
-
-def over_series(sums_of: Callable[[Array], Sums], y: Array, has_series: bool) -> Sums:
-    """The sums of independent series add up."""
-    return jax.tree.map(jnp.sum, jax.vmap(sums_of)(y)) if has_series else sums_of(y)
+        start = space.ravel(space.start())
+        values, push = jax.linearize(lambda x: ravel_pytree(parts(x))[0], start)
+        is_variance = jnp.arange(len(values)) < sum(leaf.size for leaf in jax.eval_shape(parts, start)[0])
+        wanted = (is_variance & (values != 0)).astype(values.dtype)
+        pull, steps = jax.linear_transpose(relative_change, start), min(200, 3 * len(start))
+        direction, _ = cg(lambda x: pull(relative_change(x))[0], pull(wanted)[0], tol=1e-6, maxiter=steps)
+        return lax.stop_gradient((direction, abs(relative_change(direction) - wanted).max()))

@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from gcvax.doubts import Argument, Doubt, Remedy
+from gcvax.doubts import Argument, Call, Doubt, Remedy
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.tabular import Tabular, brief
 from gcvax.numerics.trees import take
+from gcvax.tuning.noise_scale import GCV_CANNOT_CHOOSE
 
 STATUSES = ("max_steps", "converged", "stalled", "non_finite", "at_bound")
 MAX_STEPS, CONVERGED, STALLED, NON_FINITE, AT_BOUND = range(5)
@@ -30,7 +31,8 @@ class Tuned(Tabular, eqx.Module):
         steps: The steps that it took.
         scale_is_free: Whether the parameters can scale γ, Q and P0 together, unseen by the criterion.
         std: Standard errors from the Hessian, shaped like `params`. They are NaN for GCV, for a
-            parameter that is `flat`, and for more than 64 parameters.
+            parameter that is `flat`, and for more than 64 parameters. Their own derivatives are NaN, as are those
+            of `cov`, `history` and `path`.
         cov: The covariance of all that was tuned, in the order of `ravel_pytree`, and NaN where `std` is. It is None
             for more than 64 parameters. A criterion of one's own is taken for minus a log density.
         flat: Whether each parameter lies where the criterion no longer depends on it, as a variance near zero does.
@@ -60,6 +62,7 @@ class Tuned(Tabular, eqx.Module):
     _rival: Scalar  # the best score at which a descent converged clearly higher, or NaN
     _smoothed_share: Scalar  # for GCV, δ / t
     cov: Float[Array, "d d"] | None = None
+    _noise_is_misjudged: Bool[Array, ""] | bool = False
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -80,7 +83,14 @@ class Tuned(Tabular, eqx.Module):
     def doubts(self) -> tuple[Doubt, ...]:
         """Reasons not to trust the result. They are also warned of, except under a JAX transformation."""
         require(jnp.ndim(self.score) == 0, "This is a batch of results. Pick one with jax.tree.map.")
-        doubts = []
+        doubts = [GCV_CANNOT_CHOOSE] if self._noise_is_misjudged else []
+        if self._status == NON_FINITE or not np.isfinite(self.score):
+            finding = "The search met a score or a gradient that is not finite, and found no way past it to a minimum."
+            remedies = (
+                Remedy("check that {} is finite at the start", Call("score")),
+                Remedy("declare each variance {}", Call("Positive")),
+            )
+            doubts.append(Doubt.of("non_finite", finding, remedies))
         if self.scale_is_free:
             finding = (
                 "The parameters can scale gamma, process_cov and initial_cov together, which the criterion cannot see, "

@@ -13,8 +13,10 @@ from jaxtyping import Bool, Int
 
 from gcvax.numerics.control_flow import choose, cond, library, while_loop
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
+from gcvax.tuning.centre import off_any_plateau
 from gcvax.tuning.curvature import Curvature
 from gcvax.tuning.descent import Descent, Point
+from gcvax.tuning.parameters import Positive
 from gcvax.tuning.result import CONVERGED, MAX_STEPS
 from gcvax.tuning.space import Space, lattice
 from gcvax.tuning.units import measured
@@ -63,12 +65,13 @@ def search(objective: Objective, descend: Callable, blank: Descent, space: Space
     if not (points := max(plan.grid, FEWEST_POINTS * plan.persists) * (dimensions > 0)):
         return refined(nothing, start[None])
     shares = xp.asarray(lattice(MOST_ROUNDS * points, dimensions + 1), start.dtype).reshape(MOST_ROUNDS, points, -1)
-    shares = shares[..., _ranks(objective, start, dimensions)]
+    centre = off_any_plateau(objective.values, start, space.flags(Positive), DISTINCT / objective.weight)
+    shares = shares[..., _ranks(objective, centre, dimensions)]
 
     def next_round(last: _Round) -> _Round:
         is_first, best = last.number == 0, last.found.descent.best
         widening = 1 + last.number % 4 / 2
-        candidates = xp.vstack([start, space.drawn(start, best.at, last.moved, shares[last.number], widening)])
+        candidates = xp.vstack([start, space.drawn(centre, best.at, last.moved, shares[last.number], widening)])
         places = xp.arange(len(candidates))
         is_offered = xp.where(is_first, places <= plan.grid, places > 0)
         values = xp.where(is_offered, objective.values(candidates), np.inf)
@@ -133,8 +136,7 @@ def _refined(
     found, _, units, _ = while_loop(lambda last: last.goes_on & (last.number < turns), turn, first, objective.weight)
     if found.curvature is None:
         return found
-    x = found.descent.best.at
-    curvature = Curvature.at(lambda x: objective.point(x).gradient, x, units, ~is_plain, objective.weight)
+    curvature = Curvature.at(objective.point, found.descent.best, units, ~is_plain, objective.weight)
     return found._replace(curvature=curvature)
 
 

@@ -21,7 +21,7 @@ from gcvax.filters.arguments import checked_gamma, checked_model
 from gcvax.filters.likelihood import augmented, collapsing
 from gcvax.filters.likelihood.adjoint import Patterns
 from gcvax.filters.recursion.scores import Sums
-from gcvax.filters.recursion.zero_noise import is_zero, ready_for
+from gcvax.filters.recursion.zero_noise import ready_for
 from gcvax.models.model import Model
 from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Scalar, Vector
@@ -29,7 +29,7 @@ from gcvax.numerics.trees import replaced
 from gcvax.tuning.criteria import OwnCriterion, any_objective, own_unit
 from gcvax.tuning.descent import Point
 from gcvax.tuning.grid import built, dependence
-from gcvax.tuning.problem import Problem, over_series
+from gcvax.tuning.problem import Pooling, Problem
 from gcvax.tuning.space import Space
 
 
@@ -54,8 +54,7 @@ class Route(NamedTuple):
     """How to compute the sums."""
 
     method: str  # "augmented", or one of `score`
-    has_series: bool
-    is_noiseless: bool = False
+    pooling: Pooling
     with_gcv: bool = True
     in_matrices: bool = True  # whether the parameters reach A or C
 
@@ -90,15 +89,14 @@ def _pulled_back(pullback: Callable, weights: PyTree) -> PyTree:
 def _sums_of(route: Route, parts: Built, y: Array, patterns: Patterns) -> Sums:
     model, gamma = parts.whole()
     if route.method != "augmented":
-        return over_series(lambda y: drivers.sums(model, y, gamma, route.method), y, route.has_series)
+        return route.pooling.sums(lambda y: drivers.sums(model, y, gamma, route.method), model, y)
     model = checked_model(model, y)
-    model, gamma = ready_for(model, 0.0) if route.is_noiseless else model, checked_gamma(gamma, model)
+    model, gamma = ready_for(model, gamma), checked_gamma(gamma, model)
 
     def of_one(samples: Array) -> Sums:
-        samples = samples.reshape(len(samples), -1)
         return augmented.sums(model, samples, gamma, patterns, route.with_gcv, route.in_matrices)
 
-    return over_series(of_one, y, route.has_series)
+    return route.pooling.sums(of_one, model, y)
 
 
 _sums = Program(_sums_of, (0,))
@@ -124,6 +122,11 @@ def _own_unit(criterion: OwnCriterion, space: Space, sums: Sums) -> Scalar:
     return own_unit(criterion, sums.scores(), space.at(space.start()))
 
 
+def reads_gcv(criterion: str | OwnCriterion, space: Space) -> bool:
+    """Whether it depends on t − δ or S."""
+    return _reads_gcv(criterion, space) if callable(criterion) else criterion == "gcv"
+
+
 @partial(filtered, plain=True)
 def _reads_gcv(criterion: OwnCriterion, space: Space) -> bool:
     def objective(one: Scalar) -> Scalar:
@@ -147,7 +150,7 @@ class Stages:
         self._problem, self._space, self._padded_y = problem, space, problem.y
         self._fixed_patterns: Patterns | None = None
         self.start = np.asarray(first_point(space))
-        self._routes = [Route(problem.method, problem.has_series)]
+        self._routes = [Route(problem.method, problem.pooling)]
         if may_augment:
             self._routes = [*self._augmented(self._built(self.start)[0]), *self._routes]
         self.unit = (~np.isnan(problem.y)).sum().astype(problem.y.dtype) / 2
@@ -176,17 +179,16 @@ class Stages:
 
     def _augmented(self, start: Built) -> list[Route]:
         """That route, unless it would take too much memory, or cannot serve the start."""
-        (model, gamma), varied, criterion = start.whole(), start.varied[0], self._problem.criterion
+        (model, _), varied, criterion = start.whole(), start.varied[0], self._problem.criterion
         # Decorrelating the outputs mixes C with R.
         reaching = [varied.transition, varied.observation, varied.noise_cov if model.outputs > 1 else None]
         in_matrices = any(field is not None for field in reaching)
         if collapsing.pays(model) or not augmented.fits_in_memory(model, self._problem.y, in_matrices):
             return []
-        if model.length is None and not self._problem.has_series:
+        if model.length is None and not self._problem.pooling.has_series:
             y = np.asarray(self._problem.y)
             self._padded_y = jax.device_put(padded(y, fine_size_class(len(y)), np.nan))
-        with_gcv = _reads_gcv(criterion, self._space) if callable(criterion) else criterion == "gcv"
-        route = Route("augmented", self._problem.has_series, is_zero(gamma), with_gcv, in_matrices)
+        route = Route("augmented", self._problem.pooling, reads_gcv(criterion, self._space), in_matrices)
         return [route] if _are_known(self._along(route, start, True)[0]) else []
 
     def _filtered(self, parts: Built, with_pullback: bool) -> tuple[Sums, Callable | None]:

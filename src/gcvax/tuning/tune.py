@@ -1,6 +1,7 @@
 """`tune`: any parameters of any model, by gradient."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,10 +13,12 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, PyTree
 
 from gcvax.compilation.program import filtered, is_early, runs_on_a_cpu_now
+from gcvax.compilation.snapshot import Snapshot
 from gcvax.compilation.store import signature
 from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, checked_model
+from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.zero_noise import is_zero
 from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_choice, checked_count, is_concrete, require
@@ -25,16 +28,19 @@ from gcvax.numerics.loop import mapped
 from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast
 from gcvax.numerics.settings import pure
+from gcvax.numerics.trees import assembled
+from gcvax.tuning.centre import in_the_units_of_the_samples
 from gcvax.tuning.conclusion import Ending, concluded
 from gcvax.tuning.criteria import SEARCHED, OwnCriterion, any_objective, is_relative, own_unit
 from gcvax.tuning.curvature import as_minimum
 from gcvax.tuning.descent import Descent, Point, by_bfgs, by_optax
-from gcvax.tuning.grid import MOST_POINTS, built
-from gcvax.tuning.problem import Problem
+from gcvax.tuning.grid import MOST_POINTS, built, dependence
+from gcvax.tuning.parameters import Positive
+from gcvax.tuning.problem import Pooling, Problem
 from gcvax.tuning.result import Tuned
 from gcvax.tuning.search import Objective, Plan, search
 from gcvax.tuning.space import Space
-from gcvax.tuning.stages import Stages, built_at, first_point, is_valid
+from gcvax.tuning.stages import Stages, built_at, first_point, is_valid, reads_gcv
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -44,6 +50,8 @@ COSTLY = 50_000  # samples times the square of the states
 
 _concluded = filtered(concluded, plain=True)
 _scale_is_free = filtered(Problem.scale_is_free, plain=True)
+_rescaled = filtered(Problem.rescaled, plain=True)
+_noise_is_misjudged = filtered(Problem.noise_is_misjudged, plain=True)
 
 
 @pure
@@ -77,7 +85,8 @@ def tune(
         method: As for `gcvax.score`.
 
     Warns:
-        DoubtfulFitWarning: If the starts disagree, or the criterion does not suit the parameters.
+        DoubtfulFitWarning: If the starts disagree, the score is not finite, or the criterion does not suit the
+            parameters.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -93,6 +102,8 @@ def tune(
     grid, starts = checked_count("grid", grid, 0, MOST_POINTS), checked_count("starts", starts)
     by_own_bfgs = optimizer is None and len(space.flags()) <= MOST_DENSE
     runs_now = by_own_bfgs and runs_on_a_cpu_now((params, y, build, criterion))
+    example = eqx.filter_eval_shape(_first_params, space)
+    build = Snapshot.of(build, example)
     model, gamma = _first_model(build, space, runs_now)
     if criterion == "gcv" and is_zero(gamma):
         raise ValueError('With gamma=0 the fit passes through every sample, and GCV has no meaning. Use "likelihood".')
@@ -100,12 +111,19 @@ def tune(
     one = y if series_axis is None else y[0]
     model = checked_model(model, y)
     # The start's values may call for a form of the step. A structure that they show may not last.
-    if (resolved := methods.resolve(method, model, one, gamma)[0]) == "square_root" or is_zero(gamma):
+    if (resolved := methods.chosen(method, methods.simplified(model), one, gamma)) == "square_root" or is_zero(gamma):
         method = resolved
     is_costly = y.size * model.states**2 > COSTLY and grid > 0 and space.flags().any()
     plan = Plan(grid, starts, persists=optimizer is None and max_steps > 0, is_thrifty=bool(is_costly))
     space, samples = varying_like((space, y))
-    problem = Problem(build, samples, criterion, method, series_axis is not None)
+    if callable(criterion):
+        scores = assembled(Scores, {field.name: jax.ShapeDtypeStruct((), y.dtype) for field in fields(Scores)})
+        criterion = Snapshot.of(criterion, scores, example)
+    gcv_judges_noise = bool(
+        model.noise_cov is not None and reads_gcv(criterion, space) and _reaches_noise(build, space)
+    )
+    pooling = Pooling(series_axis is not None, gcv_judges_noise and criterion == "gcv")
+    problem = Problem(build, samples, criterion, method, pooling, gcv_judges_noise)
     result = None
     if runs_now and is_concrete(model, gamma) and not _is_routine(problem, space, model):
         result = _from_the_host(problem, space, plan, max_steps, model.diffuse, resolved == "covariance")
@@ -114,6 +132,18 @@ def tune(
     if is_concrete(result):
         raise_doubts(result.doubts)
     return result
+
+
+@filtered
+def _first_params(space: Space) -> PyTree:
+    """As `build` is given them during the search."""
+    return space.at(space.unravel(space.ravel(space.start())))
+
+
+@partial(filtered, plain=True)
+def _reaches_noise(build: Callable, space: Space) -> bool:
+    """Whether R depends on the parameters."""
+    return dependence(lambda point: built(build, space.at(point), zero=True)[0].noise_cov, space.start())
 
 
 def _checked_series(model: Model, y: ArrayLike, axis: int | None) -> Array:
@@ -129,13 +159,13 @@ def _checked_series(model: Model, y: ArrayLike, axis: int | None) -> Array:
     return y
 
 
-def _first_model(build: Callable, space: Space, runs_now: bool) -> tuple[Model, Scalar]:
+def _first_model(build: Snapshot, space: Space, runs_now: bool) -> tuple[Model, Scalar]:
     """Run outside a program, `build` compiles each operation apart. But only then can it say what is wrong."""
     if runs_now:
         found = built_at(build, space, np.asarray(first_point(space)))[0].whole()
         if is_concrete(found) and is_valid(*found):
             return found
-    return built(build, space.at(space.start()), zero=True)
+    return built(build.function, space.at(space.start()), zero=True)
 
 
 def _is_routine(problem: Problem, space: Space, model: Model) -> bool:
@@ -152,15 +182,17 @@ def _from_the_host(
     try:
         stages = Stages(problem, space, may_augment)
         objective = Objective(partial(each_row, stages.value), stages.point, _weight(np.asarray(problem.y)))
-        blank = Descent.blank(stages.start, max_steps, int(space.flags().sum()))
         with np.errstate(all="ignore"):
+            start = _start(problem, space, plan, objective, stages.start, stages.sums, partial(_rescaled, problem))
+            blank = Descent.blank(start, max_steps, int(space.flags().sum()))
             found = search(objective, partial(by_bfgs, stages.point, ~space.flags(), blank), blank, space, plan)
     except jax.errors.TracerArrayConversionError:
         return None
     found = jax.tree.map(lambda leaf: leaf.astype(stages.start.dtype) if leaf.dtype.kind == "f" else leaf, found)
     x, least, _ = found.descent.best
     scale_is_free = _scale_is_free(problem, space) if is_relative(problem.criterion) else np.False_
-    ending = Ending(x, least, stages.unit, stages.sums(x), scale_is_free)
+    is_misjudged = _noise_is_misjudged(problem, space, x) if problem.gcv_judges_noise else np.False_
+    ending = Ending(x, least, stages.unit, stages.sums(x), scale_is_free, is_misjudged)
     return _concluded(problem.criterion, space, found, ending, sum(diffuse))
 
 
@@ -191,9 +223,13 @@ def _as_one_program(
     def value(x: Vector) -> Scalar:
         return with_operands(x, *held)
 
-    lanes = 8 if len(diffuse) <= TINY and not problem.has_series else 1  # more fills the vector units by itself
+    lanes = 8 if len(diffuse) <= TINY and not problem.pooling.has_series else 1  # more fills the vector units by itself
     objective = Objective(
         partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), weight.astype(start.dtype)
+    )
+    frozen = _without_gradient(problem)
+    start = lax.stop_gradient(
+        _start(frozen, fixed, plan, objective, start, lambda _: frozen.sums(first), frozen.rescaled)
     )
     blank = Descent.blank(start, max_steps, int(fixed.flags().sum()))
     found = search(objective, partial(_descender(value, objective.point, fixed, optimizer), blank), blank, fixed, plan)
@@ -205,7 +241,23 @@ def _as_one_program(
         if criterion == "log_likelihood"
         else problem.sums(params if callable(criterion) else _without_gradient(params))
     )
-    return concluded(criterion, space, found, Ending(x, least, unit, sums, problem.scale_is_free(fixed)), sum(diffuse))
+    ending = Ending(x, least, unit, sums, problem.scale_is_free(fixed), problem.noise_is_misjudged(fixed, x))
+    return concluded(criterion, space, found, ending, sum(diffuse))
+
+
+def _start(
+    problem: Problem,
+    space: Space,
+    plan: Plan,
+    objective: Objective,
+    given: Either,
+    sums_at: Callable,
+    rescaled: Callable,
+) -> Vector:
+    """The start that was given, unless its variances are in other units than the samples."""
+    if is_relative(problem.criterion) or not space.flags(Positive).any() or not (plan.persists or plan.grid):
+        return given
+    return in_the_units_of_the_samples(objective.values, given, sums_at(given), partial(rescaled, space))
 
 
 def _weight(y: Either) -> Scalar:

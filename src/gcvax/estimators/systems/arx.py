@@ -193,7 +193,7 @@ def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) ->
 
     best = descended(with_slope, best_of(value, list(grid)), grid[0], grid[-1]) * ones
     if drift == "each":
-        problem = Problem(Partial(_model, regressors), jax.device_put(y), criterion, "auto", has_series=False)
+        problem = Problem(Partial(_model, regressors), jax.device_put(y), criterion, "auto")
         stages = Stages(problem, Space(ones), may_augment=True)
         best = descended(lambda x: stages.point(x)[1:], best, grid[0], grid[-1])
     return np.exp(best)

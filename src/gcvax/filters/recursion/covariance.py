@@ -27,8 +27,11 @@ class Covariance(NamedTuple):
 
     @classmethod
     def initial(cls, model: Model) -> "Covariance":
-        x, P = initial_columns(model), model.initial_cov
-        return cls(x, jnp.zeros_like(x), P, jnp.zeros_like(P))  # (4a), (4b)
+        return cls.without_sensitivities(initial_columns(model), model.initial_cov)  # (4a), (4b)
+
+    @classmethod
+    def without_sensitivities(cls, mean: Float[Array, "n d+1"], cov: Float[Array, "n n"]) -> "Covariance":
+        return cls(mean, jnp.zeros_like(mean), cov, jnp.zeros_like(cov))
 
     def observe(self, measurement: Measurement, gamma: Scalar) -> tuple["Covariance", Innovation]:
         x, ζ, P, Σ = self.moments()

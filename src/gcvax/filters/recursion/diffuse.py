@@ -68,11 +68,3 @@ class Start(NamedTuple):
             (self.sensitivity, innovation.error_sensitivity, innovation.variance_sensitivity),
         )
         return Start(problem, sensitivity), as_innovation(leftover, change)
-
-    def merge(self, other: "Start") -> "Start":
-        """What two runs of samples say together."""
-
-        def merged(first: LeastSquares, second: LeastSquares) -> LeastSquares:
-            return first.absorb_all(second.triangle, second.pivots)
-
-        return Start(*jax.jvp(merged, (self.problem, other.problem), (self.sensitivity, other.sensitivity)))

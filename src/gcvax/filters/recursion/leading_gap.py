@@ -15,7 +15,6 @@ from jaxtyping import Float
 
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import Matrix, Scalar, orthogonalise, solve
 from gcvax.numerics.loop import anywhere, plain_scan
 from gcvax.numerics.meshes import varying_like
@@ -45,11 +44,6 @@ def waiting(model: Model, y: Float[Array, "T p"]) -> Model:
     never = varying_like(jnp.full(A.shape[:-2], jnp.nan, A.dtype), A)
     found = lax.cond(_has_a_leading_gap(y), jnp.vectorize(log_det, signature="(n,n)->()"), lambda _: never, A)
     return assembled(WithLeadingGap, vars(model) | {"start_log_det": found})
-
-
-def starts_late(model: Model, y: Array) -> bool:
-    """Whether a diffuse start is known to have to wait, which an associative scan cannot do."""
-    return any(model.diffuse) and is_concrete(y) and bool(np.isnan(np.asarray(y)[0]).all())
 
 
 def waits(model: WithLeadingGap, samples_seen: Scalar) -> Array:

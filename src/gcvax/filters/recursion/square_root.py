@@ -8,14 +8,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.diffuse import Columns, advance_columns, initial_columns, prediction_errors
 from gcvax.filters.recursion.univariate import Innovation, Measurement
 from gcvax.models.model import Model
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, gram, ldl, orthogonalise, ratio, sums_after, unit_lower
+from gcvax.numerics.linalg import (
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal,
+    gram,
+    ldl,
+    orthogonalise,
+    ratio,
+    sums_after,
+    unit_lower,
+)
+from gcvax.numerics.loop import repeat
 
 
 class Factored(NamedTuple):
@@ -45,14 +57,19 @@ class Factored(NamedTuple):
         rows = unit_lower(self.lower) if model.transition is None else model.transition @ unit_lower(self.lower)
         if model.process_cov is None:
             return rows, self.variances
-        lower, variances = ldl(model.process_cov)
+        lower, variances = ldl(model.process_cov + jnp.diag(_jitter(model.transition, model.process_cov)))
         return jnp.hstack([rows, lower]), jnp.concatenate([self.variances, variances])
 
     def advance(self, model: Model) -> "Factored":
         mean = advance_columns(model, self.mean)
         if model.transition is None and model.process_cov is None:
             return self._replace(mean=mean)
-        return Factored(mean, *orthogonalise(*self.spread(model)))
+        lower, variances = orthogonalise(*self.spread(model))
+        if model.transition is not None:
+            # A zero pivot cannot hold the derivative of a covariance, and where states mix, the rest of it explodes.
+            mixes = (model.transition != 0).sum(1) > 1
+            variances = jnp.where(mixes & (variances == 0), 0, variances)
+        return Factored(mean, lower, variances)
 
 
 class SquareRoot(NamedTuple):
@@ -94,3 +111,15 @@ class SquareRoot(NamedTuple):
             (self.sensitivity,),
         )
         return Covariance(x, ζ, P, Σ)
+
+
+def _jitter(transition: Matrix | None, process_cov: Matrix) -> Vector:
+    """One rounding error of the variance with which the process noise first reaches each state.
+
+    Samples without noise fix some states exactly. Their pivots would be rounding errors, and L would overflow.
+    """
+    reached = lax.stop_gradient(diagonal(process_cov))
+    if transition is not None:
+        gains = lax.stop_gradient(transition) ** 2
+        reached = repeat(len(reached) - 1, lambda _, sizes: jnp.where(sizes > 0, sizes, gains @ sizes), reached)
+    return jnp.finfo(reached.dtype).eps * reached

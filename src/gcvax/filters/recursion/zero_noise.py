@@ -1,4 +1,4 @@
-"""A diffuse start when there is no measurement noise.
+"""A diffuse start when there is no measurement noise, or next to none.
 
 Given the start, the first samples would have no variance, and de Jong's filter divides by that. But what is wholly
 unknown stays so if a finite variance is added to it. Any will do, so it gets one as large as the process noise.
@@ -28,17 +28,36 @@ def is_zero(gamma: ArrayLike) -> bool:
 
 def ready_for(model: Model, gamma: ArrayLike) -> Model:
     """A model with the same likelihood and posterior, which the filter can start on whatever γ is."""
-    if not any(model.diffuse) or not may_be_zero(gamma):
+    if not any(model.diffuse) or _is_surely_noisy(model, gamma):
         return model
-    spreads = jnp.where(jnp.any(gamma == 0), _start_variances(lax.stop_gradient(model)), 0)
-    return replaced(model, initial_cov=model.initial_cov + jnp.diag(spreads * np.array(model.diffuse)))
+    return replaced(model, initial_cov=model.initial_cov + jnp.diag(start_variances(model, gamma)))
+
+
+def start_variances(model: Model, gamma: ArrayLike) -> Vector:
+    """What to add to the variance of each state at the start. It is zero unless the state is diffuse and γ slight."""
+    return _start_variances(lax.stop_gradient(model), lax.stop_gradient(gamma))
+
+
+def _slight(like: Array) -> float:
+    """The ratio of measurement noise to process noise below which the start would cost a quarter of the digits."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+def _is_surely_noisy(model: Model, gamma: ArrayLike) -> bool:
+    """A rough test on the host, which spares most calls a compilation."""
+    if may_be_zero(gamma) or not is_concrete(model.process_cov, model.observation, model.noise_cov):
+        return False
+    if model.process_cov is None:
+        return True
+    Q, C, R = (np.asarray(1 if x is None else x) for x in (model.process_cov, model.observation, model.noise_cov))
+    return bool(np.min(gamma) * R.max() > _slight(model.observation) * Q.max() * abs(C).max() ** 2)
 
 
 @Program
-def _start_variances(model: Model) -> Vector:
+def _start_variances(model: Model, gamma: Array) -> Vector:
     """The variance of each state that would move the next n samples as much as the process noise does."""
     full = spelled_out(model)
-    A, Q = (matrix.mean(0) if matrix.ndim == 3 else matrix for matrix in (full.transition, full.process_cov))
+    A, Q, R = (x.mean(0) if x.ndim == 3 else x for x in (full.transition, full.process_cov, full.noise_cov))
     C = abs(full.observation).max(0) if full.observation.ndim == 3 else full.observation
 
     def step(reader: Matrix, _: Array) -> tuple[Matrix, Vector]:
@@ -46,4 +65,5 @@ def _start_variances(model: Model) -> Vector:
 
     reach = plain_scan(step, C, jnp.arange(model.states))[1].max(0)
     size = jnp.max(reach * (diagonal(Q) + diagonal(full.initial_cov)))
-    return ratio(jnp.where(size > 0, size, 1), reach)
+    is_slight = jnp.min(gamma) * diagonal(R).min() <= _slight(A) * size
+    return jnp.where(is_slight & np.array(model.diffuse), ratio(jnp.where(size > 0, size, 1), reach), 0)

@@ -30,13 +30,17 @@ from gcvax.numerics.trees import choose, concatenate
 SHORTEST_TINY, SHORTEST = 4096, 400
 
 
+def settling(state: Carry) -> int:
+    """How many samples get to settle the start."""
+    return 3 * len(state.start.problem.pivots) + 8
+
+
 def head_length(state: Carry, samples: int) -> int:
-    """How many samples get to settle the start, or 0 if it is not to be folded."""
-    if not isinstance(state.belief, Covariance) or not takes_fast_paths():
+    """`settling`, or 0 if the start is not worth folding."""
+    if not isinstance(state.belief, Covariance) or not state.start.problem.pivots.size or not takes_fast_paths():
         return 0
-    unknowns, states = len(state.start.problem.pivots), len(state.belief.cov)
-    head = 3 * unknowns + 8
-    return head if unknowns and samples >= max(2 * head, SHORTEST if states > TINY else SHORTEST_TINY) else 0
+    head, shortest = settling(state), SHORTEST if len(state.belief.cov) > TINY else SHORTEST_TINY
+    return head if samples >= max(2 * head, shortest) else 0
 
 
 def far(like: Array) -> float:
@@ -78,13 +82,32 @@ def run(
     """What `loop(timeline, state, y, gamma, *others)` gives, by the cheapest way that keeps its digits."""
     if not (head := head_length(state, len(y))):
         return using_structure(loop, timeline, state, y, gamma, *others)
-    settled, first = loop(timeline.part(slice(head)), state, y[:head], gamma, *others)
+
+    def folded(*arguments: PyTree) -> tuple[Carry, PyTree, bool]:
+        last, reports = using_structure(loop, *arguments)
+        return last, reports, False
+
+    return after_a_head(head, loop, folded, timeline, state, y, gamma, *others, goes_on=goes_on)
+
+
+def after_a_head(
+    head: int,
+    loop: Callable,
+    folded: Callable,
+    timeline: Timeline,
+    state: Carry,
+    y: Samples,
+    *others: PyTree,
+    goes_on: bool,
+) -> tuple[Carry, PyTree]:
+    """`loop` on the first samples, and `folded` on the rest. That also returns whether it has failed."""
+    settled, first = loop(timeline.part(slice(head)), state, y[:head], *others)
     fold, rest = Fold.of(settled), timeline.part(slice(head, None))
-    last, later = using_structure(loop, rest, fold.state, y[head:], gamma, *others)
+    last, later, has_failed = folded(rest, fold.state, y[head:], *others)
     last, later = unless(
-        fold.fails(last, goes_on=goes_on),
+        fold.fails(last, goes_on=goes_on) | has_failed,
         (_with_columns(last, settled), later),
-        lambda: loop(rest, settled, y[head:], gamma, *others),
+        lambda: loop(rest, settled, y[head:], *others),
     )
     return last, concatenate([first, later])
 

@@ -1,27 +1,32 @@
-"""The filter by associative scan (Särkkä and García-Fernández 2021), with its derivative in γ.
+"""The filter on blocks of samples side by side, for one long series on an accelerator.
 
-The scan gives the predicted state at every sample. The ordinary update then runs on all
-samples at once, and two more scans add up the diffuse start and the scores.
+An associative scan (Särkkä and García-Fernández 2021) gives the belief at the start of each block. The ordinary step
+then runs in all blocks at once. The scan can lose digits, so each block must end where the next one began. If one does
+not, the series is filtered in sequence after all.
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, PyTree
+from jax import Array, lax
+from jaxtyping import Bool, Float, PyTree
 
 from gcvax.filters.recursion.covariance import Covariance
-from gcvax.filters.recursion.diffuse import Columns, Start, advance_columns, prediction_errors
-from gcvax.filters.recursion.scores import Sums
-from gcvax.filters.recursion.step import Carry, innovations
-from gcvax.filters.recursion.univariate import Innovation, measurements
+from gcvax.filters.recursion.step import Carry, Swing, innovations
+from gcvax.filters.scans import folding, sequential
 from gcvax.filters.scans.sequential import Report, Samples, nothing
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.associative_scan import prefixes
-from gcvax.numerics.linalg import Matrix, Scalar, identity, solve, symmetric
-from gcvax.numerics.trees import flatten, prepend, take
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, gram, identity, ratio, solve, symmetric
+from gcvax.numerics.loop import iterate, scan
+from gcvax.numerics.trees import flatten, prepend, replaced, take
+
+LONGEST_BLOCK = 64  # samples. Each is a round of kernels, and the scan holds a few matrices for each block
 
 
 class Span(NamedTuple):
@@ -31,18 +36,10 @@ class Span(NamedTuple):
     """
 
     A: Matrix
-    b: Columns
+    b: Float[Array, "n 1"]
     P: Matrix
-    eta: Columns
+    eta: Float[Array, "n 1"]
     J: Matrix
-
-    @classmethod
-    def of(cls, model: Model, y: Float[Array, " p"], gamma: Scalar, columns: int = 1) -> "Span":
-        model, zero = spelled_out(model), jnp.zeros((model.states, columns), y.dtype)
-        C, values, R, _ = measurements(model, y)
-        weighted = C.T / (gamma * R)
-        eta = weighted @ jax.vmap(prediction_errors, (0, 0, None))(C, values, zero)
-        return cls(model.transition, advance_columns(model, zero), symmetric(model.process_cov), eta, weighted @ C)
 
     def then(self, later: "Span") -> "Span":
         n = len(self.A)
@@ -57,42 +54,122 @@ class Span(NamedTuple):
         )
 
 
-def predictions(timeline: Timeline, belief: Covariance, y: Samples, gamma: Scalar) -> Covariance:
-    """The belief before each sample, and after the last."""
+class Blocks(NamedTuple):
+    """A series cut into blocks of one length."""
 
-    def predict(x: Columns, P: Matrix, gamma: Scalar) -> tuple[Array, Array]:
-        spans = jax.vmap(lambda row, y: Span.of(timeline(row), y, gamma, x.shape[1]))(timeline.rows, y)
-        prior = Span(jnp.zeros_like(P), x, P, jnp.zeros_like(x), jnp.zeros_like(P))
-        totals = prefixes(Span.then, prepend(prior, spans))
-        return totals.b, totals.P
+    timeline: Timeline
+    y: Float[Array, "blocks length p"]
 
-    x, ζ, P, Σ = belief
-    (x, P), (ζ, Σ) = jax.jvp(predict, (x, P, gamma), (ζ, Σ, jnp.ones_like(gamma)))
-    return Covariance(x, ζ, P, Σ)
+    @classmethod
+    def of(cls, timeline: Timeline, y: Samples, length: int) -> "Blocks":
+        rows, y = jax.tree.map(lambda leaf: leaf.reshape(-1, length, *leaf.shape[1:]), (timeline.rows, y))
+        return cls(replaced(timeline, rows=rows), y)
+
+    def each(self, function: Callable, *others: PyTree) -> PyTree:
+        """`function(timeline, y, *others)` for each block. The others have an entry for each."""
+        return jax.vmap(lambda rows, *rest: function(replaced(self.timeline, rows=rows), *rest))(
+            self.timeline.rows, self.y, *others
+        )
 
 
-def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Report = nothing) -> tuple[Carry, PyTree]:
+def layout(state: Carry, samples: int) -> tuple[int, int]:
+    """How many samples are filtered in sequence first, and the length of the blocks after them."""
+    spare = max(samples - folding.settling(state), 0)
+    length = min(LONGEST_BLOCK, max(math.isqrt(spare), 1))
+    return samples - spare + spare % length, length
+
+
+def run(
+    timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Report = nothing, *, goes_on: bool = False
+) -> tuple[Carry, PyTree]:
     """As `sequential.run`."""
-    predicted = predictions(timeline, state.belief, y, gamma)
-    final, filtered = update_all(timeline, state, predicted, y, gamma)
-    return final, jax.vmap(report)(filtered, timeline.rows)
+    loop, (head, length) = partial(sequential.run, report=report), layout(state, len(y))
+    if head == len(y):
+        return loop(timeline, state, y, gamma)
+
+    def in_blocks(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, PyTree, Array]:
+        keep = nothing if report is nothing else lambda state, _: state._replace(swing=None)
+        last, kept, earlier, has_failed = filtered(Blocks.of(timeline, y, length), state, gamma, keep)
+        if kept is None:
+            return last, None, has_failed
+        # A block counts its own samples alone.
+        sums = jax.tree.map(lambda before, own: before[:, None] + own, earlier, kept.sums)
+        return last, jax.vmap(report)(flatten(kept._replace(sums=sums)), timeline.rows), has_failed
+
+    return folding.after_a_head(head, loop, in_blocks, timeline, state, y, gamma, goes_on=goes_on)
 
 
-def update_all(timeline: Timeline, state: Carry, predicted: Covariance, y: Samples, gamma: Scalar) -> tuple[Carry, ...]:
-    """The state past the last sample, and the filtered state at each."""
-    beliefs, errors = jax.vmap(lambda row, belief, y: innovations(timeline(row), belief, y, gamma))(
-        timeline.rows, take(predicted, slice(-1)), y
-    )
-    errors = flatten(errors)
-    starts, errors = jax.vmap(Start.resolve)(_starts_before(state.start, errors), errors)
-    terms = jax.vmap(Sums.of, (0, None, 0))(errors, gamma, ~jnp.isnan(y).ravel())
-    sums = jax.tree.map(lambda total, terms: total + jnp.cumsum(terms), state.sums, terms)
-    starts, sums = take((starts, sums), slice(y.shape[1] - 1, None, y.shape[1]))
-    final = state._replace(belief=take(predicted, -1), start=take(starts, -1), sums=take(sums, -1))
-    return final, Carry(beliefs, starts, sums, None)
+def filtered(
+    blocks: Blocks, state: Carry, gamma: Scalar, report: Report, *, reports_prediction: bool = False
+) -> tuple[Carry, PyTree, PyTree, Bool[Array, ""]]:
+    """The last state, the reports of each block, the sums before each, and whether the scan has failed.
+
+    The state has no diffuse columns.
+    """
+
+    def through(timeline: Timeline, y: Samples, belief: Covariance) -> tuple[Carry, PyTree]:
+        first = state._replace(belief=belief, sums=jax.tree.map(jnp.zeros_like, state.sums), lost=None)
+        return sequential.run(timeline, first, y, gamma, report, reports_prediction=reports_prediction)
+
+    spread = _spread(blocks.timeline(take(blocks.timeline.rows, (0, 0))))
+    starts = _starts(blocks, state.belief, gamma, spread)
+    ends, reports = blocks.each(through, starts)
+    agrees = jax.vmap(_agree, (0, 0, None))(take(ends.belief, slice(-1)), take(starts, slice(1, None)), spread)
+    sums = jax.tree.map(jnp.cumsum, prepend(state.sums, ends.sums))
+    swing = None if ends.swing is None else Swing(ends.swing.least.min(), ends.swing.most.max())
+    last = state._replace(belief=take(ends.belief, -1), sums=take(sums, -1), swing=swing)
+    return last, reports, take(sums, slice(-1)), ~agrees.all()
 
 
-def _starts_before(start: Start, errors: Innovation) -> Start:
-    size = len(start.problem.pivots)
-    alone = jax.vmap(lambda error: Start.unknown(size, errors.variance.dtype).resolve(error)[0])(errors)
-    return take(prefixes(Start.merge, prepend(start, alone)), slice(-1)) if size else alone
+def _spread(model: Model) -> Matrix:
+    """What the process noise adds in n steps.
+
+    A span that began at a known state would divide by γ, and combining spans would cancel that. So each begins this
+    far from its x, and the covariance of x is less by as much, even if that leaves it negative.
+    """
+    full = spelled_out(lax.stop_gradient(model))
+    A, Q = full.transition, symmetric(full.process_cov)
+    return iterate(model.states - 1, lambda _, P: congruence(A, P) + Q, Q)
+
+
+def _span(gamma: Scalar, spread: Matrix, timeline: Timeline, y: Samples) -> Span:
+    """By the ordinary step, with x in columns of the mean as a diffuse start is."""
+
+    def step(carry: tuple[Covariance, Matrix], sample: tuple) -> tuple[tuple[Covariance, Matrix], None]:
+        model = timeline(sample[0])
+        belief, innovation = innovations(model, carry[0], sample[1], gamma)
+        return (belief.advance(model)[0], carry[1] + gram(innovation.error.T, 1 / innovation.variance)), None
+
+    n = len(spread)
+    first = Covariance.without_sensitivities(jnp.eye(n, n + 1, dtype=y.dtype), spread)
+    (last, products), _ = scan(step, (first, jnp.zeros((n + 1, n + 1), y.dtype)), (timeline.rows, y))
+    return Span(last.mean[:, :n], last.mean[:, n:], last.moments().cov - spread, -products[:n, n:], products[:n, :n])
+
+
+def _starts(blocks: Blocks, belief: Covariance, gamma: Scalar, spread: Matrix) -> Covariance:
+    """The belief before each block."""
+
+    @jax.checkpoint
+    def predicted(x: Matrix, P: Matrix, gamma: Scalar) -> tuple[Array, Array]:
+        spans = blocks.each(partial(_span, gamma, spread))
+        prior = Span(jnp.zeros_like(P), x, P - spread, jnp.zeros_like(x), jnp.zeros_like(P))
+        totals = prefixes(Span.then, prepend(prior, take(spans, slice(-1))))
+        return totals.b, totals.P + spread
+
+    x, ζ, P, Σ = belief.moments()
+    (x, P), (ζ, Σ) = jax.jvp(predicted, (x, P, gamma), (ζ, Σ, jnp.ones_like(gamma)))
+    return prepend(belief, take(Covariance(x, ζ, P, Σ), slice(1, None)))
+
+
+def _agree(right: Covariance, guess: Covariance, spread: Matrix) -> Bool[Array, ""]:
+    """Whether two beliefs are the same in 60% of their digits, measured in standard deviations of the state."""
+    right, guess = lax.stop_gradient((right.moments(), guess.moments()))
+    x, ζ, P, Σ = jax.tree.map(lambda a, b: abs(a - b), right, guess)
+    eps = jnp.finfo(P.dtype).eps
+    stds: Vector = jnp.sqrt(abs(diagonal(right.cov)) + diagonal(spread))
+    # The filter itself rounds a mean that is many standard deviations from zero.
+    rounding = 256 * eps * (abs(right.mean[:, 0]) + stds * ratio(abs(right.mean[:, 0]), stds).max())
+    in_mean, in_cov = (eps**0.6 * stds + rounding)[:, None], eps**0.6 * jnp.outer(stds, stds)
+    per_gamma = ratio(abs(diagonal(right.cov_sensitivity)), stds**2).max()
+    agreements = x <= in_mean, ζ <= per_gamma * in_mean, in_cov >= P, per_gamma * in_cov >= Σ
+    return jnp.stack([agreement.all() for agreement in agreements]).all()
