@@ -7,10 +7,13 @@ unexport PYTHONDONTWRITEBYTECODE
 # The workers of the tests fill the cores, on which further threads of BLAS would only spin.
 test test-slow: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-slow test-oldest test-newest pictures lint docs experiments bench
+.PHONY: demo device-check test test-slow test-oldest test-newest pictures lint docs experiments bench
 
 demo: .venv/.core
 	$(BIN)/gcvax demo
+
+device-check: .venv/.core
+	$(BIN)/python -m experiments.device_check
 
 test: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"

@@ -20,6 +20,7 @@ from pydantic import ValidationError
 
 from experiments.common import STYLE, Settings
 from experiments.configs import changed, dotted, parsed, points_of, with_settings
+from experiments.devices import device_named, working_on
 from gcvax.numerics.settings import enable_x64
 
 ROOT = Path(__file__).parents[1]
@@ -27,13 +28,6 @@ NAMES = (
     "spline", "model_mismatch", "system_identification", "steady_state", "autodiff", "gradient_tuning", "online_cost",
     "drifting_arx", "conditioning", "denoising", "survey", "learned_noise",
 )  # fmt: skip
-
-
-def device_named(name: str) -> jax.Device:
-    try:
-        return jax.devices(name)[0]
-    except RuntimeError:
-        raise ValueError(f"device: JAX finds no {name}. Install JAX for it, or use cpu.") from None
 
 
 def commit() -> str:
@@ -48,7 +42,7 @@ def commit() -> str:
 def environment(device: jax.Device) -> dict[str, str]:
     versions = {name: version(name) for name in ("gcvax", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy")}
     machine = {"python": platform.python_version(), "machine": platform.machine(), "device": device.device_kind}
-    return {"commit": commit()} | versions | machine
+    return {"commit": commit()} | versions | machine | ({} if device.platform == "cpu" else {"estimators": "cpu"})
 
 
 def run_config(path: Path, output: Path | None, changes: Sequence[str] = ()) -> Path:
@@ -93,7 +87,7 @@ class Run(NamedTuple):
         """Run, write the results there, and return their summary."""
         output.mkdir(parents=True, exist_ok=True)
         plt.switch_backend("agg")
-        with enable_x64(self.config.precision == "float64"), jax.default_device(self.device), plt.rc_context(STYLE):
+        with enable_x64(self.config.precision == "float64"), working_on(self.device), plt.rc_context(STYLE):
             summary, figures = importlib.import_module(f"experiments.{self.name}").run(self.config)
             for title, figure in figures.items():
                 figure.savefig(output / f"{title}.png")

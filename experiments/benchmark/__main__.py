@@ -18,7 +18,8 @@ from experiments.benchmark import cases, earlier, first, likelihoods, structural
 from experiments.benchmark.cases import general, wave
 from experiments.benchmark.timing import Row, race
 from experiments.common import STYLE
-from experiments.runner import device_named, environment
+from experiments.devices import device_named, working_on
+from experiments.runner import environment
 
 GROUPS = {
     group.__name__: group
@@ -30,6 +31,10 @@ GROUPS = {
         *(likelihoods.outputs, likelihoods.matern, cases.identification, cases.memory),
     )
 }
+
+
+# The others time an estimator or a whole process, and run on the CPU whatever the device.
+ON_THE_DEVICE = ("seasons", "tuning", "diffuse", "scores", "filters", "outputs", "matern")
 
 
 def scaling() -> Figure:
@@ -70,7 +75,8 @@ def main(
     except ValueError as error:
         sys.exit(f"error: {error}")
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_default_device", chosen)
+    cpu = device_named("cpu")
+    os.environ["JAX_PLATFORMS"] = "cpu"  # for the processes that it starts. This one has found its devices
     output.mkdir(parents=True, exist_ok=True)
     lines = []
 
@@ -78,16 +84,18 @@ def main(
         lines.append(f"| {' | '.join(cells)} |")
         print(lines[-1], flush=True)
 
-    add([name.replace("_", " ") for name in Row._fields])
-    add(["---"] * len(Row._fields))
+    headings = [name.replace("_", " ") for name in Row._fields] + ["ran on"] * (chosen != cpu)
+    add(headings)
+    add(["---"] * len(headings))
     for name in filter(GROUPS.__contains__, groups):
-        for row in GROUPS[name]():
-            add(row)
+        with working_on(place := chosen if name in ON_THE_DEVICE else cpu):
+            for row in GROUPS[name]():
+                add([*row, place.device_kind][: len(headings)])
     setting = ", ".join(f"{name} {value}" for name, value in environment(chosen).items())
     lines += ["", f"{setting}, {os.cpu_count()} cores, {platform.system()}."]
     (output / "benchmark.md").write_text("\n".join(lines) + "\n", "utf-8")
     if "scaling" in groups:
-        with plt.rc_context(STYLE):
+        with plt.rc_context(STYLE), working_on(cpu):
             scaling().savefig(output / "scaling.png")
 
 

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ import pytest
 from jax import export
 
 import gcvax
+from experiments import device_check
+from experiments.devices import working_on
 from gcvax.filters import methods
 from gcvax.numerics.settings import chosen_device, on_host
 from tests.processes import python
@@ -104,3 +107,17 @@ def test_auto_is_parallel_for_one_long_series_on_an_accelerator(float64, monkeyp
     assert chosen(10**5, 1) == "covariance"
     monkeypatch.setattr(methods, "platform", lambda: "gpu")
     assert [chosen(10**5, 1), chosen(100, 1), chosen(10**5, 128)] == ["parallel", "covariance", "covariance"]
+
+
+def test_an_experiment_on_a_gpu_leaves_the_estimators_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with working_on(SimpleNamespace(platform="gpu")):
+        assert on_host(chosen_device)() == jax.devices("cpu")[0]
+
+
+def test_the_device_check_finds_a_wrong_gradient(monkeypatch):
+    def faulty(x, y, method):
+        return (x**2 if method == "right" else x * jax.lax.stop_gradient(x),)
+
+    monkeypatch.setitem(device_check.CASES, "faulty", device_check.Case(faulty, "right", ("wrong",), ("right",)))
+    assert [passes for _, passes in device_check.checked("faulty")] == [False, True]

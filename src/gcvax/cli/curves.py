@@ -14,11 +14,11 @@ from gcvax.cli.selection import Selected, Selection
 from gcvax.cli.summary import Questions, described, on_units
 from gcvax.cli.wording import note, warn_of
 from gcvax.estimators.spinner import Stage, progress
+from gcvax.estimators.splines.curves.blank import TooFewError
 from gcvax.estimators.splines.curves.fit import Fit
 from gcvax.estimators.splines.curves.shapes import with_shape
 from gcvax.estimators.splines.samples import Samples
-from gcvax.estimators.splines.smoothing.single_fit import TooFewError
-from gcvax.tables.writer import write_table
+from gcvax.tables.writer import require_room, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,6 +48,8 @@ def fit_file(
         stage("Reading")
         data = selection.read(file, reading)
         plan, limits = rows.planned(data), questions.limits(data)
+        if results.output:  # before the work. Each series has at least its value, the fit, its error and derivatives
+            require_room(results.output, 0, sum(one.group is None for one in data.series) * (3 + derivatives))
         found = _all_fitted(data, fitter, questions.shape, stage, are_named=bool(selection.value))
         doubts = (doubt.about(fit.samples.name) for _, fit in found for doubt in fit.doubts)
         warn_of(doubts, settings.used, None if results.verbose else MOST_OF_A_KIND)

@@ -51,8 +51,7 @@ def main() -> None:
     runtime.spare_the_collector()
     runtime.stay_on_the_cpu()
     runtime.keep_compilations()
-    for channel in (sys.stdout, sys.stderr):
-        channel.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    runtime.open_the_channels()
     try:
         app()
     except OSError as error:

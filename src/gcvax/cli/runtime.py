@@ -5,6 +5,7 @@ import gc
 import os
 import shutil
 import stat
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -31,13 +32,23 @@ def spare_the_collector() -> None:
     atexit.register(gc.freeze)
 
 
+def open_the_channels() -> None:
+    """A program with no console has none, and `print` would then mix notes into a table."""
+    for name in ("stdout", "stderr"):
+        if (channel := getattr(sys, name)) is None:
+            setattr(sys, name, open(os.devnull, "w", encoding="utf-8"))  # noqa: SIM115
+        elif hasattr(channel, "reconfigure"):
+            channel.reconfigure(errors="backslashreplace")
+
+
 def keep_compilations() -> None:
     """A second run then starts in a fraction of the time. A cache that fails only costs that time."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
-    folder = user_cache_path("gcvax", appauthor=False)
-    with suppress(OSError):
+    with suppress(OSError, RuntimeError, KeyError, ValueError):  # each system has its own for a missing home folder
+        if not (folder := user_cache_path("gcvax", appauthor=False)).is_absolute():
+            return
         make_private(folder)
         trim(folder, MOST_CACHED_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -50,13 +61,18 @@ def make_private(folder: Path) -> None:
     folder.mkdir(0o700, parents=True, exist_ok=True)
     if not hasattr(os, "getuid"):  # Windows keeps a user's folders private
         return
-    found = folder.stat()
-    if found.st_uid != os.getuid():
+    if folder.stat().st_uid != os.getuid():
         raise PermissionError(f"{folder} belongs to another user")
-    if found.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+    if _is_open_to_others(folder):
         shutil.rmtree(folder)  # what others could write to cannot be trusted
         folder.mkdir(0o700)
     folder.chmod(0o700)
+    if _is_open_to_others(folder):  # some mounted file systems ignore chmod
+        raise PermissionError(f"{folder} cannot be made private")
+
+
+def _is_open_to_others(folder: Path) -> bool:
+    return bool(folder.stat().st_mode & (stat.S_IWGRP | stat.S_IWOTH))
 
 
 def trim(folder: Path, most_bytes: int) -> None:

@@ -11,7 +11,7 @@ TEXT = "gcvax is compiling, which it does once for each kind of work"
 
 
 def _on_the_last_line(is_shown: bool) -> None:
-    with suppress(OSError, ValueError):
+    with suppress(OSError, ValueError, AttributeError):
         sys.stderr.write(f"\r{TEXT}\r" if is_shown else f"\r{' ' * len(TEXT)}\r")
         sys.stderr.flush()
 

@@ -20,6 +20,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
@@ -79,7 +80,7 @@ def _digest(*parts: object) -> str:
 def _surroundings() -> bytes:
     """The source, the libraries and the processor. Machines of several kinds may share a home folder."""
     settings = sorted(item for item in os.environ.items() if item[0] in VARIABLES or item[0].startswith("JAX_"))
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    versions = sys.version, jax.__version__, jaxlib.__version__, eqx.__version__, np.__version__
     instructions = np.show_config("dicts")["SIMD Extensions"]
     digest = hashlib.sha256(repr((settings, versions, platform.node(), platform.machine(), instructions)).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):

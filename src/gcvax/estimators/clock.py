@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gcvax.estimators.arrays import numbers, positive
+from gcvax.estimators.arrays import is_pandas, numbers, positive
 from gcvax.numerics.checks import checked_choice, shown, warn_caller
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
@@ -136,6 +136,20 @@ def holds_times(values: Times) -> bool:
     return False
 
 
+def with_its_zone(times: Times) -> Any:
+    """As a pandas index, if their type has a time zone, as one of pandas, polars, Arrow or xarray may. Else None."""
+    kind = getattr(times, "dtype", getattr(times, "type", None))
+    kind = getattr(kind, "pyarrow_dtype", kind)
+    if (zone := getattr(kind, "tz", None) or getattr(kind, "time_zone", None)) is None:
+        return None
+    import pandas as pd
+
+    if isinstance(kind, pd.DatetimeTZDtype):
+        return pd.DatetimeIndex(times if is_pandas(times) else getattr(times, "data", times))
+    in_utc = np.asarray(times, f"M8[{getattr(kind, 'unit', None) or kind.time_unit}]")  # type: ignore[union-attr]
+    return pd.DatetimeIndex(in_utc, tz="UTC").tz_convert(zone)
+
+
 def _is_text(times: Times) -> bool:
     return all(isinstance(time, str) for time in np.ravel(times)[:1])
 
@@ -163,11 +177,9 @@ def _numbers_in(text: np.ndarray) -> np.ndarray:
 
 def _classified(times: Times) -> tuple[str, np.ndarray]:
     """The kind of these times, and them as a NumPy array."""
-    zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
-    if zoned:
-        times = (times.array if hasattr(times, "array") else times).tz_convert(None)
-    zoned |= getattr(getattr(times, "dtype", None), "time_zone", None) is not None  # polars gives NumPy their UTC
-    values = np.asanyarray(times)
+    zoned = (index := with_its_zone(times)) is not None
+    values = np.asanyarray(index.tz_convert(None) if zoned else times)
+    values = values.reshape(getattr(times, "shape", -1)) if zoned else values
     if values.dtype.kind in "OUT" and values.size:
         first = values.flat[0]
         if isinstance(first, str):

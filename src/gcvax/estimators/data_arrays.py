@@ -18,10 +18,8 @@ def is_labelled(values: object) -> bool:
     return hasattr(values, "dims") and hasattr(values, "coords")
 
 
-def spread(errors: Any, like: Any) -> Any:
+def spread(errors: Any, like: Any) -> np.ndarray:
     """Labelled weights or errors, in the layout of the values."""
-    if not is_labelled(errors):
-        return errors
     return errors.reindex_like(like).broadcast_like(like).transpose(*like.dims).to_numpy()
 
 
@@ -65,6 +63,12 @@ class Axes(NamedTuple):
         others = [self._labels(dim).tolist() for dim in self.dims if dim != self.dim]
         return list(product(*others)) if len(others) > 1 else others[0] if others else [self.name or "y"]
 
+    def across(self, values: Any) -> np.ndarray:
+        """Labelled values, one for each series, in their layout."""
+        others = [dim for dim in self.dims if dim != self.dim]
+        labels = {dim: self._labels(dim) for dim in others if dim in self.coords and dim in values.coords}
+        return values.reindex(labels).transpose(*others, missing_dims="ignore").to_numpy()
+
     def dataset(self, variables: Mapping[str, np.ndarray], times: Times = None) -> "xarray.Dataset":
         """At the times of the values, or at others."""
         try:
@@ -75,7 +79,8 @@ class Axes(NamedTuple):
         if times is not None:
             lasting = {name: own for name, own in coords.items() if self.dim not in getattr(own, "dims", [name])}
             coords = lasting | {self.dim: times}
-        return xarray.Dataset({name: (self.dims, values) for name, values in variables.items()}, coords)
+        names = [f"{name}_values" if name in (*self.dims, *coords) else name for name in variables]
+        return xarray.Dataset({name: (self.dims, x) for name, x in zip(names, variables.values(), strict=True)}, coords)
 
     def _labels(self, dim: Hashable) -> Any:
         return self.coords[dim].to_index() if dim in self.coords else np.arange(self.shape[self.dims.index(dim)])

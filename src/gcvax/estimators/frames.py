@@ -7,7 +7,8 @@ import numpy as np
 
 from gcvax.column_names import PERIOD, PLAINLY_TIME, TIME, is_like
 from gcvax.estimators.arrays import is_pandas
-from gcvax.estimators.clock import Times, holds_times
+from gcvax.estimators.clock import Times, holds_times, with_its_zone
+from gcvax.estimators.data_arrays import is_labelled, spread
 from gcvax.numerics.checks import require, shown, warn_caller
 
 MOSTLY = 0.9  # of the steps of a time, which in a long table starts again for each series
@@ -30,7 +31,7 @@ def holds_its_times(values: object) -> bool:
     return is_frame(values) or (is_pandas(values) and hasattr(values, "index"))
 
 
-def taken_apart(given: Given, dim: Hashable) -> Given:
+def taken_apart(given: Given, dim: Hashable, axis: int) -> Given:
     """With data in place of names, and the times apart from the values. `by` becomes a list of columns."""
     t, y, errors, by = given
     table, named = t if y is None else y, []
@@ -50,7 +51,9 @@ def taken_apart(given: Given, dim: Hashable) -> Given:
         t, y = _times_and_values(table, is_long=by is not None)
     if named and len(y.columns) == 1:
         y = y[y.columns[0]]
-    return Given(t, y, aligned(errors, y), by)
+    labels = _labels_of_times(t, y, axis)
+    by = None if by is None else [in_order("by", column, labels, may_be_foreign=True) for column in by]
+    return Given(t, y, _errors_in_order(errors, y, labels), by)
 
 
 def groups_of(columns: list, length: int) -> dict[Hashable, np.ndarray]:
@@ -70,11 +73,9 @@ def groups_of(columns: list, length: int) -> dict[Hashable, np.ndarray]:
 
 
 def copied(times: Times) -> Times:
-    """As pandas or NumPy times. polars would lose its time zone on the way to NumPy."""
-    if zone := getattr(getattr(times, "dtype", None), "time_zone", None):
-        import pandas as pd
-
-        return pd.DatetimeIndex(np.asarray(times), tz="UTC").tz_convert(zone)
+    """As pandas or NumPy times. Other libraries would lose their time zone on the way to NumPy."""
+    if (zoned := with_its_zone(times)) is not None:
+        return zoned.copy()
     return times.copy() if is_pandas(times) else np.array(times)
 
 
@@ -132,19 +133,51 @@ def without_its_times(table: Any, t: Any) -> Any:
     return _without(table, list({*_time_columns(table), *[name] * is_own}))
 
 
-def aligned(weights: Any, y: Any) -> Any:
-    """pandas weights in the order of pandas values. Weights that are only numbered stay as they are."""
-    if not all(is_pandas(x) and hasattr(x, "index") for x in (weights, y)):
-        return weights
-    if is_frame(weights) and is_frame(y) and weights.columns.is_unique and y.columns.isin(weights.columns).all():
-        weights = weights[y.columns]
-    if weights.index.equals(y.index):
-        return weights
-    if weights.index.is_unique and y.index.isin(weights.index).all():
-        return weights.reindex(y.index)
-    is_numbered = np.array_equal(weights.index, np.arange(len(y)))
-    require(is_numbered, "The index of weights does not match that of y. Give it the same, or pass weights.to_numpy().")
-    return weights
+def _index(values: Any) -> Any:
+    """The labels along the first axis of a pandas or an xarray object, or None."""
+    if is_labelled(values):
+        return values.indexes.get(values.dims[0]) if values.ndim else None
+    return values.index if is_pandas(values) and hasattr(values, "index") else None
+
+
+def _labels_of_times(t: Any, y: Any, axis: int) -> Any:
+    """The index of the values, or else that of the times, or the times themselves if they are an index."""
+    if is_labelled(y) and -y.ndim <= axis < y.ndim:
+        return y.indexes.get(y.dims[axis])
+    if is_pandas(y) and is_frame(y) and axis in (1, -1):
+        return y.columns
+    own = t if is_pandas(t) and hasattr(t, "get_indexer") else None
+    return next((index for index in (_index(y), _index(t)) if index is not None), own)
+
+
+def _errors_in_order(errors: Any, y: Any, labels: Any) -> Any:
+    if is_labelled(errors) and is_labelled(y) and set(errors.dims) <= set(y.dims):
+        return spread(errors, y)
+    if not all(is_pandas(table) and is_frame(table) for table in (errors, y)):
+        return (
+            in_order("weights or sigma", errors, labels, may_be_foreign=_index(y) is None)
+            if np.ndim(errors) == 1
+            else errors
+        )
+    if errors.columns.is_unique and y.columns.isin(errors.columns).all():
+        errors = errors[y.columns]
+    return in_order("weights or sigma", errors, y.index)
+
+
+def in_order(name: str, rows: Any, labels: Any, *, may_be_foreign: bool = False) -> Any:
+    """Labelled rows in the order of these labels. They stay as they are if they are only numbered.
+
+    With `may_be_foreign`, they also do if they share no label with these.
+    """
+    if (own := _index(rows)) is None or labels is None or own.equals(labels):
+        return rows
+    is_known = labels.isin(own)
+    if own.is_unique and is_known.all():
+        places = own.get_indexer(labels)
+        return rows.iloc[places] if is_pandas(rows) else rows[places]
+    is_by_position = np.array_equal(own, np.arange(len(labels))) or (may_be_foreign and not is_known.any())
+    require(is_by_position, f"The index of {name} does not match that of y. Give it the same, or pass its to_numpy().")
+    return rows
 
 
 def _time_columns(table: Any) -> list:

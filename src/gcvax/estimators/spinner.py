@@ -13,7 +13,7 @@ Stage = Callable[[str], None]
 @contextmanager
 def progress(*, shown: bool = True) -> Iterator[Stage]:
     """On a terminal or in a notebook, a line that names the current stage and counts the time."""
-    if not shown or not (sys.stderr.isatty() or "ipykernel" in sys.modules):
+    if not shown or sys.stderr is None or not (sys.stderr.isatty() or "ipykernel" in sys.modules):
         yield lambda stage: None
         return
     from rich.console import Console

@@ -12,6 +12,8 @@ from gcvax.numerics.checks import checked_count, checked_values, is_concrete, re
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.precision import cast, common_dtype
 
+MOST_STATES = 2000  # of a season or an ARIMA model. Its matrices then take 32 MB each, and a step 1e10 products
+
 
 class Component(NamedTuple):
     """The first arguments of a `Model`."""
@@ -46,11 +48,13 @@ def season(period: float, variance: ArrayLike, harmonics: int | None) -> Compone
     if harmonics is None:
         require(period % 1 == 0, f"Dummies need a whole period, which {period} is not. Give harmonics.")
         states = checked_count("period", int(period), 2) - 1
+        _require_few(states, "Give a few harmonics in place of a dummy for each sample")
         first = jnp.eye(states, dtype=dtype)[0]
         return Component(_companion(-jnp.ones(states, dtype)), first, variance * jnp.diag(first))
     require(is_concrete(period), "A season's period must be known. To tune one, use Process.seasonal.")
     require(2 <= period < np.inf, f"period must be at least 2 samples, but is {period}.")
-    angles = 2 * np.pi / period * np.arange(1, checked_count("harmonics", harmonics, 1, int(period // 2)) + 1)
+    _require_few(2 * checked_count("harmonics", harmonics, 1, int(period // 2)), "Give fewer harmonics")
+    angles = 2 * np.pi / period * np.arange(1, harmonics + 1)
     turns = np.kron(np.diag(np.cos(angles)), np.eye(2)) + np.kron(np.diag(np.sin(angles)), [[0, 1], [-1, 0]])
     states = len(turns) - (len(turns) == period)  # a wave of two samples has no sine
     cosines = np.arange(states) % 2 == 0
@@ -76,6 +80,8 @@ def arima(plain: Arima, seasonal: Arima, variance: ArrayLike) -> Component:
     The differenced series is z with the moving average applied (Hamilton 1994, section 13.1).
     """
     dtype = common_dtype(*jax.tree.leaves((plain[:2], seasonal[:2], variance)))
+    of_ar, of_ma, of_differences = map(sum, zip(_degrees(plain), _degrees(seasonal), strict=True))
+    _require_few(max(of_ar, of_ma + 1) + of_differences, "Add Model.season with a few harmonics to a shorter model")
     first, second = _polynomials(plain, "", dtype), _polynomials(seasonal, "seasonal_", dtype)
     ar, ma, differences = map(jnp.convolve, first, second)
     own, past = max(len(ar) - 1, len(ma)), len(differences) - 1
@@ -84,6 +90,17 @@ def arima(plain: Arima, seasonal: Arima, variance: ArrayLike) -> Component:
     transition = transition.at[own].set(observation) if past else transition
     shocked = jnp.eye(own + past, dtype=dtype)[0] * _variance("variance", variance, dtype)
     return Component(transition, observation, jnp.diag(shocked), None, "stationary", (False,) * own + (True,) * past)
+
+
+def _require_few(states: int, remedy: str) -> None:
+    require(states <= MOST_STATES, f"This model would have {states:,} states, and may have {MOST_STATES:,}. {remedy}.")
+
+
+def _degrees(factor: Arima) -> list[int]:
+    """Those of its three polynomials, as far as its arguments are valid."""
+    period, differences = (x if isinstance(x, int | np.integer) else 0 for x in (factor.period, factor.differences))
+    sizes = [sum(map(np.size, jax.tree.leaves(terms))) for terms in (factor.ar, factor.ma)]
+    return [int(period * count) for count in (*sizes, differences)]
 
 
 def _polynomials(factor: Arima, prefix: str, dtype: np.dtype) -> list[Vector]:

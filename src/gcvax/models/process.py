@@ -24,6 +24,7 @@ from gcvax.numerics.settings import enable_x64, own_settings, pure
 from gcvax.numerics.trees import assembled, replaced
 
 HIGHEST_ORDER = 4
+MOST_HARMONICS = 100  # of a season. Its model then holds 80,000 numbers for each sample
 MATERN_DIFFUSIONS = {0.5: 2.0, 1.5: 4.0, 2.5: 16 / 3}  # by smoothness, for a variance of 1
 NO_LONGER_MATERN = (
     "The matrices of this Matérn process were changed, and are no longer Matérn's. "
@@ -192,7 +193,7 @@ class Process(eqx.Module):
 
         Args:
             period: In the unit of t.
-            harmonics: The number of waves. Each has two states.
+            harmonics: The number of waves, up to 100. Each has two states.
 
         Examples:
             >>> yearly = gcvax.Process.polynomial(2) + 0.01 * gcvax.Process.seasonal(365.25, harmonics=2)
@@ -200,7 +201,7 @@ class Process(eqx.Module):
             6
         """
         period = _positive("period", period)
-        ranks = np.arange(1, checked_count("harmonics", harmonics) + 1)
+        ranks = np.arange(1, checked_count("harmonics", harmonics, 1, MOST_HARMONICS) + 1)
         turns = np.kron(np.diag(ranks), [[0, 1], [-1, 0]])
         return cls(2 * math.pi / period * turns, np.eye(2 * harmonics), np.tile([1, 0], harmonics))
 

@@ -7,15 +7,17 @@ from functools import lru_cache
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
-from gcvax.column_names import FIELD_WIDTH, folded
+from gcvax.column_names import FIELD_WIDTH, PLAINLY_TIME, folded, is_like
 from gcvax.tables.cells import COMMENT, FORMULA, Row, filled_width, split
-from gcvax.tables.dialect import AmbiguousError, Dialect
+from gcvax.tables.dialect import AmbiguousError, Dialect, note
 from gcvax.tables.header import Header, header_of, main_row
 from gcvax.tables.numerals import is_absent, marks_of, shown_mark
 from gcvax.tables.stamps import is_stamp
 
 SAMPLE = 2000  # lines that the layout is judged by
 MOST_HEADER_ROWS = 6
+MOST_SETTINGS = 3  # lines of numbers, right above a table, that may be no part of it (judged)
+FEW_STEPS = 10  # that a bad row may stand for (judged)
 
 
 class Layout(NamedTuple):
@@ -85,8 +87,9 @@ def layout_of(rows: Sequence[Row], comments: Sequence[Row], dialect: Dialect, wa
     rows = [(line, cells) for line, cells in rows if any(cells) and cells[0] != "TOA5" and not _is_a_rule(cells)]
     if (shape := _Shape.of(rows)) is None:
         return None
-    start, names = _first_row(rows, shape), [name for name in wanted if not name.strip().isdigit()]
+    names = [name for name in wanted if not name.strip().isdigit()]
     if dialect.header is None:
+        start = _first_row(rows, shape)
         main = _main_row(rows[:start], shape, names)
         commented = _in_comments(comments, rows[start][0], shape)
         if commented and (main is None or (main[0] < commented[0][0] and len(main[1]) != shape.width)):
@@ -131,9 +134,27 @@ def _first_row(rows: Sequence[Row], shape: _Shape) -> int:
         names = [row for row in between if len(set(filter(None, row[1]))) > 1 and row[1] not in _cells(rows[:earlier])]
         if names:
             is_set_apart = names[0][0] > rows[earlier][0] + 1 and 2 * before <= earlier + 1
+            may_be_a_header = not fitting[0] or any(is_like(PLAINLY_TIME, name) for name in names[0][1])
+            is_foreign = before <= MOST_SETTINGS and not _may_lead_to(rows[earlier], rows[later : later + 2], shape)
             if is_set_apart or filled_width(rows[earlier][1]) != filled_width(rows[later][1]):
                 start = later
+            elif is_foreign and may_be_a_header:
+                note(f"The numbers above line {names[0][0]} are taken for settings. --header names another line.")
+                start = later
     return start
+
+
+def _may_lead_to(row: Row, following: Sequence[Row], shape: _Shape) -> bool:
+    """Whether its first value may come a few steps before theirs, as it does if the text between is only a bad row."""
+    column = shape.columns[0]
+    cells = [own[column] if column < len(own) else "" for _, own in (row, *following)]
+    if is_stamp(cells[0]) or is_stamp(cells[1]):
+        return is_stamp(cells[0]) and is_stamp(cells[1])
+    try:
+        own, first, second = (float(cell.replace(",", ".")) for cell in cells)
+    except ValueError:
+        return True
+    return len(shape.columns) < 2 or first == second or 0 <= (first - own) / (second - first) <= FEW_STEPS
 
 
 def _cells(rows: Sequence[Row]) -> list[list[str]]:

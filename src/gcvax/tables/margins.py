@@ -9,7 +9,7 @@ import numpy as np
 from gcvax.tables import stamps
 from gcvax.tables.cells import Cells
 from gcvax.tables.dialect import Dialect, note
-from gcvax.tables.layout import is_value
+from gcvax.tables.layout import MOST_SETTINGS, is_value
 from gcvax.tables.numerals import Numbers, is_absent
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "msec": 1e-3, "s": 1, "sec": 1, "second": 1}
@@ -66,14 +66,26 @@ def _stated(line: int, found: re.Match, general_unit: str) -> StatedRate | None:
 
 
 def without_codes(cells: Cells, dialect: Dialect, mark: str | None) -> Cells:
-    """Of a table with no names. Stations begin a file with a line of their codes, which are numbers too."""
+    """Of a table with no names. Instruments begin a file with their codes or settings, which are numbers too."""
     if len(cells.lines) <= FEWEST_ROWS or len(cells.columns) < 2:
         return cells
-    is_unlike = [_begins_unlike(column[:EXAMINED], dialect.decimal or mark or ".") for column in cells.columns]
-    if not (is_unlike[0] or not cells.columns[-1][0]) or sum(is_unlike) < max(2, len(is_unlike) / 2):
+    mark = dialect.decimal or mark or "."
+    is_unlike = [_begins_unlike(column[:EXAMINED], mark) for column in cells.columns]
+    are_codes = (is_unlike[0] or not cells.columns[-1][0]) and sum(is_unlike) >= max(2, len(is_unlike) / 2)
+    if not (count := _out_of_order(cells.columns[0][:EXAMINED], mark) or int(are_codes)):
         return cells
-    note(f"Line {cells.lines[0]} is unlike the rows below it, and is left out. If it is data, give --header 0")
-    return cells.part(1, len(cells.lines))
+    for line in cells.lines[:count]:
+        note(f"Line {line} is unlike the rows below it, and is left out. If it is data, give --header 0")
+    return cells.part(count, len(cells.lines))
+
+
+def _out_of_order(column: list[str], mark: str) -> int:
+    """How many of the first few cells stand before a column that rises all the way."""
+    numbers = Numbers("", Dialect(decimal=mark), mark)(column)[0]
+    falls = np.flatnonzero(np.diff(numbers) < 0)
+    count = falls[-1] + 1 if falls.size else 0
+    rises = len(numbers) - count >= FEWEST_ROWS and (np.diff(numbers[count:]) > 0).all()
+    return int(count) if rises and count <= MOST_SETTINGS else 0
 
 
 def _begins_unlike(column: list[str], mark: str) -> bool:

@@ -238,7 +238,7 @@ def opened(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Table:
         if parquet.is_parquet(data):
             data, zones = parquet.as_csv(data)
             dialect = replace(dialect, encoding="utf-8", delimiter=",", decimal=".", header=1)
-        text = sources.text_of(data, dialect, wanted).rstrip("\x1a\0")
+        text = sources.with_short_lines(sources.text_of(data, dialect, wanted).rstrip("\x1a\0"), SAMPLE)
         if table := _of_text(text, dialect, wanted):
             table.zones = zones
         remedy = "Give --delimiter" if any(map(str.isdigit, text.partition("\n")[2][:10_000])) else "Check the file"
@@ -249,6 +249,7 @@ def opened(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Table:
 
 def layout_of_lines(lines: Sequence[str], dialect: Dialect, wanted: Sequence[str]) -> Layout | None:
     """From the first lines of a text, or None if they hold no data. It settles the dialect's delimiter."""
+    sources.require_few_columns(lines)
     dialect.delimiter = delimiter = dialect.delimiter or delimiter_of(lines)
     comments = [(i, split(line.lstrip("#%/ "), delimiter)) for i, line in enumerate(lines, 1) if COMMENT.match(line)]
     rows = [row for row in rows_of(lines, delimiter) if not row[1][0].startswith("sep=")]

@@ -12,9 +12,12 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from gcvax.tables.cells import COMMENT
 from gcvax.tables.dialect import Dialect, note
 
 MOST_BYTES = 512 * 2**20
+MOST_COLUMNS = 16_384  # as many as a worksheet has
+LONGEST_LINE = 2**20  # characters, which is 64 for each of those
 CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gbk", "cp949"]
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -116,3 +119,35 @@ def text_of(data: bytes, dialect: Dialect, names: Sequence[str]) -> str:
     if "\0" in text[:4096]:
         raise ValueError("The file is not text. Save it as CSV or xlsx, or give its --encoding.")
     return text
+
+
+def with_short_lines(text: str, first_lines: int) -> str:
+    """An overlong line among the first is refused. A later one is cut short, and is then a bad row like any other."""
+    pieces, kept = [], 0
+    for probe in range(0, len(text), LONGEST_LINE):
+        if probe < kept:
+            continue
+        start = max(text.rfind(mark, max(probe - LONGEST_LINE, 0), probe) for mark in "\r\n") + 1
+        if not any(mark in text[start : start + LONGEST_LINE + 1] for mark in "\r\n") and start + LONGEST_LINE < len(
+            text
+        ):
+            if (number := max(text.count(mark, 0, start) for mark in "\r\n") + 1) <= first_lines:
+                raise ValueError(
+                    f"Line {number} has over a million characters. Give each sample a line of its own, with a column "
+                    "for each series."
+                )
+            pieces.append(text[kept : start + LONGEST_LINE] + "…")
+            kept = min((end for mark in "\r\n" if (end := text.find(mark, start)) >= 0), default=len(text))
+    return "".join([*pieces, text[kept:]])
+
+
+def require_few_columns(lines: Sequence[str]) -> None:
+    """Before the delimiter is known, since finding it splits every line."""
+    for number, line in enumerate(lines, 1):
+        if len(line) > MOST_COLUMNS and not COMMENT.match(line):
+            marks = max(map(line.count, ",;\t|"))
+            if (count := 1 + marks if marks else len(line.split())) > MOST_COLUMNS:
+                raise ValueError(
+                    f"Line {number} has {count:,} columns, and a table may have {MOST_COLUMNS:,}. Split the file, or "
+                    "give the series to gcvax.smoothing_spline as an array."
+                )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import filterfalse, islice
+from itertools import filterfalse, groupby, islice
 
 import numpy as np
 
@@ -12,7 +12,18 @@ from gcvax.tables import packed_times, stamps
 from gcvax.tables.dialect import AmbiguousError, Dialect, detail, note
 from gcvax.tables.fixed_width_dates import read_alike
 from gcvax.tables.numerals import Numbers, Problems, is_absent, marks_of
-from gcvax.tables.stamps import COMPACT, DATE, ORDERS, SECOND, TIME_OF_DAY, Stamp, is_span, is_stamp
+from gcvax.tables.stamps import (
+    CLOCK_IN_TEXT,
+    COMPACT,
+    DATE,
+    NAMED,
+    ORDERS,
+    SECOND,
+    TIME_OF_DAY,
+    Stamp,
+    is_span,
+    is_stamp,
+)
 
 PIVOT = 1969  # the earliest year that two digits stand for, unless the record reaches back across it
 MINUTES_AND_SECONDS = ("mm:ss", "%M:%S", "%M:%S.%f")
@@ -29,6 +40,7 @@ class Times:
         self.pattern = dialect.time_format
         self.minutes_first = self.pattern in MINUTES_AND_SECONDS or (not self.pattern and is_like(MINUTES_FIRST, title))
         self.names_hours = "h" in title.casefold().partition(":")[0][-2:] and ":" in title
+        self.names_the_year_first = bool(re.search("yy.*mm.*dd", title, re.IGNORECASE))
         self.kind: str | None = None
         if self.pattern:
             is_clock = self.pattern in (*MINUTES_AND_SECONDS, "hh:mm")
@@ -141,12 +153,20 @@ class Times:
     def _order(self, cells: Sequence[str]) -> str:
         starts = {cell[:10] for cell in cells}
         days = {re.split("[ T,_]", start)[0] for start in starts if not start[:4].isdigit()}
-        if self.pattern or not (days := set(filter(DATE.fullmatch, days))):
+        if self.pattern:
             return "dmy"
+        if not (days := set(filter(DATE.fullmatch, days))):
+            return self._order_beside_a_name(cells)
         valid = {order: sum(_is_date(day, order) for day in days) for order in ORDERS}
         orders, example = [order for order in ORDERS if valid[order] == max(valid.values())], min(days)
         if len(orders) > 1 and "." in example and "dmy" in orders:
-            note(f"{example} is read with the day first, as dates with points are written. --date-order changes that.")
+            if "ymd" in orders and _only_the_year_first_is_in_order(cells):
+                orders = ["ymd"]
+            else:
+                note(
+                    f"{example} is read with the day first, as dates with points are written. "
+                    f"--date-order changes that."
+                )
         elif len(orders) > 1 and max(valid.values()):
             raise AmbiguousError(
                 f"In {self.name}, nothing shows whether {example} has the day or the month first. "
@@ -154,6 +174,20 @@ class Times:
             )
         self.dialect.date_order = orders[0] if max(valid.values()) else None
         return orders[0]
+
+    def _order_beside_a_name(self, cells: Sequence[str]) -> str:
+        """Of dates such as 10JAN02, which mostly have the day first."""
+        example = _first(cells)[0]
+        if not (found := NAMED.fullmatch(example)) or not found["before"] or re.search(r"\d{4}", example):
+            return "dmy"
+        is_year_first = self.names_the_year_first or _only_the_year_first_is_in_order(cells)
+        self.dialect.date_order = order = "ymd" if is_year_first else "dmy"
+        starts = {cell[: found.end("name")] for cell in _first(cells, MANY)}
+        if is_year_first:
+            detail(f"{example} is read with the year first. --date-order changes that.")
+        elif len(starts) == 1 and len(set(_days(cells, order))) > 1:
+            note(f"{example} is read with the day first, so each row is another year. --date-order ymd changes that.")
+        return order
 
 
 def _first(cells: Sequence[str], count: int = 1) -> list[str]:
@@ -191,3 +225,29 @@ def _is_date(cell: str, order: str) -> bool:
     with suppress(ValueError):
         return bool(stamps.dated(cell, order, lambda digits: 2000 + digits))
     return False
+
+
+def _days(cells: Sequence[str], order: str) -> list[int | None]:
+    """Of the first few different cells. None where there is no such date."""
+
+    def day(cell: str) -> int | None:
+        with suppress(ValueError):
+            return stamps.dated(cell, order, lambda digits: 2000 + digits).ticks // stamps.DAY
+        return None
+
+    dates = (
+        cell
+        for cell, _ in groupby(CLOCK_IN_TEXT.sub("", cell).rstrip(" T,_:") for cell in cells if not is_absent(cell))
+    )
+    return list(map(day, islice(dates, 10 * MANY)))
+
+
+def _only_the_year_first_is_in_order(cells: Sequence[str]) -> bool:
+    """Or nearly so, as the time starts again for each series of a long table."""
+
+    def faults(order: str) -> int:
+        days = _days(cells, order)
+        steps = np.diff([day for day in days if day is not None])
+        return days.count(None) + min((steps < 0).sum(), (steps > 0).sum())
+
+    return 2 * faults("ymd") < faults("dmy")

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import chain, groupby
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, TypeVar
+from typing import BinaryIO, NamedTuple, TextIO, TypeVar
 
 import numpy as np
 import orjson
@@ -17,6 +17,7 @@ import orjson
 from gcvax.files import atomically
 from gcvax.tables import parquet, workbook
 from gcvax.tables.numerals import marks_of
+from gcvax.tables.sources import MOST_COLUMNS
 
 Cell = TypeVar("Cell")
 # A name that ends otherwise gets CSV, but these would promise another format.
@@ -41,16 +42,29 @@ def require_writable(path: Path) -> None:
         parquet.library()
 
 
+def require_room(path: Path, rows: int, columns: int) -> None:
+    if _format_of(path) == ".xlsx" and (rows > workbook.MOST_ROWS or columns > MOST_COLUMNS):
+        raise ValueError(
+            f"A worksheet holds {workbook.MOST_ROWS:,} rows of data and {MOST_COLUMNS:,} columns. Write a .csv file."
+        )
+
+
+def standard_output() -> TextIO:
+    """For a table. On a pipe or in a file it is UTF-8, whatever the system's code page."""
+    if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    return sys.stdout
+
+
 def write_table(path: Path, columns: Sequence[Column]) -> None:
     """In the format that the name ends in. The name - is standard output."""
     suffix = _format_of(path)
     if suffix not in (".parquet", *JSON):
         columns = list(map(_guarded, columns))
     if str(path) == "-":
-        sys.stdout.writelines(_delimited(columns, ","))
+        standard_output().writelines(_delimited(columns, ","))
         return
-    if suffix == ".xlsx" and len(columns[0].cells) > workbook.MOST_ROWS:
-        raise ValueError(f"A worksheet holds {workbook.MOST_ROWS:,} rows of data. Write a .csv file.")
+    require_room(path, len(columns[0].cells), len(columns))
     with atomically(path) as file:
         if suffix == ".xlsx":
             cells = [_for_a_sheet(column) for column in columns]
@@ -66,7 +80,8 @@ def write_table(path: Path, columns: Sequence[Column]) -> None:
 
 def inert(text: str) -> str:
     """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    visible = "".join(filter(str.isprintable, text))
+    return f"'{text}" if visible.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def finite(value: Cell) -> Cell | None:
@@ -134,9 +149,11 @@ def _rows(columns: Sequence[list[str] | np.ndarray]) -> Iterator[Iterable]:
 
 
 def _for_a_sheet(column: Column) -> list[str] | np.ndarray:
-    """A sheet has no dates before 1900, and no more than 15 digits."""
+    """A sheet has no dates before 1900, no negative durations, and no more than 15 digits."""
     cells, typed = column.cells, column.typed
     if typed is None or typed.dtype.kind == "i" or (typed.dtype.kind == "M" and typed.min() < np.datetime64("1900-03")):
+        return cells
+    if typed.dtype.kind == "m" and (typed < np.timedelta64(0)).any():
         return cells
     return typed.astype(f"{typed.dtype.kind}8[us]") if typed.dtype.kind in "mM" else typed
 

@@ -122,7 +122,7 @@ def tune(
     gcv_judges_noise = bool(
         model.noise_cov is not None and reads_gcv(criterion, space) and _reaches_noise(build, space)
     )
-    pooling = Pooling(series_axis is not None, gcv_judges_noise and criterion == "gcv")
+    pooling = Pooling(series_axis is not None, gcv_judges_noise and not callable(criterion))
     problem = Problem(build, samples, criterion, method, pooling, gcv_judges_noise)
     result = None
     if runs_now and is_concrete(model, gamma) and not _is_routine(problem, space, model):

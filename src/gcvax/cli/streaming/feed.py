@@ -10,9 +10,7 @@ from collections.abc import Iterator, Sequence
 from gcvax.cli.wording import note
 from gcvax.tables.cells import LINE_END
 from gcvax.tables.dialect import Dialect
-from gcvax.tables.sources import encoding_of
-
-LONGEST_LINE = 2**20
+from gcvax.tables.sources import LONGEST_LINE, encoding_of
 
 
 class Feed:

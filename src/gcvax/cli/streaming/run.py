@@ -18,6 +18,7 @@ from gcvax.cli.wording import note
 from gcvax.files import is_a_closed_pipe
 from gcvax.tables.cells import COMMENT, split
 from gcvax.tables.reader import Columns, Table
+from gcvax.tables.writer import standard_output
 
 
 class Run:
@@ -133,7 +134,7 @@ def _unless_cut(line: str, number: int, table: Table) -> str:
 
 
 def _writer(form: str, names: list[str]) -> Callable[[Iterable[list]], None]:
-    table = csv.writer(sys.stdout, lineterminator="\n")
+    table = csv.writer(standard_output(), lineterminator="\n")
     if form == "csv":
         table.writerow(names)
 

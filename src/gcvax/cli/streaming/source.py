@@ -4,13 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gcvax.column_names import folded
+from gcvax.column_names import folded, part_named
 from gcvax.tables.cells import COMMENT, Cells, rows_of, split
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.header import Header
 from gcvax.tables.layout import SAMPLE, delimiter_of, is_value
-from gcvax.tables.live_time_parts import Plan, named_time
+from gcvax.tables.live_time_parts import CALENDAR, Plan, named_time
 from gcvax.tables.reader import Table, layout_of_lines
+from gcvax.tables.sources import require_few_columns
+from gcvax.tables.stamps import TIME_OF_DAY, is_span, is_stamp
 
 
 class Source(NamedTuple):
@@ -43,6 +45,7 @@ def table_of(
 ) -> Table | None:
     """The table, once a whole row of data has come, and enough of them to know its time."""
     sample, wanted = lines[:SAMPLE], [*time, *filter(None, [value])]
+    require_few_columns(sample)
     dialect = dataclasses.replace(dialect, delimiter=dialect.delimiter or delimiter_of(sample))
     dialect.date_order = dialect.date_order or (saved.date_order if saved else None)
     rows = [cells for line in sample if not COMMENT.match(line) and any(cells := split(line, dialect.delimiter or ","))]
@@ -87,10 +90,23 @@ def _picks(saved: Source, column: int) -> str:
 def _choose(table: Table, time: Sequence[str], value: str | None) -> None:
     series = [table.find(value)] if value else []
     calendar = [column for column in named_time(table.header.names) if column not in series]
-    is_only_named = len(calendar) > 1 and len(calendar) < len(table.header.names)
+    is_only_named = 1 < len(calendar) < len(table.header.names) and not _has_whole_dates(table, calendar)
     table.choose_time(time or [str(column + 1) for column in calendar if is_only_named], series)
     if len(series := series or table.numeric()) > 1:
         raise ValueError(
             f"The rows have several values: {', '.join(map(table.name, series))}. Choose one with --value."
         )
     table.choose_values(series)
+
+
+def _has_whole_dates(table: Table, calendar: Sequence[int]) -> bool:
+    """Whether another column holds in one piece all that these parts of a time do."""
+    survey = table.survey
+    dates = [i for i in survey.columns if i not in calendar and survey.holds(i, _is_a_date)]
+    has_a_clock = any(":" in survey.sample(i)[0] for i in dates)
+    are_days = all(part_named(table.name(i)) in CALENDAR for i in calendar)
+    return bool(dates) and (has_a_clock or are_days)
+
+
+def _is_a_date(cell: str) -> bool:
+    return is_stamp(cell) and not is_span(cell) and not TIME_OF_DAY.fullmatch(cell)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from gcvax.estimators.clock import Times
+from gcvax.estimators.splines.curves.blank import TooFewError
 from gcvax.estimators.splines.results import MOST_LISTED, Spline, Splines, plotted
 from gcvax.estimators.splines.samples import Collection
 from gcvax.numerics.checks import shown
@@ -87,7 +88,13 @@ class Groups(Mapping):
 
 
 def by_group(fit: Callable[[Collection], Result], data: Collection, wrap: float | None) -> Result | Groups:
-    """The fit of all the rows, or of each group of them if they have groups."""
+    """The fit of all the rows, or of each group of them if they have groups. Some series must have a curve."""
+    result: Result | Groups
     if data.groups is None:
-        return fit(data.unwrapped(wrap))
-    return Groups({key: fit(data.of_group(key).unwrapped(wrap)) for key in data.groups}, data)
+        parts = [result := fit(data.unwrapped(wrap))]
+    else:
+        result = Groups({key: fit(data.of_group(key).unwrapped(wrap)) for key in data.groups}, data)
+        parts = list(result.values())
+    if not any(np.any(part.samples) for part in parts):
+        raise TooFewError(result.doubts[0].figures["reason"])
+    return result

@@ -94,7 +94,7 @@ class Spline:
     def reading_std(self, t: Times) -> np.ndarray:
         """The standard error of a new reading at times t: that of the curve, with the noise of the samples there."""
         times = self._fit.samples.clock(t)
-        return np.sqrt(self.std(t) ** 2 + self._fit.noise_variance(times))[()]
+        return np.hypot(self.std(t), self._fit.noise_std(times))[()]
 
     def peaks(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
         """The peaks that the data support, of the curve or of derivative `nu`, in order of time.
@@ -136,7 +136,10 @@ class Spline:
         return pd.DataFrame(data | columns | flags, index=pd.Index(t, name="t"))
 
     def to_xarray(self, t: Times = None, derivatives: int = 0) -> "xarray.Dataset":
-        """The columns of `to_frame` as a `Dataset`, on the coordinates of the `DataArray` that was fitted, if any."""
+        """The columns of `to_frame` as a `Dataset`, on the coordinates of the `DataArray` that was fitted, if any.
+
+        A column that has the name of a coordinate, as `y` has in a raster, gets `_values` after it.
+        """
         samples, frame = self._fit.samples, self.to_frame(t, derivatives)
         axes = samples.axes or Axes.unlabelled((), 0, [], frame.index)
         variables = {str(name): column.to_numpy() for name, column in frame.items()}
@@ -165,7 +168,8 @@ class Spline:
 class Splines:
     """Several series, each with its own γ. It acts as a `Spline` whose results are shaped like y.
 
-    Index it by position or by a column's label for one of them.
+    Index it by position or by a column's label for one of them. Along several axes, give a label on each, or if that
+    names no series, a position on each.
 
     Examples:
         >>> t = np.linspace(0, 6, 200)
@@ -245,8 +249,10 @@ class Splines:
         data, frames = self._fits.data, [fit.to_frame(t, derivatives) for fit in self]
         times = frames[0].index
         axes = data.axes or Axes.unlabelled(data.shape, data.axis, data.keys, times)
-        names = [name for name in frames[0] if all(name in frame for frame in frames)]
-        variables = {str(name): data.arranged(np.array([one[name] for one in frames]), times.shape) for name in names}
+        fitted = [frame for frame, samples in zip(frames, self.samples.flat, strict=True) if samples] or frames
+        names = [name for name in fitted[0] if all(name in frame for frame in fitted)]
+        rows = {name: [frame.get(name, np.full(len(times), np.nan)) for frame in frames] for name in names}
+        variables = {str(name): data.arranged(np.array(own), times.shape) for name, own in rows.items()}
         return axes.dataset(variables, None if t is None else times.rename(axes.dim))
 
     def plot(
@@ -279,7 +285,7 @@ class Splines:
                     f"[{which}] is the series at that position. For the one labelled {which}, use [{str(which)!r}]."
                 )
             return int(which) % len(self)
-        if len(shape) > 1 and isinstance(which, tuple):
+        if len(shape) > 1 and isinstance(which, tuple) and which not in keys and _are_whole(which):
             return int(np.arange(len(self)).reshape(shape)[which].item())
         for known in (keys, list[Hashable](self.names)):
             if which in known:
@@ -288,10 +294,15 @@ class Splines:
         raise fault(f"There is no series {shown(which)}. The series are {shown(self.names)}.")
 
 
+def _are_whole(numbers: tuple) -> bool:
+    return all(isinstance(number, int | np.integer) for number in numbers)
+
+
 def plotted(splines: Iterable[Spline], derivatives: int, ax: "Panel | Sequence[Panel] | None", peaks: bool) -> "Figure":
     from gcvax.estimators.splines.curves.plots import MOST_SERIES, drawn_into, spline_figure
 
-    fits = [spline.source() for spline in islice(splines, MOST_SERIES)]
+    fits = list(islice((spline.source() for spline in splines if spline.samples), MOST_SERIES))
+    require(len(fits) > 0, "This series has too few values for a curve, so there is nothing to plot.")
     names = [fit.samples.name for fit in fits]
     return spline_figure(fits, names, derivatives, peaks=peaks) if ax is None else drawn_into(ax, fits, peaks=peaks)
 

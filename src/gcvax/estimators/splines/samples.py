@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from gcvax.estimators import frames
 from gcvax.estimators.arrays import is_pandas, numbers, positive
 from gcvax.estimators.clock import Clock, Span, Times, holds_times
-from gcvax.estimators.data_arrays import Axes, is_labelled, spread
+from gcvax.estimators.data_arrays import Axes, is_labelled
 from gcvax.estimators.grids import Grid, in_zone, zone_of
 from gcvax.estimators.splines.angles import unwrapped
 from gcvax.numerics.checks import checked_count, require
@@ -43,7 +43,8 @@ class Samples(NamedTuple):
     def round_times(self, step: Span) -> Times:
         """Within the samples that have a value."""
         zone = zone_of(self.labels) or ("UTC" if self.clock.kind.endswith("zone") else None)
-        first, last = self.t[self.usable()][[0, -1]]
+        used = self.t[self.usable()]
+        first, last = used[[0, -1]] if len(used) > 1 else (self.t.min(), self.t.max())
         times = Grid(self.clock, self.clock.span("every", step), f"every={step!r}", zone).between(first, last)
         require(len(times) > 0, f"every={step!r} has no round time within {self.name}. Give a shorter step.")
         return in_zone(times, zone)
@@ -83,6 +84,13 @@ class Collection(NamedTuple):
             groups=None,
         )
 
+    def for_each_series(self, values: Any) -> Any:
+        """In the order of the series, if they are labelled as those are."""
+        if is_labelled(values) and self.axes is not None:
+            return self.axes.across(values)
+        is_by_key = is_pandas(values) and values.ndim == 1 and hasattr(values, "index") and values.index.is_unique
+        return values.loc[self.keys] if is_by_key and set(self.keys) <= set(values.index) else values
+
     def unwrapped(self, period: float | None) -> "Collection":
         if period is None:
             return self
@@ -113,11 +121,11 @@ def series_in(
     axes, given = None, frames.Given(t, y, weights if sigma is None else sigma, by)
     if y is None and is_labelled(t):
         axes = Axes.of(t, dim)
-        given, axis = given._replace(t=axes.times, y=t.to_numpy(), errors=spread(given.errors, t)), axes.axis
+        given, axis = given._replace(t=axes.times, y=t), axes.axis
     elif y is None and not frames.holds_its_times(t):
         require(dim is None, "dim names the time inside a DataArray or a frame. For an array, give axis.")
         given = given._replace(t=_row_numbers(t, axis), y=t)
-    t, y, errors, by = frames.taken_apart(given, dim)
+    t, y, errors, by = frames.taken_apart(given, dim, axis)
     clock = Clock.of(t, time_unit)
     times, values = clock(t), numbers("y", y)
     axis = checked_count("axis", axis, -max(values.ndim, 1), max(values.ndim - 1, 0)) % max(values.ndim, 1)

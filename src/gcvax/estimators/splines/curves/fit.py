@@ -38,8 +38,8 @@ class Posterior(Protocol):
 
     def std(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray: ...
 
-    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
-        """Of weighted sums of a derivative's values."""
+    def stds(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+        """The standard errors of weighted sums of a derivative's values."""
 
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         """Draws of the curve less its mean, `(count, len(t))`."""
@@ -80,6 +80,12 @@ class Fit:
     doubts: tuple[Doubt, ...]
     findings: Findings | None = None
     order: int | None = None  # if it is a polynomial smoothing spline
+    unclipped: Posterior | None = None  # if the curve is held above zero, the one that is not
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether there were too few samples for a curve."""
+        return not self.posterior.figures.samples
 
     @property
     def is_seasonal(self) -> bool:
@@ -102,11 +108,13 @@ class Fit:
         rows = np.arange(len(self.samples.t))[self.samples.usable()]
         return rows if self.findings is None else rows[~self.findings.outliers[rows]]
 
-    def noise_variance(self, t: np.ndarray) -> np.ndarray:
+    def noise_std(self, t: np.ndarray) -> np.ndarray:
         """That of the samples around each time."""
+        if self.is_blank:
+            return np.full(np.shape(t), np.nan)
         rows, levels = self.kept(), 1.0 if self.findings is None else self.findings.noise_levels
         relative = np.broadcast_to(levels, self.samples.t.shape)[rows] / self.samples.weights[rows]
-        return self.posterior.figures.noise_std**2 * np.interp(t, self.samples.t[rows], relative)
+        return self.posterior.figures.noise_std * np.sqrt(np.interp(t, self.samples.t[rows], relative))
 
     def term_of(self, nu: int) -> int | None:
         """What a plot or a summary shows. A season's derivatives would hide the trend's, which a reader is after."""
@@ -131,7 +139,7 @@ class Fit:
         count = 1 + len(t) // max(BLOCK, len(self.samples.t) + 1)
         blocks = [self._columns(block, derivatives, readings) for block in np.array_split(t, count)]
         columns = {label: np.concatenate([block[label] for block in blocks]) for label in blocks[0]}
-        if max_gap is not None:
+        if max_gap is not None and not self.is_blank:
             is_empty = in_long_gaps(t, self.times(), max_gap)
             columns = {label: np.where(is_empty, np.nan, values) for label, values in columns.items()}
         return columns
@@ -144,7 +152,7 @@ class Fit:
             if std is not None:
                 columns[f"{label}_std"] = std
             if readings and not nu:
-                columns["reading_std"] = np.sqrt(columns["fit_std"] ** 2 + self.noise_variance(t))
+                columns["reading_std"] = np.hypot(columns["fit_std"], self.noise_std(t))
         if self.is_seasonal:
             trend = self.posterior.mean(t, 0, 0)
             columns |= {"trend": trend, "trend_std": self.posterior.std(t, 0, 0), "season": columns["fit"] - trend}

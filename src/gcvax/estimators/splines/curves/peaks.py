@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gcvax.estimators.splines.curves import hidden_noise
 from gcvax.estimators.splines.curves.fit import Fit
 from gcvax.estimators.splines.curves.functionals import Functionals
 from gcvax.estimators.splines.curves.integrals import subdivided
@@ -29,13 +30,16 @@ class Peaks(NamedTuple):
 
 
 def peaks(fit: Fit, nu: int, term: int | None = None) -> Peaks:
+    if fit.is_blank:
+        return Peaks(*np.zeros((4, 0)))
     posterior, times = fit.posterior, fit.times()
     dof, curve = max(posterior.figures.dof, 2), partial(posterior.mean, nu=nu, term=term)
     t = subdivided(times, int(np.ceil(max(POINTS_PER_DOF * dof, FEWEST_POINTS) / len(times))))
     # Any of about dof² / 2 pairs of points may differ by chance. The error of a difference is √2 that of a value.
     errors = -NormalDist().inv_cdf(FALSE_ALARM / (dof**2 / 2)) / np.sqrt(2)
     mean = curve(t)
-    std = posterior.std(t, nu, term) + 1e-12 * abs(mean).max()  # rounding, where there is no noise
+    rounding = 1e-12 * np.ptp(mean) + 16 * np.spacing(abs(mean).max())  # where there is no noise
+    std = posterior.std(t, nu, term) * (widening := hidden_noise.widening(fit))(t) + rounding
     lower, upper = mean - errors * std, mean + errors * std
     hills = list(_hills(lower, upper))
     if not hills:
@@ -44,8 +48,9 @@ def peaks(fit: Fit, nu: int, term: int | None = None) -> Peaks:
     time = _highest(curve, t[tops - 1], t[tops + 1])
     widths = np.array([_width(t, lower, upper, hill, top, at) for hill, top, at in zip(hills, tops, time, strict=True)])
     of_rivals = np.array([_of_rivals(t, mean, std, hill, top) for hill, top in zip(hills, tops, strict=True)])
-    time_std = np.linalg.norm([_time_std(fit, nu, term, time, widths), of_rivals, _of_jumps(fit, times, time)], axis=0)
-    return Peaks(time, time_std, curve(time), posterior.std(time, nu, term))
+    of_noise = _time_std(fit, nu, term, time, widths, widening(time))
+    time_std = np.linalg.norm([of_noise, of_rivals, _of_jumps(fit, times, time)], axis=0)
+    return Peaks(time, time_std, curve(time), posterior.std(time, nu, term) * widening(time))
 
 
 def _hills(lower: np.ndarray, upper: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -73,7 +78,8 @@ def _highest(curve: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     rows = np.arange(len(low))
     for _ in range(ZOOMS):
         t = low[:, None] + (high - low)[:, None] * ZOOM
-        best = curve(t.ravel()).reshape(t.shape).argmax(1)
+        values = curve(t.ravel()).reshape(t.shape)
+        best = (values.argmax(1) + len(ZOOM) - 1 - values[:, ::-1].argmax(1)) // 2  # the middle of a level top
         low, high = t[rows, (best - 1).clip(0)], t[rows, (best + 1).clip(max=len(ZOOM) - 1)]
     return t[rows, best]
 
@@ -86,7 +92,9 @@ def _width(t: np.ndarray, lower: np.ndarray, upper: np.ndarray, hill: tuple[int,
     return 0.99 * min(reach, time - t[left], t[right] - time)
 
 
-def _time_std(fit: Fit, nu: int, term: int | None, time: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def _time_std(
+    fit: Fit, nu: int, term: int | None, time: np.ndarray, widths: np.ndarray, widening: np.ndarray
+) -> np.ndarray:
     """The error of the middle of a level chord under each peak, for the chord whose half-width is that error.
 
     For a smooth error this is the delta method. Where the error is as rough as a random walk, as that of a cubic
@@ -98,7 +106,7 @@ def _time_std(fit: Fit, nu: int, term: int | None, time: np.ndarray, widths: np.
     for half_width in np.outer(HALF_WIDTHS, widths):
         chords = Functionals(time[owners] + signs * half_width[owners], signs, owners)
         sag = 2 * top - np.bincount(owners, posterior.mean(chords.t, nu, term))
-        tilt = np.sqrt(posterior.variances(chords, nu, term))
+        tilt = widening * posterior.stds(chords, nu, term)
         with np.errstate(all="ignore"):
             log_ratios.append(np.nan_to_num(np.log(tilt / (2 * sag.clip(0)))))  # of the error to the half-width
 

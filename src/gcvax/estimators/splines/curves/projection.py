@@ -14,6 +14,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
 
 from gcvax.estimators.interior_point import nearest_within
+from gcvax.estimators.splines.curves.bridges import Bridges
 from gcvax.estimators.splines.curves.fit import Fit
 from gcvax.estimators.splines.curves.integrals import gauss_rule, subdivided
 
@@ -25,7 +26,7 @@ CLOSE, MOST_HALVINGS = 0.02, 6  # standard errors, within which the B-splines mu
 
 
 class Metric(NamedTuple):
-    """The precision is that of each distinct time, and the stiffness that of each step between them."""
+    """The precision of each distinct time, and the stiffness of each step, in the cut time of `Bridges`."""
 
     order: int
     t: np.ndarray
@@ -33,19 +34,20 @@ class Metric(NamedTuple):
     stiffness: np.ndarray
 
     @classmethod
-    def of(cls, fit: Fit, term: int | None, std: np.ndarray) -> "Metric":
+    def of(cls, fit: Fit, term: int | None, std: np.ndarray, bridges: Bridges) -> "Metric":
         """A polynomial spline's own. For another fit, that of the spline with its local errors of value and slope."""
-        posterior, t = fit.posterior, fit.times()
+        posterior, times = fit.posterior, fit.times()
+        t = bridges.cut(times)
         if fit.order is not None:
             rows = fit.samples.usable()
-            weights = np.bincount(np.searchsorted(t, fit.samples.t[rows]), fit.samples.weights[rows])
+            weights = np.bincount(np.searchsorted(times, fit.samples.t[rows]), fit.samples.weights[rows])
             return cls(fit.order, t, weights, np.full(len(t) - 1, posterior.figures.gamma))
         order = sum(map(posterior.has_band, range(4)))
         # Far from its ends, a spline's derivative ν has the variance share[ν] / (density · bandwidth^(2ν + 1)).
         share = 1 / (2 * order * np.sin(np.array([1, 3]) * np.pi / (2 * order)))
         bandwidth = np.full(len(t), share[0] * np.ptp(t) / posterior.figures.dof)
         if order > 1:
-            bandwidth = np.sqrt(share[1] / share[0]) * _floored(std) / _floored(posterior.std(t, 1, term))
+            bandwidth = np.sqrt(share[1] / share[0]) * _floored(std) / _floored(posterior.std(times, 1, term))
         density = share[0] / (bandwidth * (_floored(std) / _floored(std).max()) ** 2)
         # The errors at the samples say nothing of a gap, so it holds no information and lets the curve bend.
         reach = np.maximum(bandwidth, np.median(np.diff(t)))
@@ -106,10 +108,12 @@ class Basis:
 def following(curve: Callable, metric: Metric, jumps: np.ndarray, std: np.ndarray) -> tuple[Basis, BSpline]:
     """A basis that is fine enough for the curve, and the curve in it."""
     edges, values = metric.knots(), curve(metric.t)
-    tolerance = CLOSE * std + 1e-9 * abs(values).max()
+    tolerance = CLOSE * std + 1e-9 * np.ptp(values) + 4 * np.spacing(abs(values).max())
+    level = np.median(values)  # taken off to save the leading digits
     for _ in range(MOST_HALVINGS + 1):
         basis = Basis(edges, jumps, metric.order)
-        spline = basis.nearest_to(curve)
+        spline = basis.nearest_to(lambda t: curve(t) - level)
+        spline.c += level
         missed = metric.t[abs(spline(metric.t) - values) > tolerance]
         if not missed.size or len(edges) > max(MANY_KNOTS, 1.5 * len(values)):
             break

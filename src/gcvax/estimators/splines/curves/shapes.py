@@ -31,19 +31,24 @@ def checked_shape(shape: str | None) -> str | None:
 
 def with_shape(fit: Fit, shape: str | None) -> Fit:
     """Beside a season, it is the trend that rises or falls."""
-    if shape is None or len(t := fit.times()) < 2:
+    if shape is None or fit.is_blank or len(t := fit.times()) < 2:
         return fit
     from gcvax.estimators.splines.curves import projection
+    from gcvax.estimators.splines.curves.bridges import Bridges
 
     free, direction = fit.posterior, DIRECTIONS[shape]
     term = 0 if direction and fit.is_seasonal else None
-    curve, std = partial(free.mean, nu=0, term=term), free.std(t, 0, term)
-    metric, held = projection.Metric.of(fit, term, std), None
+    curve, std = partial(free.mean, term=term), free.std(t, 0, term)
+    bridges = Bridges.of(curve, t, std, direction)
+    metric, held = projection.Metric.of(fit, term, std, bridges), None
     with library_threads_for(metric.order):
-        basis, spline = projection.following(curve, metric, fit.jumps, std)
-        if not _holds(free, np.union1d(basis.rule.t, basis.edges), direction, term):
-            held = projection.projected(spline, basis.hessian(metric), direction)
-    shaped = replace(fit, posterior=ShapedPosterior(free, held, t[[0, -1]], direction, term))
+        jumps = bridges.jumps_among(fit.jumps)
+        basis, spline = projection.following(partial(bridges.in_cut_time, curve), metric, jumps, std)
+        places = bridges.uncut(np.union1d(basis.rule.t, basis.edges))
+        if bridges.starts.size or not _holds(free, places, direction, term):
+            held = bridges.put_back(projection.projected(spline, basis.hessian(metric), direction))
+    posterior = ShapedPosterior(free, held, t[[0, -1]], direction, term)
+    shaped = replace(fit, posterior=posterior, unclipped=None if direction else free)
     return replace(shaped, doubts=(*_doubts(fit, shaped, shape, std), *fit.doubts))
 
 
@@ -70,8 +75,8 @@ class ShapedPosterior:
     def std(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray:
         return self._free.std(t, nu, term)
 
-    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
-        return self._free.variances(functionals, nu, term)
+    def stds(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+        return self._free.stds(functionals, nu, term)
 
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         return self._free.deviations(key, t, nu, term, count)
@@ -124,12 +129,12 @@ def _doubts(free: Fit, shaped: Fit, shape: str, std: np.ndarray) -> list[Doubt]:
     t, figures = free.times(), free.posterior.figures
     squared_limit = 2 * np.log(max(figures.dof, 1) / FALSE_ALARM)
     before, after = free.posterior.mean(t, 0), shaped.posterior.mean(t, 0)
-    rounding = 1e-6 * abs(before).max() or 1
+    rounding = 1e-6 * np.ptp(before) + 16 * np.spacing(abs(before).max() or 1)
     errors = abs(after - before) / np.maximum(std, rounding)
     rows = free.kept()
-    variances = np.maximum(free.noise_variance(free.samples.t[rows]), rounding**2)
-    worsening = ((shaped.residuals[rows] ** 2 - free.residuals[rows] ** 2) / variances).sum()
-    if min(errors.max() ** 2, worsening) <= squared_limit:
+    noise = np.maximum(free.noise_std(free.samples.t[rows]), rounding)
+    worsening = ((shaped.residuals[rows] / noise) ** 2 - (free.residuals[rows] / noise) ** 2).sum()
+    if errors.max() <= np.sqrt(squared_limit) or worsening <= squared_limit:
         return []
     time = free.samples.clock.spelled(t[errors.argmax()], np.median(np.diff(t)))
     remedies = [Remedy("look at the fit without {}", Argument("shape"))]

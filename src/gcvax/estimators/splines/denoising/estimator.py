@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gcvax.estimators.clock import Span, Times
 from gcvax.estimators.correlation import autocorrelation
 from gcvax.estimators.spinner import Stage, progress
 from gcvax.estimators.splines import angles
+from gcvax.estimators.splines.curves.blank import or_blank
 from gcvax.estimators.splines.curves.collection import Fits
 from gcvax.estimators.splines.curves.fit import Findings, Fit
 from gcvax.estimators.splines.curves.shapes import Shape, checked_shape, with_shape
@@ -22,6 +24,7 @@ from gcvax.estimators.splines.denoising.options import Denoising
 from gcvax.estimators.splines.denoising.pilot import searched
 from gcvax.estimators.splines.denoising.posterior import AveragePosterior
 from gcvax.estimators.splines.denoising.record import recorded
+from gcvax.estimators.splines.denoising.replicates import with_exact_ties
 from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
 from gcvax.estimators.splines.groups import Groups, by_group
 from gcvax.estimators.splines.samples import Collection, Samples, series_in
@@ -108,8 +111,9 @@ def denoise(
     with progress(shown=len(data.y) * max(len(data.t), 1000) >= LONG_WORK) as stage:
 
         def denoised(data: Collection) -> Denoised | DenoisedSplines:
-            each = (with_shape(fit_denoised(data.samples(k), denoising, stage), shape) for k in range(len(data.y)))
-            fits = Fits(data, dict(enumerate(each)))
+            fit, nothing = partial(fit_denoised, denoising=denoising, stage=stage), _nothing_found(len(data.t))
+            each = (or_blank(fit, data.samples(k), denoising.orders[0], nothing) for k in range(len(data.y)))
+            fits = Fits(data, {k: with_shape(one, shape) for k, one in enumerate(each)})
             return DenoisedSplines(fits) if data.shape else Denoised(fits[0])
 
         result = by_group(denoised, data, wrap)
@@ -119,6 +123,7 @@ def denoise(
 
 @on_host
 def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
+    samples = with_exact_ties(samples)
     usable = np.arange(len(samples.t))[samples.usable()]
     artefacts = artefacts_in(
         samples.t[usable], samples.y[usable], denoising.outliers is None or bool(denoising.outliers)
@@ -161,10 +166,18 @@ def _plain(samples: Samples, codes: np.ndarray, denoising: Denoising, doubt: Dou
     measured = samples._replace(y=np.where(is_code, np.nan, samples.y))
     fit, rows = fit_spline(measured, Smoothing(polynomial(order))), measured.usable()
     found = autocorrelation(samples.y[rows] - fit.posterior.mean(samples.t[rows], 0), range(1, 6))
-    parts = dict.fromkeys(["varying_noise", "varying_smoothness", "heavy_tails"], False)
-    dof = fit.posterior.figures.dof
-    line = f"Curve: a plain spline of order {order} with {dof:.1f} degrees of freedom, chosen by GCV."
-    findings = Findings(
-        {"order": order, "correlation": 0, **parts, "harmonics": []}, (line,), is_code, np.zeros(0), found, 0 * found
+    dof, nothing = fit.posterior.figures.dof, _nothing_found(len(samples.t))
+    findings = nothing._replace(
+        parts=nothing.parts | {"order": order},
+        lines=(f"Curve: a plain spline of order {order} with {dof:.1f} degrees of freedom, chosen by GCV.",),
+        outliers=is_code,
+        autocorrelation=found,
+        expected_autocorrelation=np.zeros_like(found),
     )
     return replace(fit, samples=samples, search=None, doubts=(doubt,), findings=findings)
+
+
+def _nothing_found(samples: int) -> Findings:
+    absent = dict.fromkeys(["varying_noise", "varying_smoothness", "heavy_tails"], False)
+    parts, none = {"order": 0, "correlation": 0, **absent, "harmonics": []}, np.zeros(0)
+    return Findings(parts, (), np.zeros(samples, bool), none, none, none)

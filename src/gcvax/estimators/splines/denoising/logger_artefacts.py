@@ -28,7 +28,7 @@ class Artefacts(NamedTuple):
 
 def artefacts_in(t: np.ndarray, y: np.ndarray, may_hold_codes: bool) -> Artefacts:
     artefacts = Artefacts(*np.zeros((4, len(y)), bool))
-    if may_hold_codes:
+    if may_hold_codes and len(y):
         artefacts.codes[:] = _codes(y)
     rows = artefacts.measured
     artefacts.copies[rows] = _copies(t[rows], y[rows])

@@ -13,6 +13,7 @@ from gcvax.models.process import HIGHEST_ORDER
 from gcvax.numerics.checks import checked_count, require, shown
 
 MOST_PERIODS, MOST_HARMONICS = 3, 500
+MOST_FITTED = 100  # of the harmonics that are asked for, those that the samples can show
 FILTERS = (2, 1, 4)  # by their poles, in the order that they are tried
 SHORTEST_PERIOD = 1.99  # steps: Nyquist's limit, less the rounding of the times
 FEWEST_CYCLES = 1.5  # of a season in the record, below which it cannot be told from the trend (judged)
@@ -112,6 +113,11 @@ class Denoising:
                     f"to two thirds of the record ({record.t[-1] * step / FEWEST_CYCLES:.4g}). "
                     'Check its unit; with dates, give a duration such as "1 day".'
                 )
+            require(
+                min(self.harmonics or 0, period / step / 2) <= MOST_FITTED,
+                f"{self.harmonics} harmonics would take too long to fit. Give harmonics, or --harmonics, a number "
+                f"up to {MOST_FITTED}, or leave it to the data.",
+            )
         shorter = [tuple(other / step for other in periods if other < period) for period in periods]
         return [
             Season(term=k + 1, period=period / step, shorter_periods=shorter[k], harmonics=self.harmonics)

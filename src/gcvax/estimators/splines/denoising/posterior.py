@@ -47,13 +47,13 @@ class AveragePosterior:
         return abs(self._unit(nu)) * np.sqrt(weights @ (variances + offsets**2))
 
     @on_host
-    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+    def stds(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
         curves, weights, offsets = self._with_bands(functionals.t, nu, term)
         own = functionals._replace(t=self._units.elapsed(functionals.t))
         each = [
             curve.variances(own, nu, term) + own.of(offset) ** 2 for curve, offset in zip(curves, offsets, strict=True)
         ]
-        return self._unit(nu) ** 2 * (weights @ each)
+        return abs(self._unit(nu)) * np.sqrt(weights @ each)
 
     @on_host
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from gcvax.estimators.splines.smoothing import diagnostics, smoothing_parameter
 from gcvax.estimators.splines.smoothing.batch_filter import GAMMAS, Batch
 from gcvax.estimators.splines.smoothing.posterior import PolynomialPosterior
 from gcvax.estimators.splines.smoothing.series import SPARE_DIGITS, SPARE_IN_A_VARIANCE, PolynomialSeries
-from gcvax.estimators.splines.smoothing.single_fit import Smoothing
+from gcvax.estimators.splines.smoothing.single_fit import Smoothing, unit_for
 from gcvax.models.process import Polynomial
 from gcvax.numerics.cores import in_threads, library_threads_for
 from gcvax.numerics.settings import on_host
@@ -47,6 +47,7 @@ def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -
     order = np.argsort(data.t, kind="stable")
     firsts = np.flatnonzero(np.diff(data.t[order], prepend=-np.inf))
     is_left = np.logical_or.reduceat(weights[:, order] > 0, firsts, 1).sum(1) >= SHORTEST
+    is_left &= unit_for(np.fmax.reduce(abs(data.y), 1)) == 1
     if gammas is not None:
         is_left &= (gammas > 0) & (gammas < np.inf)
     is_common = is_left & (weights == weights[np.count_nonzero(weights, 1).argmax()]).all(1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from gcvax.doubts import raise_doubts
 from gcvax.estimators.clock import Times
+from gcvax.estimators.splines.curves.blank import or_blank
 from gcvax.estimators.splines.curves.collection import Fits
 from gcvax.estimators.splines.curves.fit import Fit
 from gcvax.estimators.splines.curves.shapes import Shape, checked_shape, with_shape
@@ -50,7 +52,7 @@ def smoothing_spline(
         order: 1 to 4; the spline has degree 2 · order − 1. For derivative d, take order d + 1 or more.
         gamma: A fixed γ, or one per series.
         weights: The reciprocals of the noise variances up to a factor, `(T,)` or like y. Zero drops a sample.
-            pandas weights are matched to pandas values by their labels.
+            Weights, errors and groups from pandas or xarray are matched to the values by their labels.
         criterion: "gcv", "likelihood" or "loo" (leave one out).
         dof: Choose the γ that gives these degrees of freedom.
         dof_factor: Count each degree of freedom this many times in GCV. 1.4 guards against overfitting.
@@ -68,7 +70,7 @@ def smoothing_spline(
         A `Spline`, or `Splines` if y has more than one axis. With `by`, `Groups` of them.
 
     Warns:
-        DoubtfulFitWarning: If the choice of γ is doubtful.
+        DoubtfulFitWarning: If the choice of γ is doubtful, or one of several series is too short and gives NaN.
 
     Examples:
         >>> t = np.linspace(0, 6, 200)
@@ -87,6 +89,7 @@ def smoothing_spline(
     require(gamma is None or dof is None, "gamma and dof each fix the amount of smoothing. Give only one.")
     checked_shape(shape)
     data = series_in(t, y, weights, time_unit, axis, sigma=sigma, dim=dim, by=by)
+    gamma = data.for_each_series(gamma)
     if gamma is not None and np.shape(gamma) not in ((), data.shape, (len(data.y),)):
         raise ValueError(f"gamma must be one number, or one for each of the {len(data.y)} series.")
     gammas = None if gamma is None else np.broadcast_to(np.ravel(gamma), len(data.y))
@@ -113,6 +116,6 @@ def _fit_all(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None =
 
     def alone(member: int) -> Fit:
         own = smoothing if gammas is None else replace(smoothing, gamma=gammas[member].item())
-        return fit_spline(data.samples(member), own, plain=plain)
+        return or_blank(partial(fit_spline, smoothing=own, plain=plain), data.samples(member), len(own.process.diffuse))
 
     return Fits(data, {member: alone(member) for member in rest}, batches)

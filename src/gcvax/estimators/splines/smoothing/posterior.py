@@ -28,13 +28,20 @@ class ProcessPosterior:
     """The `Posterior` of a series for one γ. `level` is a constant state that was taken off its values."""
 
     def __init__(
-        self, series: Series, level: np.ndarray, gamma: float, smoothed: tuple, noise_std: float | None = None
+        self,
+        series: Series,
+        level: np.ndarray,
+        gamma: float,
+        smoothed: tuple,
+        noise_std: float | None = None,
+        unit: float = 1.0,
     ) -> None:
-        """`smoothed` is what `series.smoothed(gamma)` gives. `noise_std` is estimated unless it is known."""
+        """`smoothed` is what `series.smoothed(gamma)` gives, in this `unit`. `noise_std` is estimated unless known."""
         self.series, self.level, self.gamma = series, level, gamma
-        (dof, gcv, noise_var), self.states, self.adjoints = smoothed
-        self.estimated_noise = math.sqrt(max(noise_var, 0))
-        self.figures = Figures(float(gamma), dof, gcv, noise_std or self.estimated_noise, len(series.t))
+        (dof, gcv, noise_var), *moments = smoothed
+        self.states, self.adjoints = moments if unit == 1 else (unit * moment for moment in moments)
+        self.estimated_noise = unit * math.sqrt(max(noise_var, 0))
+        self.figures = Figures(float(gamma), dof, gcv * unit * unit, noise_std or self.estimated_noise, len(series.t))
 
     def mean(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray:
         process = self._process(term)
@@ -58,7 +65,7 @@ class ProcessPosterior:
         return self.figures.noise_std * np.sqrt(variance / self.gamma)
 
     @on_host
-    def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
+    def stds(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
         own, readers = self.series, _readers(self._process(term), functionals.t, nu)
         series, rows = own.with_times(functionals.t)
         gap = max(own.steps.max(), own.t[0] - series.t[0])
@@ -66,7 +73,7 @@ class ProcessPosterior:
         method = "disturbance" if digits_lost <= SPARE_DIGITS else "square_root"
         model, zeros = series.padded_model(size_class(len(series.t) + 1))
         variances = functionals.variances(model, zeros, self.gamma, rows, readers, method)
-        return self.figures.noise_std**2 / self.gamma * variances
+        return self.figures.noise_std * np.sqrt(variances / self.gamma)
 
     @on_host
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gcvax.estimators.arrays import positive
 from gcvax.estimators.splines import angles
+from gcvax.estimators.splines.curves.blank import TooFewError
 from gcvax.estimators.splines.curves.fit import Fit
 from gcvax.estimators.splines.samples import Samples
 from gcvax.estimators.splines.smoothing import diagnostics, programs, smoothing_parameter
@@ -18,10 +19,7 @@ from gcvax.numerics.checks import checked_choice, require
 from gcvax.numerics.settings import on_host
 
 polynomial = cache(Process.polynomial)
-
-
-class TooFewError(ValueError):
-    """A series has too few values for its model."""
+SAFE_EXPONENT = 200  # of 2, for values whose squares and their sums are then far from the ends of float64
 
 
 @dataclass(frozen=True)
@@ -59,12 +57,13 @@ def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -
     level = process.constant_state(float(np.median(y[:: 1 + len(y) // 64])))
     shift = process.observation @ level
 
+    unit = float(unit_for(abs(y - shift).max()))
     is_plain = isinstance(process, Polynomial)
-    series = (PolynomialSeries if is_plain else Series)(process, t, y - shift, 1 / weights, plain)
-    criterion = smoothing.criterion_for(samples.noise_std)
-    gamma, choices = _chosen(series, smoothing, criterion, magnitude=abs(series.y).max() + abs(shift))
+    series = (PolynomialSeries if is_plain else Series)(process, t, (y - shift) / unit, 1 / weights, plain)
+    criterion = smoothing.criterion_for(samples.noise_std and samples.noise_std / unit)
+    gamma, choices = _chosen(series, smoothing, criterion, magnitude=abs(series.y).max() + abs(shift) / unit)
     kind = PolynomialPosterior if is_plain else ProcessPosterior
-    posterior = kind(series, level, gamma, series.smoothed(gamma), samples.noise_std)
+    posterior = kind(series, level, gamma, series.smoothed(gamma), samples.noise_std, unit)
     if not (np.isfinite(posterior.states).all() and np.isfinite(posterior.figures.dof)):
         raise ValueError(
             f"The fit of {samples.name} overflowed at gamma={gamma:.3g}. Rescale t and y, or change gamma."
@@ -72,13 +71,19 @@ def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -
 
     doubts, search = angles.doubts(y[None]).get(0, []), None
     if choices is not None:
-        fitted, dof = posterior.states @ process.observation, np.array([posterior.figures.dof])
+        fitted, dof = posterior.states @ process.observation / unit, np.array([posterior.figures.dof])
         outcome = diagnostics.Outcome(series.y[None], fitted[None], series.noise, dof)
         doubts += diagnostics.doubts(outcome, choices.doubts, is_plain=is_plain).get(0, [])
         doubts += diagnostics.of_known_errors(samples.noise_std, posterior.estimated_noise, len(t) - dof[0])
         search = smoothing_parameter.Search(criterion, choices.traces)
     doubts += diagnostics.lost_digits(series, gamma, criterion.name if search else None)
     return Fit(samples, posterior, search, tuple(doubts), order=len(level) if is_plain else None)
+
+
+def unit_for(size: np.ndarray) -> np.ndarray:
+    """What to divide values of this size by: 1, or if their squares could overflow or vanish, a power of 2."""
+    _, exponent = np.frexp(size)
+    return np.where(abs(exponent) > SAFE_EXPONENT, np.ldexp(1.0, exponent - 1), 1.0)
 
 
 def _chosen(
