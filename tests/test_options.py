@@ -33,6 +33,7 @@ RESULTS = (
     "Denoised",
     "DenoisedSplines",
     "Estimate",
+    "Filtered",
     "Groups",
     "Spline",
     "Tuned",

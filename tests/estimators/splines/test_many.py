@@ -83,8 +83,10 @@ def test_any_rank_and_axis():
 def test_a_series_that_cannot_be_fitted_is_named():
     y = varied(20)
     y[2:, 7] = np.nan
-    with pytest.raises(ValueError, match="7 has 2"):
-        gcvax.smoothing_spline(T, y)
+    with pytest.warns(gcvax.DoubtfulFitWarning) as said:
+        fits = gcvax.smoothing_spline(T, y)
+    assert any("7 has 2" in str(one.message) for one in said)
+    assert np.flatnonzero(np.isnan(fits(T)).any(0)).tolist() == [7]
 
 
 def test_labels_that_are_numbers_or_tuples():

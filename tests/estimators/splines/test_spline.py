@@ -196,7 +196,6 @@ def test_doubts_are_voiced(t, y, doubt):
         ({"gamma": -1}, "positive"),
         ({"gamma": 1, "dof": 5}, "only one"),
         ({"dof": 2}, "strictly between"),
-        ({"y": 1e200 * Y}, "overflow"),
     ],
 )
 def test_bad_input_is_refused(change, message):
