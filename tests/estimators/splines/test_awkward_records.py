@@ -57,7 +57,8 @@ def test_a_drop_across_a_long_gap_still_contradicts_a_rise():
 
 @pytest.mark.parametrize("height", [30, 100, 300])
 def test_a_tall_narrow_peak_is_one_peak(height):
-    fit = gcvax.smoothing_spline(K, height * np.exp(-(((K - 100) / 2.5) ** 2)) + 0.05 * NOISE)
+    fit = gcvax.smoothing_spline(K, height * np.exp(-(((K - 100) / 2.5) ** 2)) + 0.05 * NOISE, shape="nonnegative")
+    assert fit.integral(0, 199)[1] > 0.05 * np.sqrt(200) and "shape_contradicted" not in [x.kind for x in fit.doubts]
     assert fit.dof > 190 and fit.peaks()["time"].tolist() == pytest.approx([100], abs=0.1)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from gcvax.estimators.splines.curves import hidden_noise
 from gcvax.estimators.splines.curves.fit import Fit
 from gcvax.estimators.splines.curves.functionals import Functionals
 
@@ -23,7 +24,8 @@ def integral(fit: Fit, start: float, stop: float, term: int | None = None) -> tu
     area = level * abs(stop - start) + rule.weights @ (values - level)
     area = max(area, 0) if fit.unclipped and term is None else area
     stride = max(1, min(len(edges) // FEWEST_PANELS, int(figures.samples / (PANELS_PER_DOF * figures.dof))))
-    (std,) = posterior.stds(gauss_rule(np.append(edges[:-1:stride], edges[-1]), NODES), 0, term)
+    coarse = gauss_rule(np.append(edges[:-1:stride], edges[-1]), NODES)
+    (std,) = posterior.stds(coarse.times(hidden_noise.widening(fit)(coarse.t)), 0, term)
     return float(np.sign(stop - start) * area), float(std)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gcvax.doubts import Argument, Doubt, Remedy
+from gcvax.estimators.splines.curves import hidden_noise
 from gcvax.estimators.splines.curves.fit import Fit, Posterior
 from gcvax.estimators.splines.curves.functionals import Functionals
 from gcvax.numerics.checks import checked_choice
@@ -130,9 +131,10 @@ def _doubts(free: Fit, shaped: Fit, shape: str, std: np.ndarray) -> list[Doubt]:
     squared_limit = 2 * np.log(max(figures.dof, 1) / FALSE_ALARM)
     before, after = free.posterior.mean(t, 0), shaped.posterior.mean(t, 0)
     rounding = 1e-6 * np.ptp(before) + 16 * np.spacing(abs(before).max() or 1)
-    errors = abs(after - before) / np.maximum(std, rounding)
+    widening = hidden_noise.widening(free)
+    errors = abs(after - before) / np.maximum(std * widening(t), rounding)
     rows = free.kept()
-    noise = np.maximum(free.noise_std(free.samples.t[rows]), rounding)
+    noise = np.maximum(free.noise_std(free.samples.t[rows]) * widening(free.samples.t[rows]), rounding)
     worsening = ((shaped.residuals[rows] / noise) ** 2 - (free.residuals[rows] / noise) ** 2).sum()
     if errors.max() <= np.sqrt(squared_limit) or worsening <= squared_limit:
         return []
