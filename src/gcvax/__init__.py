@@ -7,31 +7,31 @@ The examples in the docstrings take `gcvax`, `jax`, `jax.numpy as jnp` and `nump
 """
 
 from gcvax import aliases
+from gcvax.curves.groups import Groups
+from gcvax.curves.results import Spline, Splines
+from gcvax.denoising.estimator import denoise
+from gcvax.denoising.results import Denoised, DenoisedSplines
+from gcvax.display.residuals import plot_residuals
 from gcvax.doubts import DoubtfulFitWarning
-from gcvax.estimators.residuals import plot_residuals
-from gcvax.estimators.splines.denoising.estimator import denoise
-from gcvax.estimators.splines.denoising.results import Denoised, DenoisedSplines
-from gcvax.estimators.splines.groups import Groups
-from gcvax.estimators.splines.results import Spline, Splines
-from gcvax.estimators.splines.smoothing.estimator import smoothing_spline
-from gcvax.estimators.streams.estimates import Estimate
-from gcvax.estimators.streams.loading import load
-from gcvax.estimators.streams.online_spline import OnlineSpline
-from gcvax.estimators.streams.online_systems import OnlineARX, OnlineFIR
-from gcvax.estimators.systems.arx import identify_arx
-from gcvax.estimators.systems.arx_result import ARX
-from gcvax.estimators.systems.fir import identify_fir
-from gcvax.estimators.systems.fir_result import FIR
 from gcvax.filters.drivers import Filtered, filter, score
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.state import State
 from gcvax.filters.steady import SteadyState, gamma_for_ratio, steady_state
 from gcvax.filters.stepwise import init, predict, step, update
+from gcvax.identification.arx import identify_arx
+from gcvax.identification.arx_result import ARX
+from gcvax.identification.fir import identify_fir
+from gcvax.identification.fir_result import FIR
 from gcvax.models.model import Model
 from gcvax.models.process import Process
 from gcvax.smoothers.drivers import Disturbances, Smoothed, disturbances, smooth
 from gcvax.smoothers.forecast import Forecast, forecast
 from gcvax.smoothers.simulation import sample, sample_disturbances, simulate
+from gcvax.splines.estimator import smoothing_spline
+from gcvax.streams.estimates import Estimate
+from gcvax.streams.loading import load
+from gcvax.streams.online_spline import OnlineSpline
+from gcvax.streams.online_systems import OnlineARX, OnlineFIR
 from gcvax.tuning.bank import Bank
 from gcvax.tuning.best_gamma import best_gamma
 from gcvax.tuning.grid_filters import Choice

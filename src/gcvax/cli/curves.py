@@ -13,11 +13,11 @@ from gcvax.cli.rows import Fitted, Rows, table_of
 from gcvax.cli.selection import Selected, Selection
 from gcvax.cli.summary import Questions, described, on_units
 from gcvax.cli.wording import note, warn_of
-from gcvax.estimators.spinner import Stage, progress
-from gcvax.estimators.splines.curves.blank import TooFewError
-from gcvax.estimators.splines.curves.fit import Fit
-from gcvax.estimators.splines.curves.shapes import with_shape
-from gcvax.estimators.splines.samples import Samples
+from gcvax.curves.blank import TooFewError
+from gcvax.curves.fit import Fit
+from gcvax.curves.shapes import with_shape
+from gcvax.display.spinner import Stage, progress
+from gcvax.inputs.samples import Samples
 from gcvax.tables.writer import require_room, write_table
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def _all_fitted(data: Selected, fitter: Fitter, shape: str | None, stage: Stage,
 
 
 def _figure(found: Sequence[Fitted], derivatives: int, time_name: str, peaks: bool) -> "Figure":
-    from gcvax.estimators.splines.curves.plots import spline_figure
+    from gcvax.curves.plots import spline_figure
 
     fits = [fit for _, fit in found]
     return spline_figure(fits, [fit.samples.name for fit in fits], derivatives, time_name, peaks=peaks)

@@ -11,7 +11,7 @@ from gcvax.cli.rows import Rows
 from gcvax.cli.selection import Selection
 from gcvax.cli.smooth import fitter
 from gcvax.cli.summary import Questions
-from gcvax.estimators.splines.smoothing.single_fit import Smoothing, polynomial
+from gcvax.splines.single_fit import Smoothing, polynomial
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from gcvax.cli.output import Results
 from gcvax.cli.rows import Rows
 from gcvax.cli.selection import Selection
 from gcvax.cli.summary import Questions
-from gcvax.estimators.spinner import Stage
-from gcvax.estimators.splines.curves.fit import Fit
-from gcvax.estimators.splines.denoising.estimator import fit_denoised
-from gcvax.estimators.splines.denoising.options import MOST_HARMONICS, Denoising
-from gcvax.estimators.splines.samples import Samples
+from gcvax.curves.fit import Fit
+from gcvax.denoising.estimator import fit_denoised
+from gcvax.denoising.options import MOST_HARMONICS, Denoising
+from gcvax.display.spinner import Stage
+from gcvax.inputs.samples import Samples
 
 _part = partial(Option, rich_help_panel="Found from the data unless you say", show_default=False)
 

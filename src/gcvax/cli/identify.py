@@ -12,13 +12,13 @@ from gcvax.cli.options import File, Reading, Settings, Time
 from gcvax.cli.output import Results, write_plot
 from gcvax.cli.wording import note, warn_of
 from gcvax.column_names import folded
-from gcvax.estimators.spinner import progress
-from gcvax.estimators.systems import fir
-from gcvax.estimators.systems.arx import identify_arx
-from gcvax.estimators.systems.arx_result import ARX
-from gcvax.estimators.systems.fir_result import FIR
-from gcvax.estimators.systems.records import filled, fit_percent, from_sample
-from gcvax.estimators.systems.responses import Validation
+from gcvax.display.spinner import progress
+from gcvax.identification import fir
+from gcvax.identification.arx import identify_arx
+from gcvax.identification.arx_result import ARX
+from gcvax.identification.fir_result import FIR
+from gcvax.identification.records import filled, fit_percent, from_sample
+from gcvax.identification.responses import Validation
 from gcvax.tables.dialect import AmbiguousError
 from gcvax.tables.reader import Columns, Table, opened
 from gcvax.tables.validation import read_all
@@ -203,7 +203,7 @@ def _best(kinds: Mapping[str, Callable[[Record], Identified]], record: Record) -
 
 
 def _figure(model: FIR | ARX, sources: Sequence[str], validation: Validation) -> "Figure":
-    from gcvax.estimators.systems import plots
+    from gcvax.identification import plots
 
     if isinstance(model, FIR):
         return plots.fir_figure(model.responses, sources, validation)

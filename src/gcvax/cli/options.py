@@ -12,7 +12,7 @@ import typer
 from typer import Option
 
 from gcvax.cli import settings_file
-from gcvax.estimators.clock import checked_unit
+from gcvax.inputs.clock import checked_unit
 from gcvax.tables.dialect import Dialect
 
 File = Annotated[

@@ -12,9 +12,9 @@ from typer import Option
 
 from gcvax.cli.selection import Selected, Series
 from gcvax.column_names import folded
-from gcvax.estimators.clock import Clock
-from gcvax.estimators.grids import Grid, from_wall_clock, in_zone
-from gcvax.estimators.splines.curves.fit import Fit
+from gcvax.curves.fit import Fit
+from gcvax.inputs.clock import Clock
+from gcvax.inputs.grids import Grid, from_wall_clock, in_zone
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.reader import opened
 from gcvax.tables.stamps import spelled_duration

@@ -10,9 +10,9 @@ from typer import Option
 
 from gcvax.cli.options import Reading, Time, TimeUnit
 from gcvax.cli.wording import note
-from gcvax.estimators.arrays import positive
-from gcvax.estimators.clock import SECONDS_IN, Clock
-from gcvax.estimators.splines.samples import Samples, series_in
+from gcvax.inputs.arrays import positive
+from gcvax.inputs.clock import SECONDS_IN, Clock
+from gcvax.inputs.samples import Samples, series_in
 from gcvax.tables.dialect import AmbiguousError
 from gcvax.tables.numerals import marks_of
 from gcvax.tables.pooling import group_numbers

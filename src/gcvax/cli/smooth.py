@@ -11,8 +11,8 @@ from gcvax.cli.rows import Rows
 from gcvax.cli.selection import Selection
 from gcvax.cli.summary import Questions
 from gcvax.cli.wording import note
-from gcvax.estimators.splines.smoothing.programs import PLAIN_SAMPLES
-from gcvax.estimators.splines.smoothing.single_fit import Smoothing, fit_spline, polynomial
+from gcvax.splines.programs import PLAIN_SAMPLES
+from gcvax.splines.single_fit import Smoothing, fit_spline, polynomial
 
 
 def smooth(

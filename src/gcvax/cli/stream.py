@@ -18,8 +18,8 @@ from gcvax.cli.streaming.intake import LOST, Intake
 from gcvax.cli.streaming.run import Run
 from gcvax.cli.streaming.source import table_of
 from gcvax.cli.wording import note
-from gcvax.estimators.streams.online import MOST_LAG
-from gcvax.estimators.streams.online_spline import OnlineSpline
+from gcvax.streams.online import MOST_LAG
+from gcvax.streams.online_spline import OnlineSpline
 from gcvax.tables.sources import PACKED
 
 

@@ -10,11 +10,11 @@ from typer import Option
 
 from gcvax.cli.rows import Fitted, times_like
 from gcvax.cli.selection import Selected
-from gcvax.estimators.clock import SECONDS_IN
-from gcvax.estimators.splines.curves.fit import Fit
-from gcvax.estimators.splines.curves.integrals import integral
-from gcvax.estimators.splines.curves.peaks import peaks
-from gcvax.estimators.splines.curves.shapes import Shape
+from gcvax.curves.fit import Fit
+from gcvax.curves.integrals import integral
+from gcvax.curves.peaks import peaks
+from gcvax.curves.shapes import Shape
+from gcvax.inputs.clock import SECONDS_IN
 
 MOST_IN_FULL, MOST_SERIES, MOST_PEAKS = 2, 8, 5  # that a run describes without --verbose
 # A unit for dates, and the least step in seconds that suggests it.

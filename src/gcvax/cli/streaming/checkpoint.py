@@ -11,9 +11,9 @@ import filelock
 
 from gcvax.cli.options import Settings
 from gcvax.cli.wording import note
-from gcvax.estimators.streams.loading import load
-from gcvax.estimators.streams.online_spline import OnlineSpline
 from gcvax.files import remove_drafts
+from gcvax.streams.loading import load
+from gcvax.streams.online_spline import OnlineSpline
 
 
 @contextmanager

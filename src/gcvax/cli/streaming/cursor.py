@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcvax.estimators.streams.online_spline import OnlineSpline
+from gcvax.streams.online_spline import OnlineSpline
 from gcvax.tables.writer import finite
 
 MOST_MARKS, RECENT = 64, 32

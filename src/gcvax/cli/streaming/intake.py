@@ -12,8 +12,8 @@ from gcvax.cli.streaming import provisional
 from gcvax.cli.streaming.cursor import RECENT, Replay, cursor_of
 from gcvax.cli.streaming.results import Remarks, lagged_cells, rows_of
 from gcvax.cli.wording import note
-from gcvax.estimators.streams.online import LARGEST_VALUE
-from gcvax.estimators.streams.online_spline import OnlineSpline
+from gcvax.streams.online import LARGEST_VALUE
+from gcvax.streams.online_spline import OnlineSpline
 from gcvax.tables.reader import Columns
 from gcvax.tables.writer import finite
 

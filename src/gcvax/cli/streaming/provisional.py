@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gcvax.cli.streaming.cursor import cursor_of
-from gcvax.estimators.streams.online_spline import OnlineSpline
+from gcvax.streams.online_spline import OnlineSpline
 
 FAR_AHEAD = 5.0  # times the usual long step
 MOST_KEPT = 4

@@ -6,8 +6,8 @@ import numpy as np
 
 from gcvax.cli.wording import note
 from gcvax.codes import is_customary_code
-from gcvax.estimators.streams.estimates import Estimate, Moments
-from gcvax.estimators.streams.online_spline import OnlineSpline
+from gcvax.streams.estimates import Estimate, Moments
+from gcvax.streams.online_spline import OnlineSpline
 from gcvax.tables.reader import Columns
 from gcvax.tables.writer import finite
 

@@ -1,0 +1,312 @@
+"""`Spline` and `Splines`: a fit as its caller sees it."""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from gcvax.curves.collection import Fits
+from gcvax.curves.fit import Fit
+from gcvax.curves.integrals import integral
+from gcvax.curves.peaks import peaks as peaks_of
+from gcvax.doubts import Doubt
+from gcvax.inputs.clock import Span, Times
+from gcvax.inputs.data_arrays import Axes
+from gcvax.inputs.frames import copied
+from gcvax.numerics.checks import checked_count, require, shown, warn_caller
+from gcvax.numerics.settings import on_host
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+    from matplotlib.axes import Axes as Panel
+    from matplotlib.figure import Figure
+    from scipy.interpolate import PPoly
+
+MOST_LISTED = 20  # series in a repr
+
+
+class Spline:
+    """A fitted curve. Call it for its value or a derivative at any times, inside or beyond the data.
+
+    Attributes:
+        gamma: The smoothing parameter, in the caller's units. At order 2 it is SciPy's `lam`.
+        dof: The degrees of freedom δ.
+        gcv: The GCV score, whichever criterion chose γ.
+        noise_std: The standard deviation of the noise on a sample of weight 1.
+        samples: The number of values used.
+        doubts: Reasons not to trust the fit, each with a remedy. They are also warned of.
+        name: The name of the series.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> spline = gcvax.smoothing_spline(t, y)
+        >>> print(np.round([spline(1.5), spline.std(1.5)], 2))
+        [1.05 0.03]
+        >>> print(np.round(spline.integral(0, np.pi), 2))
+        [2.02 0.03]
+
+    References:
+        Wahba (1983) for the error band.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self.name = fit, fit.samples.name
+        self.gamma, self.dof, self.gcv, self.noise_std, self.samples = fit.posterior.figures
+        self.doubts: tuple[Doubt, ...] = fit.doubts
+
+    def __call__(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        """Derivative `nu` at times t. For a sum of processes, `term` picks one, counted from 0."""
+        times = self._fit.samples.clock(t)
+        return self._fit.posterior.mean(times.ravel(), checked_count("nu", nu, 0), term).reshape(times.shape)[()]
+
+    def derivative(self, t: Times, nu: int = 1, *, term: int | None = None) -> np.ndarray:
+        """The slope at times t, or a higher derivative. It is `self(t, nu)`."""
+        return self(t, nu, term=term)
+
+    def std(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        """The posterior standard deviation of `self(t, nu)`, for `nu` below the order."""
+        times = self._fit.samples.clock(t)
+        return self._fit.posterior.std(times.ravel(), checked_count("nu", nu, 0), term).reshape(times.shape)[()]
+
+    def sample(
+        self, key: PRNGKeyArray | int, t: Times, num_samples: int = 1, nu: int = 0, *, term: int | None = None
+    ) -> np.ndarray:
+        """Whole curves from the posterior, `(num_samples, *t.shape)`. `key` is a JAX key or a seed."""
+        mean, times = self(t, nu, term=term), self._fit.samples.clock(t)
+        deviations = self._fit.posterior.deviations(_as_key(key), times.ravel(), nu, term, num_samples)
+        return mean + deviations.reshape(-1, *times.shape)
+
+    def to_scipy(self) -> "PPoly":
+        """The same polynomial spline, beyond the data too. Dates become `time_unit`s since the first."""
+        clock = self._fit.samples.clock
+        return self._fit.posterior.to_scipy(clock.origin if clock.kind == "numbers" else 0)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Each value less the curve, in the caller's order. NaN where the value is missing."""
+        return self._fit.residuals
+
+    def reading_std(self, t: Times) -> np.ndarray:
+        """The standard error of a new reading at times t: that of the curve, with the noise of the samples there."""
+        times = self._fit.samples.clock(t)
+        return np.hypot(self.std(t), self._fit.noise_std(times))[()]
+
+    def peaks(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """The peaks that the data support, of the curve or of derivative `nu`, in order of time.
+
+        The columns are `time`, `time_std`, `value` and `value_std`. For dates, `time_std` is in `time_unit`s.
+        """
+        import pandas as pd
+
+        found, samples = peaks_of(self._fit, checked_count("nu", nu, 0), term), self._fit.samples
+        return pd.DataFrame(found._replace(time=samples.given(found.time))._asdict())
+
+    def integral(self, a: Times, b: Times, *, term: int | None = None) -> tuple[float, float]:
+        """The area under the curve from time a to time b, and its standard error. Dates count in `time_unit`s."""
+        start, stop = map(self._fit.samples.clock, (a, b))
+        require(start.ndim == stop.ndim == 0, "a and b must each be one time. For several areas, call it for each.")
+        return integral(self._fit, float(start), float(stop), term)
+
+    def to_frame(
+        self, t: Times = None, derivatives: int = 0, *, every: Span | None = None, max_gap: Span | None = None
+    ) -> "pd.DataFrame":
+        """The fit and its derivatives with their standard errors, at the data's times or at t.
+
+        Args:
+            t: Other times than the data's.
+            derivatives: How many to give.
+            every: In place of t, round times at this step, such as 0.5 or "10min". It adds `reading_std`.
+            max_gap: Give NaN inside a gap in the data that is longer than this, and further than this beyond them.
+        """
+        import pandas as pd
+
+        require(t is None or every is None, "t and every each give the times. Give only one.")
+        samples = self._fit.samples
+        t = t if every is None else samples.round_times(every)
+        data, flags = ({"y": samples.y}, self._fit.flags()) if t is None else ({}, {})
+        t = samples.labels if t is None else copied(t)
+        longest = None if max_gap is None else samples.clock.span("max_gap", max_gap)
+        count = checked_count("derivatives", derivatives, 0)
+        columns = self._fit.columns(samples.clock(t), count, readings=every is not None, max_gap=longest)
+        return pd.DataFrame(data | columns | flags, index=pd.Index(t, name="t"))
+
+    def to_xarray(self, t: Times = None, derivatives: int = 0) -> "xarray.Dataset":
+        """The columns of `to_frame` as a `Dataset`, on the coordinates of the `DataArray` that was fitted, if any.
+
+        A column that has the name of a coordinate, as `y` has in a raster, gets `_values` after it.
+        """
+        samples, frame = self._fit.samples, self.to_frame(t, derivatives)
+        axes = samples.axes or Axes.unlabelled((), 0, [], frame.index)
+        variables = {str(name): column.to_numpy() for name, column in frame.items()}
+        return axes.dataset(variables, None if t is None else frame.index.rename(axes.dim))
+
+    def plot(
+        self, derivatives: int = 1, *, ax: "Panel | Sequence[Panel] | None" = None, peaks: bool = False
+    ) -> "Figure":
+        """The data and the fit with its 95% band, derivatives, and the criterion with its minimum.
+
+        With `ax`, only the data and the fit are drawn there, and a derivative in each further axes. `peaks` marks
+        those of the curve and of each derivative.
+        """
+        return plotted([self], derivatives, ax, peaks)
+
+    def source(self) -> Fit:
+        """What plots are drawn from. It is not public, and may change."""
+        return self._fit
+
+    def __repr__(self) -> str:
+        figures = f"gamma={self.gamma:.6g}, dof={self.dof:.5g}, gcv={self.gcv:.6g}, noise_std={self.noise_std:.4g}"
+        doubts = f", doubts={len(self.doubts)}" if self.doubts else ""
+        return f"Spline({self.name!r}, samples={self.samples}, {figures}{doubts})"
+
+
+class Splines:
+    """Several series, each with its own γ. It acts as a `Spline` whose results are shaped like y.
+
+    Index it by position or by a column's label for one of them. Along several axes, give a label on each, or if that
+    names no series, a position on each.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> splines = gcvax.smoothing_spline(t, np.column_stack([y, -2 * y]))
+        >>> print(np.round(splines(1.5), 2))
+        [ 1.05 -2.09]
+        >>> print(np.round(splines[1].noise_std, 2))
+        0.19
+    """
+
+    def __init__(self, fits: Fits, kind: type[Spline] = Spline) -> None:
+        self._fits, self._kind, self.names = fits, kind, fits.data.names
+        self.gamma, self.dof, self.gcv, self.noise_std, samples = fits.figures().T.reshape(-1, *fits.data.shape)
+        self.samples, self.doubts = samples.astype(int), tuple(fits.doubts())
+
+    def __call__(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        """Derivative `nu` of each series at times t."""
+        times = self._fits.data.clock(t)
+        return self._fits.data.arranged(self._fits.mean(times.ravel(), checked_count("nu", nu, 0), term), times.shape)
+
+    def derivative(self, t: Times, nu: int = 1, *, term: int | None = None) -> np.ndarray:
+        """The slope of each series at times t, or a higher derivative."""
+        return self(t, nu, term=term)
+
+    def std(self, t: Times, nu: int = 0, *, term: int | None = None) -> np.ndarray:
+        """The standard error of `self(t, nu)`."""
+        times = self._fits.data.clock(t)
+        return self._fits.data.arranged(self._fits.std(times.ravel(), checked_count("nu", nu, 0), term), times.shape)
+
+    @on_host
+    def sample(
+        self, key: PRNGKeyArray | int, t: Times, num_samples: int = 1, nu: int = 0, *, term: int | None = None
+    ) -> np.ndarray:
+        """Independent draws of each curve, along a first axis of `num_samples`."""
+        keys = jax.random.split(_as_key(key), len(self))
+        draws = np.stack([fit.sample(k, t, num_samples, nu, term=term) for k, fit in zip(keys, self, strict=True)], 1)
+        return np.stack([self._fits.data.arranged(draw, draws.shape[2:]) for draw in draws])
+
+    def to_scipy(self) -> list["PPoly"]:
+        """One polynomial spline for each series."""
+        return [fit.to_scipy() for fit in self]
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Each value less its curve, shaped like y."""
+        data = self._fits.data
+        return data.arranged(data.y - self._fits.mean(data.t, 0, None), data.t.shape)
+
+    def reading_std(self, t: Times) -> np.ndarray:
+        """The standard error of a new reading of each series at times t."""
+        rows = np.array([fit.reading_std(t) for fit in self])
+        return self._fits.data.arranged(rows, rows.shape[1:])
+
+    def peaks(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """As for a `Spline`, one series below the other, with its name in the index."""
+        import pandas as pd
+
+        return pd.concat([fit.peaks(nu, term=term) for fit in self], keys=self.names, names=["series", None])
+
+    def integral(self, a: Times, b: Times, *, term: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The area under each curve from time a to time b, and its standard error."""
+        values, errors = np.transpose([fit.integral(a, b, term=term) for fit in self])
+        return values.reshape(self._fits.data.shape), errors.reshape(self._fits.data.shape)
+
+    def to_frame(
+        self, t: Times = None, derivatives: int = 0, *, every: Span | None = None, max_gap: Span | None = None
+    ) -> "pd.DataFrame":
+        """As for a `Spline`, side by side, under the name of each series."""
+        import pandas as pd
+
+        frames = [fit.to_frame(t, derivatives, every=every, max_gap=max_gap) for fit in self]
+        return pd.concat(frames, axis=1, keys=self.names, sort=every is not None)
+
+    def to_xarray(self, t: Times = None, derivatives: int = 0) -> "xarray.Dataset":
+        """As for a `Spline`, with each variable shaped like y."""
+        data, frames = self._fits.data, [fit.to_frame(t, derivatives) for fit in self]
+        times = frames[0].index
+        axes = data.axes or Axes.unlabelled(data.shape, data.axis, data.keys, times)
+        fitted = [frame for frame, samples in zip(frames, self.samples.flat, strict=True) if samples] or frames
+        names = [name for name in fitted[0] if all(name in frame for frame in fitted)]
+        rows = {name: [frame.get(name, np.full(len(times), np.nan)) for frame in frames] for name in names}
+        variables = {str(name): data.arranged(np.array(own), times.shape) for name, own in rows.items()}
+        return axes.dataset(variables, None if t is None else times.rename(axes.dim))
+
+    def plot(
+        self, derivatives: int = 1, *, ax: "Panel | Sequence[Panel] | None" = None, peaks: bool = False
+    ) -> "Figure":
+        """As for a `Spline`, for the first few series."""
+        return plotted(self, derivatives, ax, peaks)
+
+    def __getitem__(self, which: Hashable) -> Spline:
+        if isinstance(which, slice):
+            return [self._kind(self._fits[k]) for k in range(len(self))[which]]
+        return self._kind(self._fits[self._position(which)])
+
+    def __iter__(self) -> Iterator[Spline]:
+        return map(self._kind, self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        lines = [f"    {fit!r},\n" for fit in islice(self, MOST_LISTED)]
+        more = f"    and {len(self) - MOST_LISTED} more\n" if len(self) > MOST_LISTED else ""
+        return "Splines(\n" + "".join(lines) + more + ")"
+
+    def _position(self, which: Hashable) -> int:
+        keys, shape = self._fits.data.keys, self._fits.data.shape
+        if isinstance(which, int | np.integer) and -len(self) <= which < len(self):
+            if which in keys and keys[which] != which:
+                warn_caller(
+                    f"[{which}] is the series at that position. For the one labelled {which}, use [{str(which)!r}]."
+                )
+            return int(which) % len(self)
+        if len(shape) > 1 and isinstance(which, tuple) and which not in keys and _are_whole(which):
+            return int(np.arange(len(self)).reshape(shape)[which].item())
+        for known in (keys, list[Hashable](self.names)):
+            if which in known:
+                return known.index(which)
+        fault = IndexError if isinstance(which, int | np.integer) else KeyError
+        raise fault(f"There is no series {shown(which)}. The series are {shown(self.names)}.")
+
+
+def _are_whole(numbers: tuple) -> bool:
+    return all(isinstance(number, int | np.integer) for number in numbers)
+
+
+def plotted(splines: Iterable[Spline], derivatives: int, ax: "Panel | Sequence[Panel] | None", peaks: bool) -> "Figure":
+    from gcvax.curves.plots import MOST_SERIES, drawn_into, spline_figure
+
+    fits = list(islice((spline.source() for spline in splines if spline.samples), MOST_SERIES))
+    require(len(fits) > 0, "This series has too few values for a curve, so there is nothing to plot.")
+    names = [fit.samples.name for fit in fits]
+    return spline_figure(fits, names, derivatives, peaks=peaks) if ax is None else drawn_into(ax, fits, peaks=peaks)
+
+
+@on_host
+def _as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
+    return jax.random.key(key) if isinstance(key, int | np.integer) else key

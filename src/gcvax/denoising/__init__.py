@@ -1,0 +1,1 @@
+"""`denoise`: the signal in a series, under a model of the noise that is found from the data."""

@@ -1,0 +1,79 @@
+"""When a user should look at what `denoise` made of a series, and what to try."""
+
+import numpy as np
+
+from gcvax.denoising.averaging import Pool
+from gcvax.denoising.findings import Account
+from gcvax.denoising.parts.lines import Tones
+from gcvax.denoising.parts.noise import Noise
+from gcvax.denoising.parts.waves import Wave
+from gcvax.denoising.trial import Trial
+from gcvax.doubts import Argument, Doubt, Remedy
+from gcvax.splines.diagnostics import of_known_errors
+
+NOTABLE = 0.2  # correlation between neighbours
+RIVAL_WEIGHT = 0.1  # that decompositions of the other kind must have, to be worth a look
+NEARLY_ALL = 0.9  # of the samples, as degrees of freedom
+
+STUCK = "The sensor seems stuck from {time}: {count} samples that repeat its last value are left out."
+RIVAL = "Two readings of the data score alike: the finer wiggles are taken for {taken}, and could be {other}."
+MOSTLY_NOISE = "Most of the variation is taken for correlated noise. It could be a fast signal instead."
+FINE_SIGNAL = "Beside the swings of the signal, finer ones are taken for correlated noise. They could be signal too."
+SLOW_NOISE = "The noise is so slow that it is hard to tell from signal, and the band may be too narrow."
+INTERPOLATES = "The curve passes through nearly every sample: the values hold next to no noise."
+LIVELY = 0.02  # degrees of freedom for each sample, from which a wave swings within some 50 of them
+
+
+def doubts_of(account: Account, pool: Pool, is_colour_open: bool) -> list[Doubt]:
+    found = _of_the_sensor(account), *_of_known_errors(account), _of_the_decomposition(account, pool, is_colour_open)
+    return [doubt for doubt in found if doubt]
+
+
+def _of_known_errors(account: Account) -> list[Doubt]:
+    best = account.trial
+    if best.record.scale is None:
+        return []
+    residuals = ((best.record.y - best.signal) / np.sqrt(best.record.noise))[account.is_quiet]
+    left = max(len(residuals) - best.dof, 1)
+    return of_known_errors(np.sqrt(best.record.scale), np.sqrt(residuals @ residuals / left), left)
+
+
+def _of_the_sensor(account: Account) -> Doubt | None:
+    stuck = account.samples.t[account.usable[account.artefacts.stuck]]
+    if not stuck.size:
+        return None
+    return Doubt.of("stuck", STUCK, [Remedy("check it")], time=account.time(stuck[0]), count=len(stuck))
+
+
+def _of_the_decomposition(account: Account, pool: Pool, is_colour_open: bool) -> Doubt | None:
+    """The gravest."""
+    best, noise = pool.best, pool.best.decomposition[Noise]
+    is_coloured = noise.neighbours > NOTABLE
+    other = Remedy("look at the other with {}", Argument("correlation", not is_coloured))
+    if pool.weights() @ [_are_rivals(best, trial) for trial in pool.trials] > RIVAL_WEIGHT:
+        options = "correlated noise about a smoother curve", "signal"
+        taken, alternative = options if is_coloured else options[::-1]
+        return Doubt.of("rival_reading", RIVAL, [other], taken=taken, other=alternative)
+    if is_coloured and account.variances.mean() * (1 - noise.white_share) > np.var(account.signal):
+        return Doubt.of("mostly_noise", MOSTLY_NOISE, [other])
+    if is_coloured and is_colour_open and _swings_freely(best):
+        return Doubt.of("fine_signal", FINE_SIGNAL, [other])
+    is_rounding = best.record.dither > best.noise_std**2 / 4
+    if is_coloured and noise.slowness(best) > 0 and not is_rounding:
+        return Doubt.of("slow_noise", SLOW_NOISE, [other])
+    if best.dof > NEARLY_ALL * account.is_kept.sum():
+        return Doubt.of("interpolates", INTERPOLATES, [Remedy("if they do, try {}", Argument("correlation", True))])
+    return None
+
+
+def _swings_freely(trial: Trial) -> bool:
+    """A signal that swings fast at periods of its own seldom stops at those that were found."""
+    has_waves = trial.decomposition.get(Wave) and trial.smoothed.wave_dof.mean() > LIVELY
+    return bool(has_waves or any(tones.frequencies.size for tones in trial.decomposition.all(Tones)))
+
+
+def _are_rivals(best: Trial, other: Trial) -> bool:
+    """Whether one takes for noise what the other takes for signal, by more than the band allows."""
+    if abs(other.decomposition[Noise].neighbours - best.decomposition[Noise].neighbours) < NOTABLE:
+        return False
+    return bool(np.mean((other.signal - best.signal) ** 2) > best.scale * best.smoothed.variance.mean())

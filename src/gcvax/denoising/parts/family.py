@@ -1,0 +1,170 @@
+"""Noise that follows the level: counts, amounts that are never negative, and outcomes of two values.
+
+The other parts then describe the log of the mean, or its log odds, as in a generalized additive model. The filter
+runs on working values, and the prices put the family's own likelihood in the place of theirs (Laplace's method).
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gcvax.denoising.parts.noise import Noise
+from gcvax.denoising.record import Record
+from gcvax.denoising.trial import Draft, Part, Trial
+
+FAMILY_PRICE = 3.0  # set on the survey
+LONGEST_STEP = 1.5  # of the linearisation
+DEEPEST = 12.0  # the log of how far the mean may fall below the least value that is not zero
+
+
+@dataclass(frozen=True)
+class Family(Part):
+    """The values are `zero + unit * amounts`, and the link makes the mean amount of the predictor."""
+
+    zero: float
+    unit: float
+    amounts: np.ndarray
+    predictor: np.ndarray  # about which it is linearised
+
+    @property
+    def place(self) -> Hashable:
+        return Family
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def slope(self, mean: np.ndarray) -> np.ndarray:
+        """Of the mean in the predictor."""
+        return mean - self.saturation * mean**2
+
+    @property
+    def saturation(self) -> float:
+        raise NotImplementedError
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
+        raise NotImplementedError
+
+    def dispersions(self, record: Record) -> tuple[float, float]:
+        """The least and the most."""
+        raise NotImplementedError
+
+    def contribute(self, draft: Draft) -> None:
+        values, variances, typical = self._working
+        draft.y, draft.level, draft.spread = values, draft.level * variances / typical, float(values.std())
+        draft.least_scale, draft.most_scale = typical * np.array(self.dispersions(draft.record))
+
+    def log_prior(self, trial: Trial) -> float:
+        """Normal noise cannot make zeros."""
+        return -np.inf if trial.decomposition[Noise].filter and not self.amounts.all() else -FAMILY_PRICE
+
+    def prices(self, trial: Trial) -> np.ndarray:
+        values, variances, _ = self._working
+        stretch = np.log(self.unit * self.slope(self.mean(self.predictor)))
+        # No family says how its samples correlate, so correlated ones are taken to be normal.
+        if trial.decomposition[Noise].filter:
+            return stretch
+        noise, fitted = trial.scale * trial.draft.white, self._bounded(trial.signal)
+        as_working = -(np.log(2 * np.pi * noise) + (values - trial.signal) ** 2 / noise) / 2
+        as_family = self.log_density(self.mean(fitted), noise / variances, trial.record) - np.log(self.unit)
+        return np.where(trial.draft.wild > 0, stretch, as_working - as_family)
+
+    def improved(self, trial: Trial) -> Self:
+        change = (trial.signal - self.predictor).clip(-LONGEST_STEP, LONGEST_STEP)
+        return replace(self, predictor=self._bounded(self.predictor + change))
+
+    def _bounded(self, predictor: np.ndarray) -> np.ndarray:
+        least, most = np.log([self.amounts[self.amounts > 0].min(), self.amounts.max()])
+        return predictor.clip(least - DEEPEST, most + DEEPEST)
+
+    @cached_property
+    def _working(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The values, their variances at a dispersion of 1, and a fixed variance that is typical of those."""
+        mean, overall = self.mean(self.predictor), self.amounts.mean()
+        slope = self.slope(mean)
+        typical = float(self.variance(overall) / self.slope(overall) ** 2)
+        return self.predictor + (self.amounts - mean) / slope, self.variance(mean) / slope**2, typical
+
+
+@dataclass(frozen=True)
+class Tweedie(Family):
+    """A log link, and a variance in proportion to a power of the mean: 1 for counts, 2 for a relative error."""
+
+    power: float
+
+    @classmethod
+    def of(cls, record: Record, power: float) -> Self:
+        amounts = (record.exact - record.zero).clip(0)
+        amounts[amounts < record.resolution / 2] = 0
+        start = amounts if amounts.all() else _local_mean(amounts)
+        return cls(record.zero, 1.0, amounts, np.log(start), power)
+
+    @property
+    def variant(self) -> Hashable:
+        return self.power
+
+    @property
+    def saturation(self) -> float:
+        return 0
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return np.exp(predictor.clip(max=100))
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        return mean**self.power
+
+    def dispersions(self, record: Record) -> tuple[float, float]:
+        """Zeros would otherwise pass for precision. Counts of the smallest amount are as regular as they may be."""
+        return 0.0 if self.amounts.all() else record.resolution ** (2 - self.power), np.inf
+
+    def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
+        """Nelder and Pregibon's extended quasi-likelihood. The chance of a zero is spread over the resolution."""
+        y, p = self.amounts, self.power
+        positive = np.where(y > 0, y, 1)
+        half_deviance = y * _integral(mean, positive, -p) - _integral(mean, y, 1 - p)
+        width = np.where(y > 0, np.sqrt(2 * np.pi * dispersion * positive**p), record.resolution)
+        return -half_deviance / dispersion - np.log(width)
+
+
+@dataclass(frozen=True)
+class Bernoulli(Family):
+    """Two values, and a logit link to the chance of the higher."""
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        amounts = 1.0 * (record.exact > record.exact.min())
+        start = _local_mean(amounts) / _local_mean(1 - amounts)
+        return cls(record.exact.min(), float(np.ptp(record.exact)), amounts, np.log(start))
+
+    @property
+    def saturation(self) -> float:
+        return 1
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return np.exp(-np.logaddexp(0, -predictor))
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        return self.slope(mean)
+
+    def dispersions(self, record: Record) -> tuple[float, float]:
+        return 1, 1
+
+    def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
+        return np.log(np.where(self.amounts > 0, mean, 1 - mean))
+
+
+def _local_mean(amounts: np.ndarray) -> np.ndarray:
+    """A start that is never zero."""
+    from scipy.ndimage import uniform_filter1d
+
+    return 0.9 * uniform_filter1d(amounts, 15).clip(0) + 0.1 * amounts.mean()
+
+
+def _integral(low: np.ndarray, high: np.ndarray, power: float) -> np.ndarray:
+    """Of x to this power."""
+    return np.log(high / low) if power == -1 else (high ** (power + 1) - low ** (power + 1)) / (power + 1)

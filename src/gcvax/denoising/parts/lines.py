@@ -1,0 +1,189 @@
+"""Sinusoids that keep their phase: the harmonics of a season, and tones that are found in the data.
+
+Their amplitudes are not states. They come from least squares on columns that the filter has whitened.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from gcvax.denoising.trial import Draft, Part, Trial
+
+MOST_TONES = 24  # which bounds the time
+MOST_NEW_TONES = 6  # at a time
+TONE_PRICE, HARMONIC_PRICE = 3.0, 1.5  # set on the survey
+UNSEEN = 1.6  # what widens the errors of tones, for those of their frequencies and for tones too weak to find
+FEWEST_CYCLES = 4  # of a tone in the record
+MOST_NUMBERS = 10**8  # in the whitened columns
+
+_none = partial(np.zeros, 0)
+SPARSEST = 32  # half steps for each sample, beyond which the periodogram counts rows, to bound its memory
+MAIN_LOBES = 17  # frequencies: two on either side that the record resolves, at four points each
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lines(Part):
+    term: int = 0
+    frequencies: np.ndarray = field(default_factory=_none)
+    coefficients: np.ndarray = field(default_factory=_none)  # of the cosine and the sine of each
+    cov_factor: np.ndarray = field(default_factory=_none)  # of the coefficients, a row for each source of error
+    price: float = 0.0
+    at_samples: Any = 0.0
+
+    is_costly = True
+
+    @property
+    def place(self) -> Any:
+        return type(self), self.term
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        return abs(self.coefficients.view(complex))
+
+    def contribute(self, draft: Draft) -> None:
+        draft.known = draft.known + self.at_samples
+
+    def log_prior(self, trial: Trial) -> float:
+        return -self.price
+
+    def __call__(self, t: np.ndarray, nu: int = 0) -> np.ndarray:
+        return _sum(self.frequencies, self.coefficients, t, nu)
+
+    def errors(self) -> Iterator[Self]:
+        """Independent sources of error, each of one standard deviation."""
+        return (replace(self, coefficients=row) for row in self.cov_factor)
+
+    def _gram(self, trial: Trial, columns: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The information about the columns' coefficients, and its product with their estimate."""
+        whitened = np.array([trial.whiten(column) for column in columns])
+        gram = whitened @ whitened.T / trial.scale
+        # A wide prior holds what the samples cannot see, such as a sine at half the sampling rate.
+        gram += np.eye(len(gram)) * max(1e-2 / trial.draft.spread**2, 1e-12 * gram.max())
+        return gram, whitened @ trial.whiten(trial.rows.y + self.at_samples) / trial.scale
+
+    def _fitted(self, t: np.ndarray, frequencies: np.ndarray, gram: np.ndarray, moments: np.ndarray) -> Self:
+        factor = np.linalg.inv(np.linalg.cholesky(gram))
+        coefficients = factor.T @ (factor @ moments)
+        values = _sum(frequencies, coefficients, t)
+        return replace(self, frequencies=frequencies, coefficients=coefficients, cov_factor=factor, at_samples=values)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Season(Lines):
+    """The first harmonics of a period, as many as pay their price."""
+
+    period: float
+    shorter_periods: tuple[float, ...] = ()  # which own the harmonics that they share with this one
+    harmonics: int | None = None
+
+    def improved(self, trial: Trial) -> Self:
+        t = trial.record.t
+        most = self.harmonics or min(2 * len(self.frequencies) + 8, MOST_NUMBERS // (2 * len(t)), len(t) // 4)
+        frequencies = self._candidates(most)
+        gram, moments = self._gram(trial, _columns(frequencies, t))
+        z2 = (np.linalg.solve(np.linalg.cholesky(gram), moments) ** 2).reshape(-1, 2).sum(1)  # beyond those before
+        prices = _amplitude_price(z2) + HARMONIC_PRICE
+        count = len(frequencies) if self.harmonics else 1 + int(np.cumsum(z2 / 2 - prices).argmax())
+        kept = slice(2 * count)
+        fitted = self._fitted(t, frequencies[:count], gram[kept, kept], moments[kept])
+        return replace(fitted, price=prices[:count].sum())
+
+    def _candidates(self, most: int) -> np.ndarray:
+        ranks = np.arange(1, min(most, max(int(0.51 * self.period), 1)) + 1)
+        for other in self.shorter_periods:
+            of_other = ranks * other / self.period
+            ranks = ranks[abs(of_other - of_other.round()) > 1e-6]
+        return 2 * np.pi * ranks / self.period
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tones(Lines):
+    """Each pays for its amplitude, and for its frequency among all that the record resolves."""
+
+    def improved(self, trial: Trial) -> Self:
+        t = trial.record.t
+        room = min(MOST_TONES, MOST_NUMBERS // (3 * len(t))) - len(self.frequencies)
+        frequencies = np.append(self._retuned(trial), peaks(trial, self.frequencies)[:room])
+        if not frequencies.size:
+            return self
+        gram, moments = self._gram(trial, _columns(frequencies, t))
+        while frequencies.size:
+            z2 = _own_evidence(gram, moments)
+            prices = _tone_price(z2, len(t))
+            weakest = (z2 / 2 - prices).argmin()
+            if z2[weakest] / 2 > prices[weakest]:
+                return replace(self._fitted(t, frequencies, gram, moments), price=prices.sum())
+            kept = np.arange(len(moments)) // 2 != weakest
+            frequencies, gram, moments = frequencies[kept[::2]], gram[kept][:, kept], moments[kept]
+        return type(self)()
+
+    def errors(self) -> Iterator[Self]:
+        return (replace(error, coefficients=UNSEEN * error.coefficients) for error in super().errors())
+
+    def _retuned(self, trial: Trial) -> np.ndarray:
+        """A step of Gauss and Newton's in each frequency, about the middle of the record."""
+        t, changes = trial.record.t, []
+        for k, frequency in enumerate(self.frequencies):
+            own = self.coefficients[2 * k : 2 * k + 2]
+            quadrature = _sum(frequency[None], own, t, 1) / frequency
+            by_phase, by_frequency = trial.whiten(quadrature), trial.whiten(t * quadrature)
+            by_frequency -= by_phase * (by_phase @ by_frequency) / (by_phase @ by_phase)
+            changes.append(by_frequency @ trial.whitened / (by_frequency @ by_frequency))
+        return self.frequencies + np.clip(changes, -2 / t[-1], 2 / t[-1])
+
+
+def peaks(trial: Trial, known: np.ndarray) -> np.ndarray:
+    """The frequencies at which the innovations stand out enough from those around to pay for a tone, best first."""
+    from scipy.fft import next_fast_len
+    from scipy.ndimage import maximum_filter1d
+
+    samples = len(trial.errors)
+    places = np.rint(2 * trial.record.steps.clip(max=samples).cumsum()).astype(int)  # half steps, for uneven times
+    if places[-1] > SPARSEST * samples:
+        places = 2 * np.arange(samples)
+    if not (places % 2).any():
+        places, rate = places // 2, 1
+    else:
+        rate = 2
+    length = next_fast_len(4 * (places[-1] + 1), real=True)
+    power = abs(np.fft.rfft(np.bincount(places, trial.whitened), length)[: length // (2 * rate) + 1]) ** 2
+    frequencies = 2 * np.pi * rate * np.arange(len(power)) / length
+    bands = np.array_split(np.arange(len(power)), np.clip(samples // 64, 1, 256))
+    around = np.interp(np.arange(len(power)), [band.mean() for band in bands], [np.median(power[b]) for b in bands])
+    z2 = 2 * np.log(2) * power / around
+    cycle = 2 * np.pi * rate / places[-1]
+    found = np.flatnonzero((power == maximum_filter1d(power, MAIN_LOBES)) & (frequencies > FEWEST_CYCLES * cycle))
+    found = found[z2[found] / 2 > _tone_price(z2[found], samples)]
+    found = found[(abs(frequencies[found, None] - known) > cycle).all(1)]
+    return frequencies[found[np.argsort(-z2[found])][:MOST_NEW_TONES]]
+
+
+def _columns(frequencies: np.ndarray, t: np.ndarray) -> Iterator[np.ndarray]:
+    return (wave(frequency * t) for frequency in frequencies for wave in (np.cos, np.sin))
+
+
+def _sum(frequencies: np.ndarray, coefficients: np.ndarray, t: np.ndarray, nu: int = 0) -> np.ndarray:
+    total = np.zeros(len(t))
+    for frequency, (cosine, sine) in zip(frequencies, coefficients.reshape(-1, 2), strict=True):
+        phase = nu * np.pi / 2 - np.arctan2(sine, cosine)
+        total += np.hypot(cosine, sine) * frequency**nu * np.cos(frequency * t + phase)
+    return total
+
+
+def _own_evidence(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """The χ² of each pair of coefficients, with all the others fitted."""
+    cov, pairs = np.linalg.inv(gram), np.arange(len(gram)).reshape(-1, 2)
+    estimates, blocks = (cov @ moments)[pairs], cov[pairs[:, :, None], pairs[:, None]]
+    return (estimates * np.linalg.solve(blocks, estimates[..., None])[..., 0]).sum(1)
+
+
+def _amplitude_price(z2: np.ndarray) -> np.ndarray:
+    """Under a normal prior whose variance suits the amplitude best."""
+    return np.log(z2.clip(2) / 2) + z2.clip(max=2) / 2
+
+
+def _tone_price(z2: np.ndarray, samples: int) -> np.ndarray:
+    return _amplitude_price(z2) + np.log(samples * np.sqrt(z2.clip(9)) / 6) + TONE_PRICE

@@ -1,0 +1,90 @@
+"""The smooth curve: an integrated random walk, whose roughness may vary along the record."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from gcvax.denoising.parts.profiles import Penalty
+from gcvax.denoising.record import Record
+from gcvax.denoising.trial import Draft, Parameter, Part, Trial
+
+ORDER_PRICE = 1.0  # this and the figures below were set on the survey
+VARYING_PRICE = 2.0
+SUDDEN, GRADUAL = 1.6, 15.0  # the two prices of changing the bandwidth by a factor of e
+SUDDEN_OVERCONFIDENCE = 1.5  # the stiff stretches are chosen where the noise happens to agree with them
+POLYNOMIAL_ODDS = 0.03  # of a curve whose bends are lost in the noise, against one whose bends show
+NARROWEST = 0.1  # bandwidth, in steps
+
+
+@dataclass(frozen=True)
+class Trend(Part):
+    order: int
+    profile: np.ndarray  # the log variance rate of the noise that drives it, in the step into each sample
+    varies: bool = False
+    is_sudden: bool = False
+
+    @property
+    def variant(self) -> Hashable:
+        return self.order, self.varies, self.varies and self.is_sudden
+
+    def overconfidence(self, trial: Trial) -> float:
+        return SUDDEN_OVERCONFIDENCE if self.varies and self.is_sudden else 1.0
+
+    def bandwidths(self, level: float) -> np.ndarray:
+        """Over how many steps it averages white noise of this variance."""
+        return np.exp((np.log(level) - self.profile) / (2 * self.order))
+
+    def at_bandwidth(self, bandwidth: np.ndarray | float, level: float) -> Self:
+        return replace(self, profile=np.log(level) - 2 * self.order * np.log(bandwidth) + np.zeros(len(self.profile)))
+
+    def contribute(self, draft: Draft) -> None:
+        draft.order, draft.roughness = self.order, np.exp(self.profile)
+
+    def log_prior(self, trial: Trial) -> float:
+        entry = ORDER_PRICE * self.order + VARYING_PRICE * self.varies
+        return self._log_visible(trial) - self._start_price(trial) - entry
+
+    def prices(self, trial: Trial) -> np.ndarray | float:
+        dof = trial.smoothed.trend_dof.clip(0)
+        return self._penalty(dof).prices(self.profile, dof) if self.varies else 0.0
+
+    def parameters(self, record: Record) -> list[Parameter]:
+        return [Parameter(self.profile.max() / self.order, *np.divide(self._limits(record), self.order))]
+
+    def with_values(self, values: Sequence[float]) -> Self:
+        return replace(self, profile=self.profile + (values[0] * self.order - self.profile.max()))
+
+    def improved(self, trial: Trial) -> Self:
+        if not self.varies:
+            return self
+        asked, dof = trial.smoothed.trend_asked.clip(0) / trial.scale, trial.smoothed.trend_dof.clip(0)
+        profile = self._penalty(dof).improved(self.profile, asked, dof)
+        return replace(self, profile=profile.clip(*self._limits(trial.record)))
+
+    def spliced(self, other: Self, where: np.ndarray, scale_ratio: float) -> Self:
+        return replace(self, profile=np.where(where, other.profile + np.log(scale_ratio), self.profile))
+
+    def _limits(self, record: Record) -> tuple[float, float]:
+        return -2 * self.order * np.log(record.t[-1]) - 4, -2 * self.order * np.log(NARROWEST)
+
+    def _penalty(self, dof: np.ndarray) -> Penalty:
+        """The roughness has room to change where the curve spends degrees of freedom."""
+        return Penalty((SUDDEN if self.is_sudden else GRADUAL) / (2 * self.order), dof[1:] + 0.5 / len(dof))
+
+    def _log_visible(self, trial: Trial) -> float:
+        """From the power of the slowest bend, over that of the noise."""
+        if trial.draft.has_swings:
+            return 0.0
+        half_waves = trial.rows.trend_step @ (1 / self.bandwidths(trial.draft.typical_level)) / np.pi
+        power = (2 * half_waves / (self.order + 1)) ** (2 * self.order)
+        return float(np.log(POLYNOMIAL_ODDS + power / (power + 1)))
+
+    def _start_price(self, trial: Trial) -> float:
+        """A diffuse start is free, which would favour high orders. So each derivative pays for its size."""
+        derivatives = slice(1, self.order)
+        squares = trial.run.start_mean[derivatives] ** 2 + trial.scale * (trial.run.start_factor[derivatives] ** 2).sum(
+            1
+        )
+        return float((np.log(2 * np.pi * squares) + 1).sum() / 2)

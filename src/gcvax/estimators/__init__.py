@@ -1,1 +1,0 @@
-"""One call per job, on host data."""

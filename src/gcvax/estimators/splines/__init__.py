@@ -1,1 +1,0 @@
-"""Curves through noisy samples: the estimators, their results and their plots."""

@@ -1,1 +1,0 @@
-"""A fitted curve, whichever estimator made it: what is asked of it, and its plots."""

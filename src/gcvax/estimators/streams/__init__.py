@@ -1,1 +1,0 @@
-"""The online estimators and their checkpoints."""

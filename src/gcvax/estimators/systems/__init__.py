@@ -1,1 +1,0 @@
-"""FIR and ARX models from input-output records: the estimators, their results and their plots."""

@@ -1,0 +1,1 @@
+"""Systems from their inputs and outputs: impulse responses and ARX models."""

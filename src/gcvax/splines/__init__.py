@@ -1,0 +1,1 @@
+"""`smoothing_spline`: one series or many, with γ chosen from the data."""

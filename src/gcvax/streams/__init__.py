@@ -1,0 +1,1 @@
+"""Estimators that take their samples as they come, and can be saved."""

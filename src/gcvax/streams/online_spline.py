@@ -1,0 +1,352 @@
+"""The smoothing spline of a live stream."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gcvax.compilation.program import Program
+from gcvax.filters.recursion.step import restarted
+from gcvax.inputs.arrays import is_pandas, numbers
+from gcvax.inputs.clock import Clock, Times, checked_unit
+from gcvax.models.discretisation import integrator
+from gcvax.models.model import Model
+from gcvax.models.process import HIGHEST_ORDER
+from gcvax.models.timelines import polynomial_sample
+from gcvax.numerics.checks import checked_count, require
+from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.loop import each
+from gcvax.numerics.settings import on_host
+from gcvax.numerics.trees import replaced
+from gcvax.streams import outlier_warnings
+from gcvax.streams.calibration import Calibration
+from gcvax.streams.estimates import Best, Estimate, Moments, Units, joined, part_of
+from gcvax.streams.fixed_lag import MOST_LAGGED, lagged_by_member, may_lag_together
+from gcvax.streams.missing_codes import codes_among
+from gcvax.streams.noise_bank import NoiseBank
+from gcvax.streams.noise_kinds import kinds
+from gcvax.streams.online import LARGEST_VALUE, Online
+from gcvax.streams.robust import GatedRun
+from gcvax.streams.schema import Arrays
+from gcvax.streams.stream_state import Banks, Builder, StreamState, in_fixed_chunks
+from gcvax.streams.stuck_sensor import Repeats
+from gcvax.streams.validation_gate import Gate
+from gcvax.tuning.grid_filters import GridFilters
+
+# The grid's smoothing widths, in typical steps: from interpolation to ten million samples.
+NARROWEST, WIDEST, POINTS = 0.05, 1e7, 128
+MOST_POINTS = 10_000
+LONG_GAP = {1: np.inf, 2: 1e6, 3: 100, 4: 16}  # in typical steps, by order
+
+
+class OnlineSpline(Online):
+    """The smoothing spline of all samples so far at its newest time, at a constant cost per sample.
+
+    Args:
+        order: 1 to 4, as in `smoothing_spline`.
+        gammas: The values of γ to choose from. By default, 128 that follow from the first time steps.
+        criterion: "gcv" or "likelihood". By default GCV, and the likelihood if the stream forgets.
+        forgetting: Discount the scores by this factor at each sample, to follow a changing noise
+            level over about 1 / (1 − forgetting) samples. This is not in the paper.
+        lag: Keep what `lagged` needs to smooth this many samples back.
+        time_unit: The unit of dates, as in `smoothing_spline`.
+        robust: Set aside a sample that lies far from its prediction. Eight in a row are followed as a real change.
+        correlation: Whether the noise is correlated. By default that is found as the stream runs, unless `gammas` are
+            given. False is the paper's filter, with its own error bands, and takes a code such as −9999 for a value.
+
+    Warns:
+        DoubtfulFitWarning: At the first such code, and the first sample that spoils the estimate, unless `robust`.
+
+    Examples:
+        >>> t = np.linspace(0, 6, 200)
+        >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> live = gcvax.OnlineSpline(correlation=False)
+        >>> for time, value in zip(t, y):
+        ...     estimate = live.update(time, value)
+        >>> print(np.round([live.value, live.derivative()], 1))
+        [-0.3  1. ]
+
+    References:
+        Bottegal and Pillonetto (2018), section 4.1.
+    """
+
+    def __init__(
+        self,
+        order: int = 2,
+        *,
+        gammas: ArrayLike | None = None,
+        criterion: str | None = None,
+        forgetting: float = 1.0,
+        lag: int = 0,
+        time_unit: str = "s",
+        robust: bool = False,
+        correlation: bool | None = None,
+    ) -> None:
+        self._order = checked_count("order", order, 1, HIGHEST_ORDER)
+        if gammas is not None:
+            gammas = np.sort(numbers("gammas", gammas).ravel())
+            require(
+                0 < len(gammas) <= MOST_POINTS and gammas.min() > 0,
+                f"gammas takes 1 to {MOST_POINTS:,} positive values.",
+            )
+            gammas = gammas.tolist()
+        settings = {"order": self._order, "gammas": gammas, "criterion": criterion, "forgetting": forgetting}
+        settings |= {
+            "lag": checked_count("lag", lag, 0),
+            "time_unit": checked_unit(time_unit),
+            "robust": bool(robust),
+            "correlation": _checked_correlation(correlation, has_gammas=gammas is not None),
+        }
+        self._warned_of: tuple[str, ...] = ()
+        # The features are the step and the noise; the memory is the last time and the first value.
+        super().__init__(settings, np.arange(2), np.full(2, np.nan))
+
+    def update(self, t: Times, y: ArrayLike, weights: ArrayLike | None = None) -> Estimate:
+        """Take one sample or a chunk, and return the estimate after each. NaN is a missing value.
+
+        Raises:
+            ValueError: If a sample is out of order, infinite or of the wrong shape. Then none is taken.
+        """
+        clock = self.clock_for(t)
+        t, y, weights = clock(t), numbers("y", y), numbers("weights", 1 if weights is None else weights)
+        if t.ndim > 1 or y.shape != t.shape or weights.shape not in ((), t.shape):
+            raise ValueError(
+                f"t, y and weights must be numbers or 1-D arrays alike, but t is {t.shape} and y {y.shape}."
+            )
+        if not t.size:
+            return self._no_estimates()
+        require(weights >= 0, "A weight is negative or NaN. Zero drops a sample.")
+        times, values = t.ravel(), np.where(weights > 0, y, np.nan).ravel()
+        noise, last = 1 / np.where(weights > 0, weights, 1), self.time
+        if (early := times < np.concatenate([[last], times[:-1]])).any():
+            k = early.argmax()
+            now, before = clock.times(np.array([times[k], times[k - 1] if k else last]))
+            raise ValueError(f"The time {now} comes before {before}. A stream must be in order of time.")
+        is_code, readings = self._codes_among(values)
+        y = np.where(is_code, np.nan, values)
+        if self._settings["robust"]:
+            estimate = self._take_robustly(np.stack([times, y, np.broadcast_to(noise, y.shape)]), single=not t.ndim)
+            is_wild = np.ravel(estimate.wild)
+        else:
+            estimate, is_wild = self._take_and_watch(times, y, noise, single=not t.ndim)
+        repeats, is_stuck = self._repeats().after(np.where(is_wild, np.nan, y))
+        self.notes |= {"clock": vars(clock), "readings": readings, "repeats": repeats._asdict()}
+        is_flagged = is_wild | is_code
+        if not self._settings["robust"] and is_flagged.any():
+            self._warn_of(outlier_warnings.CODE, is_code, values)
+            self._warn_of(outlier_warnings.SPOILER, is_wild & ~is_code, values)
+        flags = {"wild": is_flagged.reshape(t.shape)[()], "stuck": is_stuck.reshape(t.shape)[()]}
+        return Estimate(**vars(estimate) | flags)
+
+    def update_with_lags(self, t: Times, y: np.ndarray) -> tuple[Estimate, Moments]:
+        """`update` on a chunk, and what `lagged` would be after each of its samples."""
+        estimates, moments = [], []
+        while len(y):
+            size = self._may_lag_together(t[:MOST_LAGGED])
+            self._extra = size if size > 1 else 0
+            try:
+                estimates.append(self.update(t[:size], y[:size]))
+                trail = self._progress.trail
+            finally:
+                self._extra, self._progress = 0, self._progress._replace(trail=())
+            moments.append(self._lagged_for(np.concatenate(trail)) if trail else np.array(self.lagged)[:, None])
+            t, y = t[size:], y[size:]
+        return joined(estimates), Moments(*np.concatenate(moments, 1))
+
+    def clock_for(self, t: Times) -> Clock:
+        if self.count:
+            return Clock(**self.notes["clock"])
+        return Clock.of(t[:1] if is_pandas(t) else np.ravel(t)[:1], self._settings["time_unit"])
+
+    def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:
+        super().restore(notes, arrays)
+        self.clock_for(0.0), self._gate(), self._repeats()  # these raise if what was saved is damaged
+        numbers("readings", notes.get("readings", []))
+
+    @property
+    def time(self) -> float:
+        """The newest time; for dates, in `time_unit`s since the first. NaN before any sample."""
+        return float(self._progress.memory[0])
+
+    @property
+    def gamma(self) -> float:
+        """The chosen γ."""
+        return self.params["gamma"]
+
+    @property
+    def value(self) -> float:
+        """The curve at the newest time. Its derivatives follow it in `estimate.mean`."""
+        return self.derivative(0)
+
+    def derivative(self, nu: int = 1) -> float:
+        """A derivative below the order, at the newest time."""
+        return float(self.estimate.mean[checked_count("nu", nu, 0, self._order - 1)])
+
+    def std(self, nu: int = 0) -> float:
+        """The standard error of the value, or of a derivative."""
+        return float(self.estimate.std[checked_count("nu", nu, 0, self._order - 1)])
+
+    @property
+    def correlation(self) -> float:
+        """That of the noise from one sample to the next. It is 0 while the noise seems white."""
+        return float(self.estimate.correlation)
+
+    @property
+    def estimate(self) -> Estimate:
+        """The current estimate."""
+        return replace(super().estimate, stuck=self._repeats().is_stuck)
+
+    @property
+    def status(self) -> str:
+        """One of "ok", "no score yet", "at the edge of the grid" or "stuck"."""
+        return "stuck" if self._repeats().is_stuck else super().status
+
+    @property
+    def lagged(self) -> Moments:
+        """The smoothed state `lag` samples before the last; NaN until there is one."""
+        if self._best().member >= 0 and 0 < self._lag < self.count:
+            return Moments(*self._lagged_for(self._progress.best[None])[:, 0])
+        mean, std = super().lagged
+        return Moments(mean - self._steps_since(np.array([self.count]))[0], std)
+
+    @on_host
+    def forecast(self, t: Times, nu: int = 0) -> Moments:
+        """The curve, or a derivative, at the newest time or later. Its `std` leaves the noise out."""
+        (mean, cov), nu = self._state(), checked_count("nu", nu, 0, self._order - 1)
+        if self._progress.filters.noise:  # the GCV filter says only how the errors correlate
+            estimate, std = self.estimate, np.sqrt(np.diag(cov))
+            widening = np.divide(estimate.std, std, out=np.ones(len(std)), where=std > 0)
+            mean, cov = estimate.mean, cov * np.outer(widening, widening)
+        ahead = self.clock_for(t)(t) - self.time
+        require(ahead >= 0, "A forecast cannot go back before the newest sample. See lag, or smoothing_spline.")
+        A, Q = map(np.asarray, integrator(self._order, ahead))
+        row, roughness = A[..., nu, :], kinds().density[self._best().kind] * self.noise_std**2 / self.gamma
+        return Moments(row @ mean, np.sqrt((row @ cov * row).sum(-1) + Q[..., nu, nu] * roughness))
+
+    def _may_lag_together(self, t: Times) -> int:
+        steps = np.diff(self.clock_for(t)(t), prepend=self.time)
+        return may_lag_together(self._progress, steps, self._lag, LONG_GAP[self._order])
+
+    @on_host
+    def _lagged_for(self, packed: np.ndarray) -> np.ndarray:
+        """The mean and the standard error of the lagged state, for the last few samples and their packed `Best`s."""
+        now, bests = self._progress, Best.unpacked(packed)
+        means, variances = lagged_by_member(now.earlier, self._scaled(now.recent, now.calibration), self._lag, bests)
+        units, known = self._units(self._scale(now.calibration), now.memory), np.where(bests.ready, 1, np.nan)[:, None]
+        means = means * units.state + units.level - self._steps_since(self.count - np.arange(len(packed))[::-1])
+        return known * [means, np.sqrt(variances.clip(0) * bests.noise_var[:, None]) * units.state]
+
+    def _steps_since(self, counts: np.ndarray) -> np.ndarray:
+        return np.outer(self._gate().steps_since(counts, self._lag), np.arange(self._order) == 0)
+
+    def _take_plainly(self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool = False) -> Estimate:
+        last, level = self._progress.memory
+        features = np.empty((len(times), 2))
+        features[0, 0] = times[0] - last if self.count else 0
+        features[1:, 0], features[:, 1] = times[1:] - times[:-1], noise
+        level = y[np.argmin(np.isnan(y))] if np.isnan(level) else level
+        return self._take(y - level, features, np.array([times[-1], level]), single=single)
+
+    def _take_and_watch(
+        self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool
+    ) -> tuple[Estimate, np.ndarray]:
+        """With whether each sample is wild."""
+        count, before = self.count, self._best().gcv / self._scale(self._progress.calibration)[1]
+        estimate = self._take_plainly(times, y, noise, single=single)
+        return estimate, outlier_warnings.spoilers(
+            before, estimate, y, count, is_coloured=bool(self._settings["correlation"])
+        )
+
+    def _codes_among(self, y: np.ndarray) -> tuple[np.ndarray, list[float]]:
+        if self._settings["correlation"] is False and not self._settings["robust"]:  # the paper's filter takes all
+            return np.zeros(len(y), bool), []
+        return codes_among(y, self.notes.get("readings", []))
+
+    def _warn_of(self, finding: str, flags: np.ndarray, y: np.ndarray) -> None:
+        """Once, of the first of the samples just taken that is flagged."""
+        if finding not in self._warned_of and flags.any():
+            self._warned_of, k = (*self._warned_of, finding), flags.argmax()
+            outlier_warnings.warn(finding, y[k], sample=self.count - len(y) + k + 1)
+
+    def _take_robustly(self, samples: np.ndarray, *, single: bool) -> Estimate:
+        def taken(start: StreamState, samples: np.ndarray) -> tuple[StreamState, Estimate]:
+            self._progress = start
+            estimate = self._take_plainly(*samples)
+            return self._progress, estimate
+
+        require(
+            ~(abs(samples) > LARGEST_VALUE), f"A value above {LARGEST_VALUE:g} would overflow the sums. Leave it out."
+        )
+        gated = GatedRun(taken, on_host(partial(self._fresh, np.full(2, np.nan))), self._lag + MOST_LAGGED)
+        self._progress, gate, estimate = gated.run(self._progress, self._gate(), self.estimate, samples)
+        self.notes["gate"] = gate._asdict()
+        return part_of(estimate, 0) if single else estimate
+
+    def _gate(self) -> Gate:
+        return Gate(**self.notes["gate"]) if "gate" in self.notes else Gate.new()
+
+    def _repeats(self) -> Repeats:
+        return Repeats(**self.notes.get("repeats", {}))
+
+    def _noise_bank(self) -> NoiseBank | None:
+        correlation = self._settings["correlation"]
+        return None if correlation is False else NoiseBank.start(self._order, is_forced=bool(correlation))
+
+    def _default_grid(self) -> dict[str, np.ndarray]:
+        given = self._settings["gammas"]
+        return {
+            "gamma": np.geomspace(NARROWEST, WIDEST, POINTS) ** (2 * self._order) if given is None else np.array(given)
+        }
+
+    def _builder(self) -> Builder:
+        return Builder(_sample, (self._order,))
+
+    def _scale(self, calibration: Calibration) -> np.ndarray:
+        return calibration.scale if self._settings["gammas"] is None else np.ones(2)
+
+    def _long_gaps(self, rows: np.ndarray, calibration: Calibration) -> np.ndarray:
+        """The rows that follow a gap that would cost the covariance form over six digits."""
+        return np.flatnonzero(rows[:, 1] > LONG_GAP[self._order] * calibration.scale[0])
+
+    def _run(self, filters: Banks, rows: np.ndarray, calibration: Calibration) -> tuple[Banks, np.ndarray]:
+        gaps, scaled = self._long_gaps(rows, calibration), self._scaled(rows, calibration)
+        if not gaps.size:
+            return in_fixed_chunks(filters, scaled)
+        bests = []
+        for k, part in enumerate(np.split(scaled, gaps)):
+            if k:
+                # Cross the gap with no value, start afresh there, and take the value with no further step.
+                filters, _ = in_fixed_chunks(filters, part[:1] * [np.nan, 1, 1])
+                filters, part[0, 1] = filters._replace(grid=_restarted(filters.grid)), 0
+            if len(part):
+                filters, best = in_fixed_chunks(filters, part)
+                bests.append(best)
+        return filters, np.concatenate(bests)
+
+    def _smoother(self, rows: np.ndarray, calibration: Calibration) -> str:
+        return "information" if self._long_gaps(rows, calibration).size else "rts"
+
+    def _idle(self) -> np.ndarray:
+        return np.array([0.0, 1.0])
+
+    def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units:
+        (step, noise), (_, level) = scale, memory
+        powers, gamma = np.arange(self._order), step ** (2 * self._order - 1) / noise
+        return Units({"gamma": gamma}, state=step**-powers, variance=1 / noise, level=level * (powers == 0))
+
+
+def _checked_correlation(correlation: bool | None, *, has_gammas: bool) -> bool | None:
+    require(correlation in (None, True, False), "correlation must be None, True or False.")
+    require(not (correlation and has_gammas), "gammas are for white noise. Leave them out, or correlation.")
+    return None if correlation is None and not has_gammas else bool(correlation)
+
+
+@Program
+def _restarted(filters: GridFilters) -> GridFilters:
+    return replaced(filters, state=each(lambda point: restarted(*point), (filters.state, filters.own["gamma"])))
+
+
+def _sample(order: int, params: dict, row: Vector) -> tuple[Model, Scalar]:
+    return polynomial_sample(order)(None, (row[0], row[1])), params["gamma"]

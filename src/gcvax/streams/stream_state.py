@@ -1,0 +1,135 @@
+"""All that changes in a stream, and the compiled steps that change it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gcvax.compilation.program import PLAIN_CALLS, Program, is_early, program
+from gcvax.filters.recursion.step import advance, as_information, mean_and_cov
+from gcvax.models.model import Model
+from gcvax.models.timelines import Timeline
+from gcvax.numerics.linalg import Matrix, Vector
+from gcvax.numerics.trees import replaced, take
+from gcvax.smoothers.drivers import SMOOTHERS
+from gcvax.streams.calibration import Calibration
+from gcvax.streams.noise_bank import NoiseBank, Verdict
+from gcvax.streams.noise_kinds import kinds
+from gcvax.tuning.grid_filters import Choice, GridFilters
+
+SHORT_CHUNK = 32  # rows
+# The only lengths that are tuned, each after so many rows. A shorter one serves until then, and at first a plain one.
+CHUNKS = {1024: 20_000, SHORT_CHUNK: 4000, 1: 1024}
+PLAIN_ROWS = 256  # of one stream. As it goes by the stream's own count, a resumed run rounds as an unbroken one does
+
+
+@dataclass(frozen=True)
+class Builder:
+    """`partial(function, *settings)`, but equal to its copies, so that a program that holds it can be kept on disk."""
+
+    function: Callable
+    settings: tuple = ()
+
+    def __call__(self, params: dict, row: Vector) -> tuple[Model, Array]:
+        return self.function(*self.settings, params, row)
+
+
+class Banks(NamedTuple):
+    grid: GridFilters
+    noise: NoiseBank | None = None  # of a spline that looks for correlated noise
+
+
+class StreamState(NamedTuple):
+    """An update builds the next one whole, so a failed update changes nothing."""
+
+    filters: Banks
+    earlier: Banks  # the filters before the rows in `recent`, for a replay or a fixed lag
+    recent: np.ndarray  # rows of [y, features], unscaled
+    calibration: Calibration
+    best: np.ndarray  # a packed `Best`
+    taken: int
+    memory: np.ndarray  # what the features of the next sample need
+    trail: tuple[np.ndarray, ...] = ()  # the packed `Best`s of the current update, if they are wanted. It is not saved
+
+
+def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray]:
+    """The filters after these rows of [y, features], and a packed `Best` for each."""
+    results, grid = [], filters.grid
+    kind = grid.plan, grid.grid.shape, grid.share is None, filters.noise is None
+    for size, rows_that_pay in CHUNKS.items():
+        if len(rows) < size:
+            continue
+        may_wait = is_early((kind, size), PLAIN_CALLS * len(rows) / rows_that_pay)
+        while len(rows) >= size and (size == 1 or not may_wait):
+            is_plain = may_wait and int(filters.grid.position) < PLAIN_ROWS
+            filters, result = (_after.plain if is_plain else _after)(filters, rows[:size])
+            results.append(np.asarray(result))
+            rows = rows[size:]
+    return filters, np.concatenate(results) if results else rows
+
+
+@program(is_kept=True)
+def _after(banks: Banks, rows: Matrix) -> tuple[Banks, Matrix]:
+    samples = rows[:, :1], rows[:, 1:]
+    if banks.noise is None:
+        grid, choice = banks.grid.run(samples)
+        return Banks(grid), jnp.column_stack(_columns(grid, choice))
+    noise, verdict = banks.noise.run(rows, banks.grid.share)
+    order = banks.grid.plan.states
+    verdict = verdict._replace(mean=verdict.mean[:, :order], variance=verdict.variance[:, :order])
+    log_gammas = 2 * order * jnp.log(kinds().bandwidths.ravel())[verdict.member]
+    nearest = abs(log_gammas[:, None] - jnp.log(banks.grid.own["gamma"])).argmin(1)
+    grid, choice = banks.grid.run_choosing(samples, jnp.where(verdict.is_coloured, nearest, -1))
+    return Banks(grid, noise), jnp.column_stack(_judged(_columns(grid, choice), choice.params["gamma"], verdict))
+
+
+def _columns(filters: GridFilters, choice: Choice) -> list[Array]:
+    scores, unknowns = choice.scores, filters.state.start.problem.pivots.shape[1]
+    window = jnp.inf if filters.share is None else 0.99 / filters.share
+    # With one sample to spare, every grid point has the same score.
+    ready = (scores.samples > jnp.minimum(unknowns + 1.5, window)) & jnp.isfinite(choice.score)
+    noise_var, variance = scores.noise_var.clip(0), choice.variance.clip(0)
+    return [choice.index, ready, choice.at_edge, scores.gcv, scores.dof, noise_var, choice.mean, variance]
+
+
+def _judged(columns: list[Array], gamma: Vector, verdict: Verdict) -> list[Array]:
+    """In coloured noise the estimate is the noise bank's. In white noise it stays, and that bank measures its error."""
+    *scores, noise_var, mean, variance = columns
+    noise_var = jnp.where(verdict.is_coloured, verdict.noise_var, noise_var)
+    mean = jnp.where(verdict.is_coloured[:, None], verdict.mean, mean)
+    measured = (verdict.variance + (mean - verdict.mean) ** 2) * (gamma / noise_var)[:, None]
+    variance = jnp.where(jnp.isfinite(measured) & (measured > 0), measured, variance)
+    return [*scores, noise_var, mean, variance, jnp.where(verdict.is_coloured, verdict.member, -1)]
+
+
+@Program
+def filtered(filters: GridFilters, point: int) -> tuple[Vector, Matrix]:
+    """The mean and covariance of one filter."""
+    return mean_and_cov(take(filters.state, point))
+
+
+@program(5)
+def smoothed(
+    filters: GridFilters, point: int, y: Vector, features: Matrix, at: int, method: str
+) -> tuple[Vector, Matrix]:
+    """The same at one of the samples that follow, given all of them."""
+    assert filters.plan.build is not None
+    build = partial(filters.plan.build, take(filters.own, point))
+
+    # A stream's transition leads into its sample, and a smoother's out of it.
+    def sample(_: None, rows: tuple[Vector, Vector]) -> Model:
+        (now, _), (then, _) = map(build, rows)
+        return replaced(now, transition=then.transition, process_cov=then.process_cov)
+
+    first, gamma = build(features[0])
+    timeline = Timeline(sample, None, (features, jnp.concatenate([features[1:], features[-1:]])))
+    state = advance(first, take(filters.state, point))
+    if method == "information":
+        state = as_information(state, gamma)
+    run, _ = SMOOTHERS[method]
+    _, posterior = run(timeline, state, y[:, None], jnp.asarray(gamma, y.dtype))
+    return posterior.mean[at], posterior.cov[at]

@@ -1,0 +1,145 @@
+"""The likelihood and the posterior of a decomposition with every kind of part, against dense algebra."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg, signal, stats
+
+from gcvax.denoising.parts.family import Tweedie
+from gcvax.denoising.parts.filters import Filter
+from gcvax.denoising.parts.lines import Season
+from gcvax.denoising.parts.noise import TAIL_DEGREES, Noise, Tails
+from gcvax.denoising.parts.shocks import Jumps, Outliers
+from gcvax.denoising.parts.trend import Trend
+from gcvax.denoising.parts.waves import Wave
+from gcvax.denoising.predictor import Predictor
+from gcvax.denoising.record import Record
+from gcvax.denoising.trial import Decomposition, Trial
+from gcvax.models.coloured_noise import SECOND_DAMPING
+from gcvax.numerics.settings import on_host
+from tests.oracles import close
+
+pytestmark = pytest.mark.usefixtures("optimised")
+SAMPLES = 25
+
+
+def record_of(seed):
+    rng = np.random.default_rng(seed)
+    t, y = np.append(0, rng.uniform(0.1, 2, SAMPLES - 1).cumsum()), rng.normal(size=SAMPLES)
+    return Record(t, np.diff(t, prepend=0), y, y, rng.uniform(0.5, 2, SAMPLES), -5.0, 1e-6, 1e-18, 3)
+
+
+def decomposition_of(record, order, poles, shift=0.0):
+    at = np.eye(SAMPLES)
+    trend = Trend(order, np.sin(record.t) - 5 + shift, varies=True)
+    wave = Wave(Filter(4 if poles == 4 else 2, 0.8, -1.0), 0.5)
+    shocks = Jumps(9 * at[12]), Outliers(30 * at[5], has_pulses=False)
+    return Decomposition(trend, Noise(Filter(poles, 0.2, -0.5), -1.0), wave, *shocks)
+
+
+def correlation(filter, lags):
+    """From the companion form of the filter's transfer function."""
+    dampings = [np.exp(filter.log_damping), SECOND_DAMPING][: filter.poles // 2]
+    denominator = [1.0] if dampings else [1.0, 1.0]
+    for damping in dampings:
+        denominator = np.convolve(denominator, [1, 2 * damping, 1])
+    A, B, C, _ = signal.tf2ss([1], denominator)
+    P = linalg.solve_continuous_lyapunov(A, -B @ B.T)
+    return (C @ linalg.expm(A * abs(lags)[..., None, None] / filter.memory) @ P @ C.T / (C @ P @ C.T))[..., 0, 0]
+
+
+def dense(record, decomposition, times):
+    """The covariances of the signal at `times` and of the noise at the samples, and the polynomials."""
+    trend, noise, wave, t = decomposition[Trend], decomposition[Noise], decomposition[Wave], record.t
+    ends = np.union1d(t, times)
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    at = (ends[:-1, None] + np.diff(ends)[:, None] * (nodes + 1) / 2).ravel()
+    mass = (np.diff(ends)[:, None] * weights / 2).ravel() * np.exp(
+        trend.profile[np.searchsorted(t, at).clip(max=len(t) - 1)]
+    )
+    response = np.maximum(times[:, None] - at, 0) ** (trend.order - 1) / (trend.order - 1)
+    has_jumped = times[:, None] > t - record.steps / 2
+    of_signal = response * mass @ response.T + has_jumped * decomposition[Jumps].variances @ has_jumped.T
+    of_signal += np.exp(wave.log_variance) * correlation(wave.filter, times[:, None] - times)
+    white = np.diag(noise.white_share * record.noise + decomposition[Outliers].variances)
+    of_noise = white + (1 - noise.white_share) * correlation(noise.filter, t[:, None] - t)
+    return of_signal, of_noise, np.column_stack([times**k / math.factorial(k) for k in range(trend.order)])
+
+
+def dense_log_likelihood(record, decomposition):
+    of_signal, of_noise, X = dense(record, decomposition, record.t)
+    V, y = of_signal + of_noise, record.y
+    information, free = X.T @ np.linalg.solve(V, X), SAMPLES - X.shape[1]
+    left = y - X @ np.linalg.solve(information, X.T @ np.linalg.solve(V, y))
+    log_det = np.linalg.slogdet(V)[1] + np.linalg.slogdet(information)[1]
+    return -(free * (np.log(2 * np.pi * left @ np.linalg.solve(V, left) / free) + 1) + log_det) / 2
+
+
+def dense_posterior(record, decomposition, times, columns=lambda t: np.zeros((len(t), 0))):
+    """Universal kriging. `columns` gives further regressors with a flat prior."""
+    everywhere = np.append(record.t, times)
+    K, of_noise, X = dense(record, decomposition, everywhere)
+    X, old, new = np.column_stack([X, columns(everywhere)]), slice(SAMPLES), slice(SAMPLES, None)
+    system = np.block([[K[old, old] + of_noise, X[old]], [X[old].T, np.zeros((X.shape[1],) * 2)]])
+    targets = np.vstack([K[old, new], X[new].T])
+    weights = np.linalg.solve(system, targets)
+    return record.y @ weights[old], K[new, new] - targets.T @ weights
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 2**32), order=st.integers(2, 3), poles=st.sampled_from([1, 2, 4]))
+@on_host
+def test_the_likelihood_and_its_slope_in_the_roughness(seed, order, poles):
+    record = record_of(seed)
+    trial = Trial(record, decomposition_of(record, order, poles))
+    close(trial.log_likelihood, dense_log_likelihood(record, trial.decomposition), 1e-7)
+    ahead, behind = (dense_log_likelihood(record, decomposition_of(record, order, poles, h)) for h in (1e-3, -1e-3))
+    slope = (trial.smoothed.trend_asked / trial.scale - trial.smoothed.trend_dof).sum() / 2
+    assert slope == pytest.approx((ahead - behind) / 2e-3, abs=1e-4)
+
+
+@settings(max_examples=6)
+@given(seed=st.integers(0, 2**32), order=st.integers(2, 3), poles=st.sampled_from([1, 4]))
+@on_host
+def test_the_mean_slope_and_variance_between_and_beyond_the_samples(seed, order, poles):
+    record = record_of(seed)
+    decomposition = decomposition_of(record, order, poles)
+    about_the_jump = record.t[12] - record.steps[12] * np.array([0.7, 0.3])
+    times = np.hstack([0.05, about_the_jump, record.t[[5, 20]], record.t[-1] + 1.5])
+    predictor, (mean, cov) = Predictor(Trial(record, decomposition), 1.0), dense_posterior(record, decomposition, times)
+    close(predictor.mean(times, 0, None), mean, 1e-6)
+    close(predictor.variance(times, 0, None), np.diag(cov), 1e-6)
+    ahead, behind = (dense_posterior(record, decomposition, times + h)[0] for h in (1e-4, -1e-4))
+    close(predictor.mean(times, 1, None), (ahead - behind) / 2e-4, 1e-4)
+
+
+@on_host
+@pytest.mark.slow
+def test_a_season_and_draws_of_the_whole():
+    record, times = record_of(0), np.array([3.3, 4.1, 17.0])
+    decomposition = decomposition_of(record, 2, 2)
+    season = Season(term=1, period=7.0, harmonics=1).improved(trial := Trial(record, decomposition))
+    predictor = Predictor(trial.having(season), trial.scale)
+    mean, cov = dense_posterior(record, decomposition, times, lambda t: np.exp(2j * np.pi * t / 7)[:, None].view(float))
+    close(predictor.mean(times, 0, None), mean, 1e-2)  # the amplitudes have a wide prior, and not a flat one
+    close(predictor.variance(times, 0, None), trial.scale * np.diag(cov), 1e-2)
+    draws = predictor.deviations(jax.random.key(0), times, 0, None, 4000)
+    np.testing.assert_allclose(np.cov(draws.T) / trial.scale, cov, atol=0.08 * cov.max())
+
+
+def test_the_bound_of_heavy_tails_is_students_density_at_the_best_weights():
+    errors = np.array([0, 0.7, 5])
+    weights = (TAIL_DEGREES + 1) / (TAIL_DEGREES + errors**2)
+    close(
+        stats.norm.logpdf(errors, 0, weights**-0.5) - Tails(weights).prices(None), stats.t.logpdf(errors, TAIL_DEGREES)
+    )
+
+
+def test_the_quasi_likelihood_of_counts_is_poissons_within_stirlings_error():
+    counts, mean = np.array([0.0, 3, 40]), np.array([0.5, 4, 33])
+    found = Tweedie(0, 1, counts, np.log(mean), 1).log_density(mean, 1, record_of(0)._replace(resolution=1))
+    np.testing.assert_allclose(found, stats.poisson.logpmf(counts, mean), atol=1 / 36)
