@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import gcvax
-from gcvax.filters.likelihood import augmented, collapsing
+from gcvax.filters.likelihood import collapsing
 from gcvax.numerics.trees import replaced
+from gcvax.tuning import augmented
 from tests.oracles import close, dense, random_fields
 
 pytestmark = pytest.mark.usefixtures("float64")

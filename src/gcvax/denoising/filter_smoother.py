@@ -3,8 +3,6 @@
 The backward pass gives the gradient of the log-likelihood in every variance at every sample. For
 a noise of covariance Q and adjoint r, that in log Q is half of rᵀQ r / σ² − tr(Q N): what the
 samples ask of that noise, less the degrees of freedom that it has.
-
-The loops are its own because they keep a gain for each sample, 4n numbers where the library's smoother keeps n².
 """
 
 from collections.abc import Iterator
@@ -13,19 +11,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from gcvax.compilation.program import program
 from gcvax.filters.recursion.covariance import Covariance
-from gcvax.filters.recursion.diffuse import Columns
-from gcvax.models.composite import Step, composite
+from gcvax.filters.recursion.diffuse import Start
+from gcvax.filters.recursion.step import Carry, Step
+from gcvax.filters.recursion.univariate import Update
+from gcvax.filters.scans import sequential
+from gcvax.models.composite import Sample, composite
+from gcvax.models.model import Model
+from gcvax.models.timelines import Timeline
 from gcvax.numerics.control_flow import Either
 from gcvax.numerics.least_squares import LeastSquares
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
-from gcvax.numerics.loop import scan
 from gcvax.numerics.trees import take
-from gcvax.smoothers.disturbance import Adjoint, undo
-from gcvax.smoothers.forward_backward import Update, updated
+from gcvax.smoothers import adjoint
+from gcvax.smoothers.adjoint import Adjoint, StepBack
 
 CHUNKS = 128, 512, 1024  # samples. A record takes the shortest that holds it, or several of the longest
 MOST_REMEMBERED = 2**22  # numbers of the filter's history. Beyond that, the backward pass filters each chunk again
@@ -92,12 +93,6 @@ class Smoothed(NamedTuple):
     wave_dof: Either
 
 
-class _Filter(NamedTuple):
-    mean: Columns
-    cov: Matrix
-    start: LeastSquares
-
-
 class _Remembered(NamedTuple):
     """All that the backward pass needs of a sample: the update, and the prediction as the reader sees it."""
 
@@ -114,7 +109,7 @@ class Pass:
     def __init__(self, fixed: Fixed, rows: Rows) -> None:
         self._fixed, self._rows, self._length = fixed, rows, len(rows.y)
         state = _first(len(fixed.reader), len(fixed.order), fixed.order.argmax() + 1)
-        remembers = 4 * self._length * len(state.cov) <= MOST_REMEMBERED
+        remembers = 4 * self._length * len(fixed.reader) <= MOST_REMEMBERED
         self._befores, self._histories, tables = [], [], []
         for chunk in _in_chunks(rows):
             self._befores.append(state)
@@ -122,7 +117,7 @@ class Pass:
             self._histories.append(history if remembers else None)
             tables.append(table)
         self.innovations = Innovations(*self._joined(tables))
-        self.start_mean, self.start_factor = _solved(state.start)
+        self.start_mean, self.start_factor = _solved(state.start.problem)
 
     def smoothed(self) -> Smoothed:
         return Smoothed(*self._joined([table for table, _ in self._backwards()][::-1]))
@@ -132,27 +127,25 @@ class Pass:
         return self._joined([adjoints for _, adjoints in self._backwards()][::-1])
 
     def _backwards(self) -> Iterator[tuple[Matrix, Matrix]]:
-        first = self._befores[0]
-        adjoint: Either = Adjoint(0 * first.mean, 0 * first.cov)
+        first = self._befores[0].belief
+        later: Either = Adjoint(np.zeros_like(first.mean), np.zeros_like(first.cov))
         for chunk, before, history in reversed(
             list(zip(_in_chunks(self._rows), self._befores, self._histories, strict=True))
         ):
             history = history or _forward(self._fixed, before, chunk)[2]
-            adjoint, table, adjoints = _backward(
-                self._fixed, self.start_mean, self.start_factor, adjoint, chunk, history
-            )
+            later, table, adjoints = _backward(self._fixed, self.start_mean, self.start_factor, later, chunk, history)
             yield table, adjoints
 
     def _joined(self, tables: list) -> np.ndarray:
         return np.concatenate(tables, 1)[:, : self._length]
 
 
-def steps_of(fixed: Fixed, rows: Rows) -> Step:
+def steps_of(fixed: Fixed, rows: Rows) -> Sample:
     decay, angle = jnp.exp(-jnp.outer(rows.step, fixed.decays)), jnp.outer(rows.step, fixed.frequencies)
     by_noise, by_wave = fixed.follows
     levels = 1 - by_noise - by_wave + jnp.outer(rows.noise_level, by_noise) + jnp.outer(rows.wave_level, by_wave)
     cosines, sines = decay * jnp.cos(angle), decay * jnp.sin(angle)
-    return Step(rows.white, rows.trend_step, rows.roughness, rows.jump, cosines, sines, levels)
+    return Sample(rows.white, rows.trend_step, rows.roughness, rows.jump, cosines, sines, levels)
 
 
 def _in_chunks(rows: Rows) -> list[np.ndarray]:
@@ -162,10 +155,11 @@ def _in_chunks(rows: Rows) -> list[np.ndarray]:
 
 
 @cache
-def _first(states: int, slots: int, order: int) -> _Filter:
+def _first(states: int, slots: int, order: int) -> Carry:
     is_used = np.arange(slots + 1) < order
     start = LeastSquares(np.zeros(slots), np.zeros((slots, slots + 1)))  # type: ignore[arg-type]
-    return _Filter(np.eye(states, slots + 1) * is_used, np.zeros((states, states)), start)  # type: ignore[arg-type]
+    mean, cov = np.eye(states, slots + 1) * is_used, np.zeros((states, states))
+    return Carry(Covariance(mean, None, cov, None), Start(start))  # type: ignore[arg-type]
 
 
 def _solved(start: LeastSquares) -> tuple[np.ndarray, np.ndarray]:
@@ -177,36 +171,51 @@ def _solved(start: LeastSquares) -> tuple[np.ndarray, np.ndarray]:
     return inverse[:, -1], inverse[:, :-1] / np.sqrt(np.where(pivots > 0, pivots, np.inf))
 
 
-@program(is_kept=True)
-def _forward(fixed: Fixed, before: _Filter, chunk: Matrix) -> tuple[_Filter, Matrix, _Remembered]:
-    def step(state: _Filter, row: tuple[Step, Scalar]) -> tuple[_Filter, PyTree]:
-        model, y = composite(fixed.order, fixed.settled_cov, row[0]), row[1]
-        # Nothing reads the derivatives in γ, so they are never computed.
-        predicted, _ = Covariance(state.mean, 0 * state.mean, state.cov, 0 * state.cov).advance(model)
-        filtered, updates = updated(model, predicted, y[None], GAMMA)
-        _, gain, error, variance = take(updates, 0)
-        start, left = state.start.absorb(error, 1 / variance)
-        seen = ~jnp.isnan(y)
-        innovation = Innovations(left.error[0], jnp.where(seen, left.variance, 1), 1.0 * (seen & ~left.raised_rank))
-        read = fixed.reader @ predicted.mean, predicted.cov_with(fixed.reader)
-        remembered = _Remembered(gain, error, jnp.where(seen, variance, jnp.inf), *read)
-        return _Filter(filtered.mean, filtered.cov, start), (innovation, remembered)
+def timeline_of(fixed: Fixed, rows: Rows) -> Timeline:
+    return Timeline(
+        lambda fixed, step: composite(fixed.order, fixed.settled_cov, step),
+        fixed,
+        steps_of(fixed, rows),
+        leads_in=True,
+        is_sparse=True,
+    )
 
-    rows = Rows(*chunk)
-    after, (innovations, history) = scan(step, before, (steps_of(fixed, rows), rows.y), sparse=True)
+
+@program(is_kept=True)
+def _forward(fixed: Fixed, before: Carry, chunk: Matrix) -> tuple[Carry, Matrix, _Remembered]:
+    """Nothing reads the derivatives in γ, so they are never computed."""
+
+    def report(step: Step) -> tuple[Innovations, _Remembered]:
+        (_, gain, error, variance), left, seen = take((step.updates, step.innovations, step.measured.seen), 0)
+        innovation = Innovations(left.error[0], jnp.where(seen, left.variance, 1), 1.0 * (seen & ~left.spent))
+        x, _, P, _ = step.predicted.belief.moments()
+        return innovation, _Remembered(
+            gain, error, jnp.where(seen, variance, jnp.inf), fixed.reader @ x, fixed.reader @ P
+        )
+
+    rows, first = (
+        Rows(*chunk),
+        before._replace(belief=Covariance.without_sensitivities(before.belief.mean, before.belief.cov)),
+    )
+    last, (innovations, history) = sequential.run(
+        timeline_of(fixed, rows), first, rows.y[:, None], GAMMA, report=report
+    )
+    after = last._replace(belief=last.belief._replace(mean_sensitivity=None, cov_sensitivity=None))
     return after, jnp.stack(innovations), history
 
 
 @program(is_kept=True)
 def _backward(
-    fixed: Fixed, mean: Vector, factor: Matrix, adjoint: Adjoint, chunk: Matrix, history: _Remembered
+    fixed: Fixed, mean: Vector, factor: Matrix, later: Adjoint, chunk: Matrix, history: _Remembered
 ) -> tuple[Adjoint, Matrix, Matrix]:
     slots = len(fixed.order)
     in_noise, in_wave = jnp.repeat(fixed.follows, 2, 1)
 
-    def step(later: Adjoint, row: tuple[Step, _Remembered]) -> tuple[Adjoint, PyTree]:
-        model, past = composite(fixed.order, fixed.settled_cov, row[0]), row[1]
-        own, (u, D) = undo(later, Update(model.observation, past.gain, past.error, past.variance))
+    def recall(model: Model, past: _Remembered) -> tuple[Update, _Remembered]:
+        return take(Update(model.observation, past.gain, past.error, past.variance), None), past
+
+    def report(back: StepBack) -> tuple[Smoothed, Vector]:
+        row, model, past, own, (u, D, _) = back.row, back.model, back.record, back.before, take(back.undone, 0)
         read = past.read_mean + past.read_cov @ own.r
         r, r_spread, u_spread, read_spread = own.r @ mean, own.r @ factor, u @ factor, read @ factor
         N, Q = own.N - r_spread @ r_spread.T, jnp.asarray(model.process_cov)
@@ -218,15 +227,14 @@ def _backward(
             D=D - u_spread @ u_spread,
             r=r[0],
             N=N[0, 0],
-            trend_asked=asked[:slots].sum() - row[0].jump * r[0] ** 2,
-            trend_dof=dof[:slots].sum() - row[0].jump * N[0, 0],
+            trend_asked=asked[:slots].sum() - row.jump * r[0] ** 2,
+            trend_dof=dof[:slots].sum() - row.jump * N[0, 0],
             noise_asked=in_noise @ asked[slots:],
             noise_dof=in_noise @ dof[slots:],
             wave_asked=in_wave @ asked[slots:],
             wave_dof=in_wave @ dof[slots:],
         )
-        return own.through(model.transition), (smoothed, r)
+        return smoothed, r
 
-    rows = steps_of(fixed, Rows(*chunk)), history
-    before, (smoothed, adjoints) = scan(step, adjoint, rows, reverse=True, sparse=True)
+    before, (smoothed, adjoints), _ = adjoint.run(timeline_of(fixed, Rows(*chunk)), later, history, recall, report)
     return before, jnp.stack(smoothed), adjoints.T

@@ -13,7 +13,7 @@ from gcvax.filters.arguments import checked, is_small, takes_a_model
 from gcvax.filters.likelihood import collapsing, rank_deficient
 from gcvax.filters.padded_calls import with_padding
 from gcvax.filters.recursion.scores import Scores, Sums
-from gcvax.filters.recursion.step import Carry, mean_and_cov
+from gcvax.filters.recursion.step import Carry, Step, mean_and_cov
 from gcvax.filters.scans.sequential import Samples
 from gcvax.filters.state import State
 from gcvax.models.model import Model, spelled_out
@@ -117,8 +117,9 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
 
 @program(3, is_small=is_small, on_common_shapes=with_padding)
 def _filter(model: Model, y: Array, gamma: Scalar, method: str) -> Filtered:
-    def report(state: Carry, row: tuple) -> tuple:
-        return rank_deficient.sums_of(state), state.sums.log_det, mean_and_cov(state), predictions.read(state, row[1])
+    def report(step: Step) -> tuple:
+        state, (_, reader) = step.filtered, step.row
+        return rank_deficient.sums_of(state), state.sums.log_det, mean_and_cov(state), predictions.read(state, reader)
 
     samples, ahead = y.reshape(len(y), -1), predictions.Ahead.of(model, len(y))
     last, (sums, summed, (mean, cov), read) = methods.run(method, model, samples, gamma, report, beside=ahead.readers)

@@ -159,4 +159,4 @@ def run(
         return blocked.run(timeline, state, y, gamma, report, fresh=is_fresh)
     if method == "parallel":
         return parallel.run(timeline, state, y, gamma, report, goes_on=goes_on)
-    return (steady if method == "steady" else sequential).run(timeline, state, y, gamma, report)
+    return (steady if method == "steady" else sequential).run(timeline, state, y, gamma, report=report)

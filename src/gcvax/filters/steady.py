@@ -123,8 +123,8 @@ def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Rep
 
     def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
         model = timeline(sample[0])
-        state = observe(model, held(state), sample[1], gamma)
-        return held(advance(model, state)), report(state, sample[0])
+        taken = observe(model, held(state), sample[1], gamma)
+        return held(advance(model, taken.filtered)), report(taken._replace(row=sample[0]))
 
     return scan(step, state, (timeline.rows, y))
 

@@ -129,7 +129,7 @@ def _ready_for_no_noise(model: Model, state: State, gamma: Array) -> State:
 
 @Program
 def _update(model: Model, state: State, y: Array, gamma: Array) -> tuple[State, Scores]:
-    state = State(observe(model, state.carry, y.ravel(), gamma))
+    state = State(observe(model, state.carry, y.ravel(), gamma).filtered)
     return state, state.scores
 
 

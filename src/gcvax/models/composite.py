@@ -17,7 +17,7 @@ from gcvax.models.model import Model
 from gcvax.numerics.linalg import Scalar, block_diagonal
 
 
-class Step(NamedTuple):
+class Sample(NamedTuple):
     """The step to a sample, and that sample's white noise."""
 
     white: Scalar
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     levels: Float[Array, " h"]  # what multiplies the variance of the noise that drives each rotation
 
 
-def composite(order: Float[Array, " m"], settled_cov: Float[Array, "2*h 2*h"], step: Step) -> Model:
+def composite(order: Float[Array, " m"], settled_cov: Float[Array, "2*h 2*h"], step: Sample) -> Model:
     """`order` holds a 1 at the trend's order, from 1 to m. The states above that order stay zero."""
     slots, pairs = len(order), len(step.levels)
     A, _ = integrator(slots, step.length)

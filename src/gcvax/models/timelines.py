@@ -15,15 +15,28 @@ from gcvax.numerics.linalg import Matrix, Scalar
 from gcvax.numerics.trees import replaced, take
 
 
+def _exact(model: Model, belief: PyTree) -> Model:
+    return model
+
+
 class Timeline(eqx.Module):
     """A model as a loop sees it: `build(fixed, row)` is the constant model of one sample.
 
     Matrices built inside the loop are never stored, and their zeros and ones cost nothing.
+
+    Attributes:
+        leads_in: Whether a row's transition leads into its sample, as a stream learns it, and not out of it.
+        linearise: `linearise(model, belief)` is the linear model for the filter's present belief. The filter asks
+            before it observes, and again before it advances. An exact model ignores the belief.
+        is_sparse: Whether most entries of the matrices are constant zeros, which a fused loop then folds away.
     """
 
     build: Callable[[PyTree, PyTree], Model] = eqx.field(static=True)
     fixed: PyTree
     rows: PyTree
+    leads_in: bool = eqx.field(static=True, default=False)
+    linearise: Callable[[Model, PyTree], Model] = eqx.field(static=True, default=_exact)
+    is_sparse: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, model: Model) -> "Timeline":
@@ -49,7 +62,7 @@ class Timeline(eqx.Module):
 
     def beside(self, others: PyTree) -> "Timeline":
         """The same models, from rows that are paired with those of `others`."""
-        return Timeline(lambda fixed, pair: self.build(fixed, pair[0]), self.fixed, (self.rows, others))
+        return replaced(self, build=lambda fixed, pair: self.build(fixed, pair[0]), rows=(self.rows, others))
 
 
 def _with_fields(model: Model, fields: dict[str, Array]) -> Model:

@@ -18,6 +18,7 @@ class Sparse(eqx.Module):
     weights: Float[Array, "k n"]
     full_rows: Float[Array, "r n"]
     places: Float[Array, "n r"]  # a 1 where each of those goes
+    T: "Sparse | Array" = None  # type: ignore[assignment]  # its transpose, if a backward pass needs that
 
     def __matmul__(self, right: Float[Array, "n m"]) -> Float[Array, "n m"]:
         full = self.full_rows @ right

@@ -1,7 +1,6 @@
-"""The backward recursion of Durbin and Koopman, which inverts no state covariance.
+"""The smoother of Durbin and Koopman: the states that follow from the adjoint, sample by sample.
 
-It carries the adjoint r and its variance N. Like the filter's mean, r has a column for
-each diffuse state, and the start that the whole series implies is put in at the end.
+The start that the whole series implies is put into the adjoint's columns at the end.
 """
 
 from collections.abc import Callable
@@ -11,12 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from gcvax.filters.recursion.covariance import Covariance
-from gcvax.filters.recursion.diffuse import Columns
 from gcvax.filters.recursion.step import Carry
-from gcvax.filters.recursion.univariate import in_turn
+from gcvax.filters.recursion.univariate import Update
 from gcvax.filters.scans import folding, parallel
 from gcvax.filters.scans.sequential import Samples
 from gcvax.filters.scans.sparse_transition import using_structure
@@ -25,31 +23,20 @@ from gcvax.models.timelines import Timeline
 from gcvax.numerics.associative_scan import prefixes
 from gcvax.numerics.least_squares import Solution
 from gcvax.numerics.linalg import (
-    Matrix,
     Scalar,
     Vector,
     congruence,
-    deflate,
     gram,
     identity,
     ldl,
     ratio,
     root,
     solve_lower,
-    tidied,
 )
 from gcvax.numerics.trees import concatenate, flatten, prepend, take
-from gcvax.smoothers.forward_backward import Posterior, Update, back, there, there_and_back, updated
-
-
-class Adjoint(NamedTuple):
-    r: Columns
-    N: Matrix
-
-    def through(self, transition: Matrix | None) -> "Adjoint":
-        if transition is None:
-            return self
-        return Adjoint(transition.T @ self.r, congruence(transition.T, tidied(self.N)))
+from gcvax.smoothers import adjoint
+from gcvax.smoothers.adjoint import Adjoint, StepBack
+from gcvax.smoothers.forward_backward import Posterior, prediction, there, updated
 
 
 class Details(NamedTuple):
@@ -58,53 +45,30 @@ class Details(NamedTuple):
     deleted: Float[Array, "T p"]  # the error of each measurement as predicted from all the others
 
 
-def undo(adjoint: Adjoint, update: Update) -> tuple[Adjoint, tuple[Vector, Scalar]]:
-    """The adjoint before a measurement, and the smoothing error u with its variance D."""
-    (r, N), (C, K, e, F) = adjoint, update
-    u, D = e * (1 / F) - K @ r, 1 / F + N @ K @ K
-    return Adjoint(r + jnp.outer(C, u), deflate(N, C, K, 1 / F)), (u, D)
+def _recalled(gamma: Scalar, model: Model, record: tuple[Covariance, Vector]) -> tuple[Update, Covariance]:
+    """Only the predicted belief is stored: repeating an update is cheaper than reading its results."""
+    filtered, updates = updated(model, *record, gamma)
+    return updates, filtered
 
 
-class Stepped(NamedTuple):
-    """One sample as the backward pass leaves it. Means have a column for each diffuse state."""
-
-    filtered: Covariance
-    after: Adjoint  # of the filtered state
-    u: Float[Array, "p d+1"]
-    D: Float[Array, " p"]
-
-    def smoothed(self) -> tuple[Columns, Matrix]:
-        x, _, P, _ = self.filtered
-        return x + P @ self.after.r, P - congruence(P, self.after.N)
+def _details(start: Solution, back: StepBack) -> Details:
+    (x, _, P, _), (r, N), (u, D, _) = back.record, back.after, back.undone
+    posterior = Posterior.of(back.model, start, x + P @ r, P - congruence(P, N))
+    error, explained = start.marginal(u, jnp.zeros_like(D))
+    return Details(posterior._replace(adjoint=start.marginal(back.before.r)[0]), back.of_noise, error / (D - explained))
 
 
-def step_back(later: Adjoint, model: Model, predicted: Covariance, y: Vector, gamma: Scalar) -> tuple[Adjoint, Stepped]:
-    """From the adjoint of the next sample to that of this one."""
-    filtered, updates = updated(model, predicted, y, gamma)
-    after = later.through(model.transition)
-    before, (u, D) = in_turn(undo, after, updates, reverse=True)
-    return before, Stepped(filtered, after, u, D)
-
-
-def _step(
-    start: Solution, gamma: Scalar, later: Adjoint, model: Model, predicted: Covariance, y: Vector
+def _back(
+    start: Solution, gamma: Scalar, timeline: Timeline, y: Samples, predicted: Covariance, later: Adjoint
 ) -> tuple[Adjoint, Details]:
-    before, stepped = step_back(later, model, predicted, y, gamma)
-    u, explained = start.marginal(stepped.u, jnp.zeros_like(stepped.D))
-    posterior = Posterior.of(model, start, *stepped.smoothed())._replace(adjoint=start.marginal(before.r)[0])
-    return before, Details(posterior, later, u / (stepped.D - explained))
-
-
-def _nothing_later(belief: Covariance) -> Adjoint:
-    return Adjoint(jnp.zeros_like(belief.mean), jnp.zeros_like(belief.cov))
+    return adjoint.run(timeline, later, (predicted, y), partial(_recalled, gamma), partial(_details, start))[:2]
 
 
 def details(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Details]:
-    def turn(final: Carry) -> tuple[Adjoint, PyTree]:
-        start = final.start.problem.solve()
-        return _nothing_later(final.belief), lambda *arguments: _step(start, gamma, *arguments)
-
-    return there_and_back(timeline, state, y, gamma, turn)
+    final, predicted = there(timeline, state, y, gamma)
+    return final, _back(
+        final.start.problem.solve(), gamma, timeline, y, predicted, Adjoint.of_nothing(final.belief.mean)
+    )[1]
 
 
 def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:
@@ -141,7 +105,7 @@ def run_parallel(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) ->
 def _smoothed(
     start: Solution, gamma: Scalar, timeline: Timeline, y: Samples, predicted: Covariance, later: Adjoint
 ) -> tuple[Adjoint, Posterior]:
-    first, found = back(timeline, predicted, y, later, partial(_step, start, gamma))
+    first, found = _back(start, gamma, timeline, y, predicted, later)
     return first, found.posterior
 
 
@@ -151,8 +115,8 @@ def _after_a_head(
     settled, predicted = there(timeline.part(slice(head)), state, y[:head], gamma)
     fold = folding.Fold.of(settled)
     rest = folded(timeline.part(slice(head, None)), fold.state, y[head:], gamma)
-    adjoint, start, cancels = _unfolded(rest.adjoint, settled)
-    _, first = _smoothed(start, gamma, timeline.part(slice(head)), y[:head], predicted, adjoint)
+    later, start, cancels = _unfolded(rest.adjoint, settled)
+    _, first = _smoothed(start, gamma, timeline.part(slice(head)), y[:head], predicted, later)
     failed = fold.fails(rest.last) | cancels | rest.has_failed
     return folding.unless(failed, concatenate([first, rest.posterior]), lambda: run(timeline, state, y, gamma)[1])
 
@@ -160,7 +124,8 @@ def _after_a_head(
 def _in_sequence(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> Rest:
     last, predicted = using_structure(there, timeline, state, y, gamma)
     return Rest(
-        last, *_smoothed(last.start.problem.solve(), gamma, timeline, y, predicted, _nothing_later(last.belief))
+        last,
+        *_smoothed(last.start.problem.solve(), gamma, timeline, y, predicted, Adjoint.of_nothing(last.belief.mean)),
     )
 
 
@@ -170,33 +135,31 @@ def _in_blocks(length: int, timeline: Timeline, state: Carry, y: Samples, gamma:
     def as_a_map(timeline: Timeline, y: Samples, predicted: Covariance) -> Adjoint:
         """With r = [M, r₀], and N₀."""
 
-        def step(later: Adjoint, model: Model, belief: Covariance, y: Vector) -> tuple[Adjoint, None]:
-            columns = jnp.pad(belief.mean, ((0, 0), (n, 0)))
-            return step_back(later, model, Covariance.without_sensitivities(columns, belief.cov), y, gamma)[0], None
+        def recall(model: Model, record: tuple[Covariance, Vector]) -> tuple[Update, None]:
+            updates, _ = _recalled(gamma, model, record)
+            return updates._replace(error=jnp.pad(updates.error, ((0, 0), (n, 0)))), None
 
-        return back(timeline, predicted, y, Adjoint(jnp.eye(n, n + 1, dtype=y.dtype), zero.N), step)[0]
+        return adjoint.run(timeline, Adjoint(jnp.eye(n, n + 1, dtype=y.dtype), zero.N), (predicted, y), recall)[0]
 
     def composed(later: Adjoint, earlier: Adjoint) -> Adjoint:
         moved = later.through(earlier.r[:, :n].T)
         return Adjoint(moved.r + earlier.r * (np.arange(n + 1) == n), moved.N + earlier.N)
 
-    n, zero, backwards = len(state.belief.cov), _nothing_later(state.belief), slice(None, None, -1)
+    n, zero, backwards = len(state.belief.cov), Adjoint.of_nothing(state.belief.mean), slice(None, None, -1)
     blocks = parallel.Blocks.of(timeline, y, length)
-    last, predicted, _, has_failed = parallel.filtered(
-        blocks, state, gamma, lambda state, _: state.belief, reports_prediction=True
-    )
+    last, predicted, _, has_failed = parallel.filtered(blocks, state, gamma, prediction)
     maps = prefixes(composed, take(blocks.each(as_a_map, predicted), backwards))
     later = take(prepend(zero, Adjoint(maps.r[:-1, :, n:], maps.N[:-1])), backwards)
     first, posterior = blocks.each(partial(_smoothed, last.start.problem.solve(), gamma), predicted, later)
     return Rest(last, take(first, 0), flatten(posterior), has_failed)
 
 
-def _unfolded(adjoint: Adjoint, settled: Carry) -> tuple[Adjoint, Solution, Array]:
+def _unfolded(folded: Adjoint, settled: Carry) -> tuple[Adjoint, Solution, Array]:
     """The adjoint at a fold given the start β, and β given all samples, by Woodbury's identity.
 
     The last says whether the later samples shrink the variance of β so far that digits are lost.
     """
-    (r, N), early, G = adjoint, settled.start.problem.solve(), settled.belief.mean[:, :-1]
+    (r, N), early, G = folded, settled.start.problem.solve(), settled.belief.mean[:, :-1]
     W = early.inverse * root(early.variances)  # a factor of the early covariance of β
     Z = G @ W
     mean = early.mean + W @ (Z.T @ r[:, 0])

@@ -4,13 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float
 
 from gcvax.compilation.program import program
 from gcvax.filters import methods, predictions
 from gcvax.filters.arguments import checked, is_small
 from gcvax.filters.recursion.forms import FORMS
-from gcvax.filters.recursion.step import Carry, mean_and_cov
+from gcvax.filters.recursion.step import Step, mean_and_cov
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Scalar
@@ -81,9 +81,10 @@ def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) ->
     full = spelled_out(future)
     readers = jnp.broadcast_to(full.observation, (steps, model.outputs, model.states))
 
-    def report(state: Carry, row: PyTree) -> tuple:
+    def report(step: Step) -> tuple:
         """An output may be determined though the states that it reads are not."""
-        return mean_and_cov(state), predictions.read(state, row[1])
+        _, reader = step.row
+        return mean_and_cov(step.filtered), predictions.read(step.filtered, reader)
 
     form = method if method in FORMS else "covariance"
     _, ((mean, cov), (signal, spread)) = methods.run(form, future, unseen, gamma, report, state, beside=readers)

@@ -1,18 +1,17 @@
 """What every recursive smoother shares: a forward pass that remembers, and a result."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.diffuse import Columns
+from gcvax.filters.recursion.forms import Belief
 from gcvax.filters.recursion.leading_gap import traced_back
-from gcvax.filters.recursion.square_root import SquareRoot
-from gcvax.filters.recursion.step import Carry
-from gcvax.filters.recursion.univariate import Measurement, in_turn, measurements
+from gcvax.filters.recursion.step import Carry, Step, observe
+from gcvax.filters.recursion.univariate import Update
 from gcvax.filters.scans import sequential
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.model import Model
@@ -20,9 +19,6 @@ from gcvax.models.timelines import Timeline
 from gcvax.numerics.least_squares import Solution
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence
 from gcvax.numerics.loop import scan
-
-# The forms that have a gain.
-WithGain = TypeVar("WithGain", Covariance, SquareRoot)
 
 
 class Posterior(NamedTuple):
@@ -42,23 +38,10 @@ class Posterior(NamedTuple):
         return cls(*start.marginal(columns, cov), None, congruence(C, cov) + start.determined_cov(C @ columns))
 
 
-class Update(NamedTuple):
-    """What the filter did with one measurement."""
-
-    row: Vector
-    gain: Vector
-    error: Float[Array, " d+1"]
-    variance: Scalar
-
-
-def updated(model: Model, belief: WithGain, y: Vector, gamma: Scalar) -> tuple[WithGain, Update]:
+def updated(model: Model, predicted: Belief, y: Vector, gamma: Scalar) -> tuple[Belief, Update]:
     """The filtered belief, and the update of each output."""
-
-    def one(belief: WithGain, measurement: Measurement) -> tuple[WithGain, Update]:
-        filtered, (e, F, *_) = belief.observe(measurement, gamma)
-        return filtered, Update(measurement.row, belief.cov_with(measurement.row) * (1 / F), e, F)
-
-    return in_turn(one, belief, measurements(model, y))
+    step = observe(model, Carry(predicted), y, gamma)
+    return step.filtered.belief, step.updates
 
 
 def there_and_back(
@@ -74,19 +57,22 @@ def there_and_back(
     Only the predicted belief is stored: repeating an update is cheaper than reading its results.
     """
     final, predicted = there(timeline, state, y, gamma)
-    return final, back(timeline, predicted, y, *turn(final))[1]
+    last, step = turn(final)
+
+    def backward(carry: PyTree, sample: tuple) -> tuple[PyTree, PyTree]:
+        row, belief, y = sample
+        return step(carry, timeline(row), belief, y)
+
+    return final, scan(backward, last, (timeline.rows, predicted, y), reverse=True)[1]
+
+
+def prediction(step: Step) -> PyTree:
+    return step.predicted.belief
 
 
 def there(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, PyTree]:
     """The last state, and the predicted belief at each sample."""
-    final, predicted = sequential.run(timeline, state, y, gamma, lambda state, _: state.belief, reports_prediction=True)
+    final, predicted = sequential.run(timeline, state, y, gamma, report=prediction)
     if final.start.problem.pivots.size:
         predicted = predicted.with_columns(traced_back(timeline, y, predicted.columns))
     return final, predicted
-
-
-def back(timeline: Timeline, predicted: PyTree, y: Samples, carry: PyTree, step: Callable) -> tuple[PyTree, PyTree]:
-    def backward(carry: PyTree, sample: tuple) -> tuple[PyTree, PyTree]:
-        return step(carry, timeline(sample[0]), *sample[1:])
-
-    return scan(backward, carry, (timeline.rows, predicted, y), reverse=True)

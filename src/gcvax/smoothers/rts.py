@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.information import Information, eliminate, stands_still
 from gcvax.filters.recursion.square_root import Factored, SquareRoot
-from gcvax.filters.recursion.step import Carry, innovations
+from gcvax.filters.recursion.step import Carry
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
@@ -93,7 +93,7 @@ def run_information(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar)
 
         def step(later: tuple, model: Model, predicted: Information, y: Vector) -> tuple[tuple, Posterior]:
             n, known = model.states, predicted.value
-            joint, _ = eliminate(innovations(model, predicted, y, gamma)[0].value, model)
+            joint, _ = eliminate(updated(model, predicted, y, gamma)[0].value, model)
             inverse = solve_upper(joint.rows[:n, :n], identity(known.pivots))
             G, shift = -inverse @ joint.rows[:n, n:-1], -inverse @ joint.rows[:n, -1]
             rest = gram(inverse, ratio(jnp.ones_like(shift), joint.pivots[:n]))

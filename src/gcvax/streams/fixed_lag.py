@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from gcvax.compilation.padding import padded, size_class
 from gcvax.compilation.program import Program
 from gcvax.filters.recursion.covariance import Covariance
-from gcvax.models.composite import Step, composite
+from gcvax.models.composite import Sample, composite
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.trees import take
@@ -43,7 +43,7 @@ class Spline(NamedTuple):
 
     def model(self, step: Scalar, noise: Scalar) -> Model:
         turns = jnp.exp(step * self.poles)
-        sample = Step(
+        sample = Sample(
             self.white * noise, step, jnp.asarray(self.roughness), 0 * step, turns.real, turns.imag, turns.real * 0 + 1
         )
         return composite(jnp.eye(self.order)[-1], jnp.asarray(self.settled_cov), sample)

@@ -16,9 +16,8 @@ from gcvax.compilation.program import Program, program
 from gcvax.filters import methods
 from gcvax.filters.likelihood.rank_deficient import sums_of
 from gcvax.filters.recursion.scores import Scores
-from gcvax.filters.recursion.step import Carry, advance, forget, observe, summary
+from gcvax.filters.recursion.step import Carry, summary
 from gcvax.filters.scans import folding, sequential
-from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
@@ -202,33 +201,23 @@ def _point(plan: Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[Carr
 def _filter(plan: Plan, fresh: bool, own: PyTree, state: Carry, common: PyTree) -> tuple[Carry, PyTree]:
     shared, share, position, (y, inputs) = common
     if plan.build is not None:
-
-        def arrive(state: Carry, sample: tuple) -> tuple[Carry, PyTree]:
-            """The halves of the step in the other order, as a stream learns each transition only at its end."""
-            model, gamma = built(plan.build, own, sample[1])  # type: ignore[arg-type]
-            state = _observed(model, advance(model, state), sample[0], gamma, share)
-            return state, summary(state)
-
-        return scan(arrive, state, (y, inputs))
-
+        timeline = timeline_of(plan.build, own, inputs)
+        return sequential.run(timeline, state, y, lambda row: built(plan.build, own, row)[1], share, report=summary)  # type: ignore[arg-type]
     model, gamma = eqx.combine(own, shared)
     if plan.length is not None:
         model = model.at(position + jnp.arange(len(y)))
         gamma = jnp.where(position + len(y) <= plan.length, gamma, jnp.nan)
     if share is None:
         return methods.run(plan.method, model, y, gamma, summary, None if fresh else state, goes_on=True)
+    loop = partial(sequential.run, report=summary)
     if plan.method == "covariance":
-        return folding.run(_forgetting, Timeline.of(model), state, y, gamma, share, goes_on=True)
-    return _forgetting(Timeline.of(model), state, y, gamma, share)
+        return folding.run(loop, Timeline.of(model), state, y, gamma, share, goes_on=True)
+    return loop(Timeline.of(model), state, y, gamma, share)
 
 
-def _observed(model: Model, state: Carry, y: Array, gamma: Scalar, share: Scalar | None) -> Carry:
-    state = state if share is None else forget(state, jnp.where(jnp.isnan(y).all(), 0, share))
-    return observe(model, state, y, gamma)
-
-
-def _forgetting(timeline: Timeline, state: Carry, y: Array, gamma: Scalar, share: Scalar) -> tuple[Carry, PyTree]:
-    return sequential.run(timeline, state, y, gamma, summary, observe=partial(_observed, share=share))
+def timeline_of(build: Callable, point: PyTree, inputs: PyTree) -> Timeline:
+    """The models that one point of the grid makes of each sample's inputs."""
+    return Timeline(lambda point, row: built(build, point, row)[0], point, inputs, leads_in=True)
 
 
 @program(0, 1)

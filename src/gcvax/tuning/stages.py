@@ -18,14 +18,15 @@ from gcvax.compilation.padding import fine_size_class, padded
 from gcvax.compilation.program import Program, filtered, program
 from gcvax.filters import drivers
 from gcvax.filters.arguments import checked_gamma, checked_model
-from gcvax.filters.likelihood import augmented, collapsing
-from gcvax.filters.likelihood.adjoint import Patterns
+from gcvax.filters.likelihood import collapsing
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.zero_noise import ready_for
 from gcvax.models.model import Model
 from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
+from gcvax.tuning import augmented
+from gcvax.tuning.augmented import Patterns
 from gcvax.tuning.criteria import OwnCriterion, any_objective, own_unit
 from gcvax.tuning.descent import Point
 from gcvax.tuning.grid import built, dependence

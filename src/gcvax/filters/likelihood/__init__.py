@@ -1,1 +1,1 @@
-"""The sums of a whole series in special cases: for a gradient, for many outputs, and for a start that stays open."""
+"""The sums of a whole series in special cases: for many outputs, and for a start that stays open."""

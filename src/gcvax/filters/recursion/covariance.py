@@ -61,9 +61,8 @@ class Covariance(NamedTuple):
     def with_columns(self, columns: Float[Array, "n d+1"]) -> "Covariance":
         return self._replace(mean=columns)
 
-    def cov_with(self, row: Vector) -> Vector:
-        """P Cᵀ."""
-        return row @ self.moments().cov
+    def gain(self, row: Vector, variance: Scalar) -> Vector:
+        return row @ self.moments().cov * (1 / variance)
 
     def moments(self) -> "Covariance":
         if len(self.cov) > TINY or self.cov.ndim == 1:

@@ -52,7 +52,7 @@ class Start(NamedTuple):
     """What the samples so far say about β, and its derivative in γ."""
 
     problem: LeastSquares
-    sensitivity: LeastSquares
+    sensitivity: LeastSquares = None  # type: ignore[assignment]  # if nothing needs it
 
     @classmethod
     def unknown(cls, size: int, dtype: np.dtype) -> "Start":
@@ -62,8 +62,15 @@ class Start(NamedTuple):
         """Take in an innovation with its columns, and return the scalar one that is left."""
         if not len(self.problem.pivots):
             return self, innovation
+
+        def absorbed(problem: LeastSquares, error: Vector, variance: Array) -> tuple[LeastSquares, Leftover]:
+            return problem.absorb(error, ratio(jnp.ones_like(variance), variance))
+
+        if self.sensitivity is None:
+            problem, leftover = absorbed(self.problem, innovation.error, innovation.variance)
+            return Start(problem), as_innovation(leftover, jax.tree.map(jnp.zeros_like, leftover))
         (problem, leftover), (sensitivity, change) = jax.jvp(
-            lambda problem, error, variance: problem.absorb(error, ratio(jnp.ones_like(variance), variance)),
+            absorbed,
             (self.problem, innovation.error, innovation.variance),
             (self.sensitivity, innovation.error_sensitivity, innovation.variance_sensitivity),
         )

@@ -8,7 +8,7 @@ from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.square_root import SquareRoot
 from gcvax.filters.recursion.univariate import Innovation, Measurement
 from gcvax.models.model import Model
-from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.linalg import Scalar, Vector
 
 
 class Form(Protocol):
@@ -20,6 +20,9 @@ class Form(Protocol):
 
     def observe(self, measurement: Measurement, gamma: Scalar) -> tuple[Self, Innovation]:
         """The belief after one scalar measurement, and how that differed from its prediction."""
+
+    def gain(self, row: Vector, variance: Scalar) -> Vector:
+        """P Cᵀ / F, for a measurement that is yet to be observed."""
 
     def advance(self, model: Model) -> tuple[Self, Sums | None]:
         """The belief about the next state, and what the step adds to the sums, if anything."""

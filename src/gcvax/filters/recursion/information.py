@@ -87,6 +87,10 @@ class Information(NamedTuple):
         )
         return Information(value, sensitivity, gamma), as_innovation(leftover, change)
 
+    def gain(self, row: Vector, variance: Scalar) -> Vector:
+        """This form has none, and its smoother needs none."""
+        return jnp.full_like(row, jnp.nan)
+
     def advance(self, model: Model) -> tuple["Information", Sums]:
         return self.moved(lambda value: _advance(value, model), (), ())
 

@@ -99,10 +99,9 @@ class SquareRoot(NamedTuple):
     def with_columns(self, columns: Columns) -> "SquareRoot":
         return self._replace(value=self.value._replace(mean=columns))
 
-    def cov_with(self, row: Vector) -> Vector:
-        """P Cᵀ."""
+    def gain(self, row: Vector, variance: Scalar) -> Vector:
         lower = unit_lower(self.value.lower)
-        return lower @ (self.value.variances * (row @ lower))
+        return lower @ (self.value.variances * (row @ lower)) * (1 / variance)
 
     def moments(self) -> Covariance:
         (x, P), (ζ, Σ) = jax.jvp(

@@ -1,6 +1,6 @@
 """What the filter carries from sample to sample, and the two halves of its step in any numerical form."""
 
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,33 +14,42 @@ from gcvax.filters.recursion.forms import FORMS, Belief
 from gcvax.filters.recursion.information import Information
 from gcvax.filters.recursion.leading_gap import WithLeadingGap, waits
 from gcvax.filters.recursion.scores import Sums
-from gcvax.filters.recursion.univariate import Innovation, Measurement, in_turn, measurements
+from gcvax.filters.recursion.univariate import Innovation, Measurement, Update, in_turn, measurements
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Scalar, diagonal, identity
 from gcvax.numerics.precision import compensated_add
 from gcvax.numerics.settings import own_settings
-from gcvax.numerics.trees import choose
 
 
-class Swing(NamedTuple):
-    """The least and the greatest ratio of an innovation's variance to that of its noise."""
+class Watch(Protocol):
+    """Any running statistic of the steps, as a pytree."""
 
-    least: Scalar
-    most: Scalar
-
-    def including(self, innovation: Innovation, measurement: Measurement) -> "Swing":
-        ratio = jax.lax.stop_gradient(innovation.variance / measurement.noise)
-        return choose(measurement.seen, Swing(jnp.minimum(self.least, ratio), jnp.maximum(self.most, ratio)), self)
+    def after(self, step: "Step") -> Self: ...
 
 
 class Carry(NamedTuple, Generic[Belief]):
-    """A belief about the state, what the samples say of its diffuse start, and the sums behind the scores."""
+    """A belief about the state, what the samples say of its diffuse start, and the sums behind the scores.
+
+    A filter that needs only the belief has None for the others.
+    """
 
     belief: Belief
-    start: Start
-    sums: Sums
-    lost: Sums | None  # the rounding error of float32 sums
-    swing: Swing | None = None  # kept only while a folded start is on trial
+    start: Start = None  # type: ignore[assignment]
+    sums: Sums = None  # type: ignore[assignment]
+    lost: Sums | None = None  # the rounding error of float32 sums
+    watch: Any = None  # a `Watch`
+
+
+class Step(NamedTuple):
+    """All that happened at one sample. What no report reads is never computed. Some methods know only the first two."""
+
+    row: PyTree  # of the timeline
+    filtered: Carry
+    predicted: Carry = None  # type: ignore[assignment]
+    model: Model = None  # type: ignore[assignment]  # the linear one, with the transition that the row gave
+    measured: Measurement = None  # type: ignore[assignment]
+    updates: Update = None  # type: ignore[assignment]
+    innovations: Innovation = None  # type: ignore[assignment]  # what the diffuse start leaves of the errors
 
 
 def begin(model: Model, form: str) -> Carry:
@@ -64,35 +73,39 @@ def forget(state: Carry, share: Scalar) -> Carry:
     return add(state, jax.tree.map(lambda total: -share * total, state.sums))
 
 
-def tally(state: Carry, innovation: Innovation, gamma: Scalar, seen: Bool[Array, ""]) -> Carry:
-    """Count an innovation towards the diffuse start and the scores."""
-    start, innovation = state.start.resolve(innovation)
-    return add(state._replace(start=start), Sums.of(innovation, gamma, seen))
+def tally(state: Carry, innovation: Innovation, gamma: Scalar, seen: Bool[Array, ""]) -> tuple[Carry, Innovation]:
+    """Count an innovation towards the diffuse start and the scores. Returns what the start leaves of it, too."""
+    if state.start is not None:
+        start, innovation = state.start.resolve(innovation)
+        state = state._replace(start=start)
+    return state if state.sums is None else add(state, Sums.of(innovation, gamma, seen)), innovation
 
 
-def innovations(model: Model, belief: Belief, y: Float[Array, " p"], gamma: Scalar) -> tuple[Belief, Innovation]:
-    """The belief after a sample, and the innovation of each output, with no scores kept."""
-    return in_turn(lambda belief, measurement: belief.observe(measurement, gamma), belief, measurements(model, y))
+def observe(model: Model, predicted: Carry, y: Float[Array, " p"] | Measurement, gamma: Scalar) -> Step:
+    """The first half of a step, with no row."""
 
-
-def observe(model: Model, state: Carry, y: Float[Array, " p"], gamma: Scalar) -> Carry:
-    def observe_one(state: Carry, measurement: Measurement) -> tuple[Carry, None]:
+    def observe_one(state: Carry, measurement: Measurement) -> tuple[Carry, tuple[Update, Innovation]]:
         belief, innovation = state.belief.observe(measurement, gamma)
-        swing = None if state.swing is None else state.swing.including(innovation, measurement)
-        return tally(state._replace(belief=belief, swing=swing), innovation, gamma, measurement.seen), None
+        gain = state.belief.gain(measurement.row, innovation.variance)
+        update = Update(measurement.row, gain, innovation.error, innovation.variance)
+        state, left = tally(state._replace(belief=belief), innovation, gamma, measurement.seen)
+        return state, (update, left)
 
-    return in_turn(observe_one, state, measurements(model, y))[0]
+    measured = measurements(model, y)
+    filtered, (updates, innovations) = in_turn(observe_one, predicted, measured)
+    return Step(None, filtered, predicted, model, measured, updates, innovations)
 
 
 def advance(model: Model, state: Carry) -> Carry:
+    """The second half."""
     belief, terms = state.belief.advance(model)
-    if isinstance(model, WithLeadingGap) and state.start.problem.pivots.size:
+    if isinstance(model, WithLeadingGap) and state.start and state.start.problem.pivots.size:
         is_skipped = waits(model, state.sums.samples)
         is_held = is_skipped & (np.arange(belief.columns.shape[1]) < belief.columns.shape[1] - 1)
         belief = belief.with_columns(jnp.where(is_held, state.belief.columns, belief.columns))
         terms = jax.tree.map(jnp.zeros_like, state.sums)._replace(log_det=jnp.where(is_skipped, model.start_log_det, 0))
     state = state._replace(belief=belief)
-    return state if terms is None else add(state, terms)
+    return state if terms is None or state.sums is None else add(state, terms)
 
 
 @own_settings
@@ -132,7 +145,8 @@ def mean_and_cov(state: Carry) -> tuple[Float[Array, " n"], Float[Array, "n n"]]
     return state.start.problem.solve().marginal(belief.mean, belief.cov)
 
 
-def summary(state: Carry, row: PyTree = None) -> tuple[Sums, Float[Array, " n"], Float[Array, " n"]]:
+def summary(step: Step) -> tuple[Sums, Float[Array, " n"], Float[Array, " n"]]:
     """The sums, the mean and the variances. For this report, the blocked filter leaves only P's diagonal."""
+    state = step.filtered
     x, _, P, _ = state.belief.moments()
     return state.sums, *state.start.problem.solve().marginal(x, P if P.ndim == 1 else diagonal(P))

@@ -40,27 +40,39 @@ class Innovation(NamedTuple):
     spent: Bool[Array, ""] | bool = False
 
 
+class Update(NamedTuple):
+    """What the filter did with a measurement: all that a backward pass needs of it."""
+
+    row: Float[Array, "*p n"]
+    gain: Float[Array, "*p n"]
+    error: Float[Array, "*p d+1"]
+    variance: Float[Array, "*p"]
+
+
 def observed_noise(model: Model, seen: Bool[Array, " p"]) -> Float[Array, "p p"]:
     """R, with each missing output cut loose from the others."""
     unit = identity(model.observation, model.outputs)
     return unit if model.noise_cov is None else jnp.where(seen & seen[:, None], model.noise_cov, unit)
 
 
-def measurements(model: Model, y: Float[Array, " p"]) -> Measurement:
-    """Decorrelate the outputs that are present. NaN goes first, or it would reach the gradients."""
-    seen = ~jnp.isnan(y)
-    y = jnp.where(seen, y, 0)
+def measurements(model: Model, y: Float[Array, "p *series"] | Measurement) -> Measurement:
+    """Decorrelate the outputs that are present, unless that is done. Series that share their gaps may come together."""
+    if isinstance(y, Measurement):
+        return y
+    values = y.reshape(len(y), -1)
+    seen = ~jnp.isnan(values[:, 0])
+    values = jnp.where(seen[:, None], values, 0)  # NaN goes first, or it would reach the gradients
     if model.observation_offset is not None:
-        y = y - model.observation_offset
-    equations = jnp.where(seen[:, None], jnp.column_stack([jnp.atleast_2d(model.observation), y]), 0)
+        values = values - model.observation_offset[:, None]
+    equations = jnp.where(seen[:, None], jnp.hstack([jnp.atleast_2d(model.observation), values]), 0)
     if model.noise_cov is None:
-        noise = jnp.ones_like(y)
+        noise = jnp.ones(len(y), y.dtype)
     elif model.outputs == 1:
         noise = model.noise_cov[0]
     else:
         lower, noise = ldl(observed_noise(model, seen))
         equations = solve_lower(lower, equations)
-    return Measurement(equations[:, :-1], equations[:, -1], noise, seen)
+    return Measurement(equations[:, : model.states], equations[:, model.states :].reshape(y.shape), noise, seen)
 
 
 def in_turn(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:

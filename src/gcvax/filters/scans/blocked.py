@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.diffuse import prediction_errors
-from gcvax.filters.recursion.step import Carry, summary, tally
+from gcvax.filters.recursion.step import Carry, Step, summary, tally
 from gcvax.filters.recursion.univariate import Innovation, Measurement, measurements
 from gcvax.filters.scans.sequential import Report, Samples, nothing
 from gcvax.models.timelines import Timeline
@@ -31,13 +31,14 @@ def run(
 
     def block(fresh: bool, state: Carry, samples: tuple[PyTree, Samples]) -> tuple[Carry, PyTree]:
         def count(totals: Carry, row: tuple[Innovation, Array]) -> tuple[Carry, Carry]:
-            return (tally(totals, row[0], gamma, row[1]),) * 2
+            totals, _ = tally(totals, row[0], gamma, row[1])
+            return totals, totals
 
         scalars = flatten(jax.vmap(lambda row, y: measurements(timeline(row), y))(*samples))
         belief, beliefs, innovations = _observe(state.belief, scalars, gamma, fresh, report is summary)
         totals, running = scan(count, state._replace(belief=None), (innovations, scalars.seen))
         filtered = take(running._replace(belief=beliefs), slice(outputs - 1, None, outputs))
-        return totals._replace(belief=belief), jax.vmap(report)(filtered, samples[0])
+        return totals._replace(belief=belief), jax.vmap(report)(Step(samples[0], filtered))
 
     # One block needs no update of P and Σ to give its scores, and shares C P Cᵀ among values of γ.
     if y.size <= 2 * states:

@@ -18,7 +18,8 @@ from jax import Array, lax
 from jaxtyping import Bool, PyTree
 
 from gcvax.filters.recursion.covariance import Covariance
-from gcvax.filters.recursion.step import Carry, Swing, folded_in
+from gcvax.filters.recursion.step import Carry, Step, folded_in
+from gcvax.filters.recursion.univariate import in_turn
 from gcvax.filters.scans.sequential import Samples
 from gcvax.filters.scans.sparse_transition import using_structure
 from gcvax.models.timelines import Timeline
@@ -48,6 +49,22 @@ def far(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** -0.25
 
 
+class Swing(NamedTuple):
+    """The least and the greatest ratio of an innovation's variance to that of its noise, while a fold is on trial."""
+
+    least: Scalar
+    most: Scalar
+
+    def after(self, step: Step) -> "Swing":
+        ratios, seen = lax.stop_gradient(step.updates.variance / step.measured.noise), step.measured.seen
+
+        def including(swing: Swing, one: tuple[Scalar, Array]) -> tuple[Swing, None]:
+            wider = Swing(jnp.minimum(swing.least, one[0]), jnp.maximum(swing.most, one[0]))
+            return choose(one[1], wider, swing), None
+
+        return in_turn(including, self, (ratios, seen))[0]
+
+
 class Fold(NamedTuple):
     """A state without its diffuse columns. A filter that has failed passes every test, as nothing can save it."""
 
@@ -66,13 +83,13 @@ class Fold(NamedTuple):
         # What is thrown away must still be finite, or its gradient would be NaN.
         harmless = folded.belief._replace(cov=state.belief.cov, cov_sensitivity=state.belief.cov_sensitivity)
         infinity = jnp.full((), jnp.inf, P.dtype)
-        folded = folded._replace(belief=choose(is_unsound, harmless, folded.belief), swing=Swing(infinity, -infinity))
+        folded = folded._replace(belief=choose(is_unsound, harmless, folded.belief), watch=Swing(infinity, -infinity))
         return cls(folded, (scaled_D > before).any(), is_unsound)
 
     def fails(self, last: Carry, *, goes_on: bool = False) -> Bool[Array, ""]:
         """Given the state after the rest of the series. If that `goes_on`, any surprise may still come."""
-        assert last.swing is not None
-        is_surprised = goes_on | (last.swing.most > far(last.swing.most) * last.swing.least)
+        least, most = last.watch
+        is_surprised = goes_on | (most > far(most) * least)
         return self.is_unsound | (self.outweighs & is_surprised)
 
 
@@ -131,5 +148,5 @@ def _with_columns(folded: Carry, like: Carry) -> Carry:
     x, ζ, P, Σ = folded.belief
     columns = (0, 0), (len(like.start.problem.pivots), 0)
     return folded._replace(
-        belief=Covariance(jnp.pad(x, columns), jnp.pad(ζ, columns), P, Σ), start=like.start, swing=None
+        belief=Covariance(jnp.pad(x, columns), jnp.pad(ζ, columns), P, Σ), start=like.start, watch=None
     )

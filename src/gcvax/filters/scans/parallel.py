@@ -16,14 +16,14 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
 
 from gcvax.filters.recursion.covariance import Covariance
-from gcvax.filters.recursion.step import Carry, Swing, innovations
+from gcvax.filters.recursion.step import Carry, Step
 from gcvax.filters.scans import folding, sequential
 from gcvax.filters.scans.sequential import Report, Samples, nothing
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.associative_scan import prefixes
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, gram, identity, ratio, solve, symmetric
-from gcvax.numerics.loop import iterate, scan
+from gcvax.numerics.loop import iterate
 from gcvax.numerics.trees import flatten, prepend, replaced, take
 
 LONGEST_BLOCK = 64  # samples. Each is a round of kernels, and the scan holds a few matrices for each block
@@ -88,19 +88,19 @@ def run(
         return loop(timeline, state, y, gamma)
 
     def in_blocks(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, PyTree, Array]:
-        keep = nothing if report is nothing else lambda state, _: state._replace(swing=None)
+        keep = nothing if report is nothing else lambda step: step.filtered._replace(watch=None)
         last, kept, earlier, has_failed = filtered(Blocks.of(timeline, y, length), state, gamma, keep)
         if kept is None:
             return last, None, has_failed
         # A block counts its own samples alone.
         sums = jax.tree.map(lambda before, own: before[:, None] + own, earlier, kept.sums)
-        return last, jax.vmap(report)(flatten(kept._replace(sums=sums)), timeline.rows), has_failed
+        return last, jax.vmap(report)(Step(timeline.rows, flatten(kept._replace(sums=sums)))), has_failed
 
     return folding.after_a_head(head, loop, in_blocks, timeline, state, y, gamma, goes_on=goes_on)
 
 
 def filtered(
-    blocks: Blocks, state: Carry, gamma: Scalar, report: Report, *, reports_prediction: bool = False
+    blocks: Blocks, state: Carry, gamma: Scalar, report: Report
 ) -> tuple[Carry, PyTree, PyTree, Bool[Array, ""]]:
     """The last state, the reports of each block, the sums before each, and whether the scan has failed.
 
@@ -109,15 +109,15 @@ def filtered(
 
     def through(timeline: Timeline, y: Samples, belief: Covariance) -> tuple[Carry, PyTree]:
         first = state._replace(belief=belief, sums=jax.tree.map(jnp.zeros_like, state.sums), lost=None)
-        return sequential.run(timeline, first, y, gamma, report, reports_prediction=reports_prediction)
+        return sequential.run(timeline, first, y, gamma, report=report)
 
     spread = _spread(blocks.timeline(take(blocks.timeline.rows, (0, 0))))
     starts = _starts(blocks, state.belief, gamma, spread)
     ends, reports = blocks.each(through, starts)
     agrees = jax.vmap(_agree, (0, 0, None))(take(ends.belief, slice(-1)), take(starts, slice(1, None)), spread)
     sums = jax.tree.map(jnp.cumsum, prepend(state.sums, ends.sums))
-    swing = None if ends.swing is None else Swing(ends.swing.least.min(), ends.swing.most.max())
-    last = state._replace(belief=take(ends.belief, -1), sums=take(sums, -1), swing=swing)
+    swing = None if ends.watch is None else folding.Swing(ends.watch.least.min(), ends.watch.most.max())
+    last = state._replace(belief=take(ends.belief, -1), sums=take(sums, -1), watch=swing)
     return last, reports, take(sums, slice(-1)), ~agrees.all()
 
 
@@ -132,17 +132,21 @@ def _spread(model: Model) -> Matrix:
     return iterate(model.states - 1, lambda _, P: congruence(A, P) + Q, Q)
 
 
+class _Products(NamedTuple):
+    """Σ eᵀ e / F."""
+
+    total: Matrix
+
+    def after(self, step: Step) -> "_Products":
+        return _Products(self.total + gram(step.updates.error.T, 1 / step.updates.variance))
+
+
 def _span(gamma: Scalar, spread: Matrix, timeline: Timeline, y: Samples) -> Span:
     """By the ordinary step, with x in columns of the mean as a diffuse start is."""
-
-    def step(carry: tuple[Covariance, Matrix], sample: tuple) -> tuple[tuple[Covariance, Matrix], None]:
-        model = timeline(sample[0])
-        belief, innovation = innovations(model, carry[0], sample[1], gamma)
-        return (belief.advance(model)[0], carry[1] + gram(innovation.error.T, 1 / innovation.variance)), None
-
     n = len(spread)
-    first = Covariance.without_sensitivities(jnp.eye(n, n + 1, dtype=y.dtype), spread)
-    (last, products), _ = scan(step, (first, jnp.zeros((n + 1, n + 1), y.dtype)), (timeline.rows, y))
+    belief = Covariance.without_sensitivities(jnp.eye(n, n + 1, dtype=y.dtype), spread)
+    end, _ = sequential.run(timeline, Carry(belief, watch=_Products(jnp.zeros((n + 1, n + 1), y.dtype))), y, gamma)
+    last, products = end.belief, end.watch.total
     return Span(last.mean[:, :n], last.mean[:, n:], last.moments().cov - spread, -products[:n, n:], products[:n, :n])
 
 

@@ -1,40 +1,54 @@
-"""The step under a scan."""
+"""The step under a scan: the one driver of every filter that takes its samples in turn."""
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from gcvax.filters.recursion.step import Carry, advance, observe
-from gcvax.models.model import Model
+from gcvax.filters.recursion.step import Carry, Step, advance, forget, observe
+from gcvax.filters.recursion.univariate import Measurement
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import scan
 
 Samples = Float[Array, "T p"]
-# Of the state at a sample, and that sample's row of the timeline.
-Report = Callable[[Carry, PyTree], PyTree]
+Report = Callable[[Step], PyTree]
 
 
-def nothing(state: Carry, row: PyTree) -> None:
+def nothing(step: PyTree) -> None:
     return None
 
 
 def run(
     timeline: Timeline,
     state: Carry,
-    y: Samples,
-    gamma: Scalar,
-    report: Report = nothing,
+    y: Samples | Measurement,
+    gamma: Scalar | Callable[[PyTree], Scalar],
+    share: Scalar | None = None,
     *,
-    observe: Callable[[Model, Carry, Array, Scalar], Carry] = observe,
-    reports_prediction: bool = False,
+    report: Report = nothing,
 ) -> tuple[Carry, PyTree]:
-    """The state predicted past the last sample, and `report` of the filtered state at each, or of the predicted one."""
+    """The state after the last row, and the `report` of each step.
 
-    def step(predicted: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
-        model = timeline(sample[0])
-        filtered = observe(model, predicted, sample[1], gamma)
-        return advance(model, filtered), report(predicted if reports_prediction else filtered, sample[0])
+    γ may be a function of the row. Each sample that is seen takes a `share` off the sums before it.
+    """
 
-    return scan(step, state, (timeline.rows, y))
+    def step(state: Carry, sample: tuple[PyTree, Array]) -> tuple[Carry, PyTree]:
+        row, y = sample
+        model = timeline(row)
+        if timeline.leads_in:
+            moving = timeline.linearise(model, state.belief)
+            state = advance(moving, state)
+        if share is not None:
+            state = forget(state, jnp.where(jnp.isnan(y).all(), 0, share))
+        taken = observe(timeline.linearise(model, state.belief), state, y, gamma(row) if callable(gamma) else gamma)
+        state, taken = taken.filtered, taken._replace(row=row)
+        if state.watch is not None:
+            state = state._replace(watch=state.watch.after(taken))
+        if not timeline.leads_in:
+            moving = timeline.linearise(model, state.belief)
+        reported = report(taken._replace(filtered=state, model=moving))
+        return state if timeline.leads_in else advance(moving, state), reported
+
+    return scan(step, state, (timeline.rows, y), sparse=timeline.is_sparse)

@@ -1,7 +1,6 @@
 """Many series under one model with one output. They share P, Σ and the gains, and each has a column of x and ζ."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,31 +11,23 @@ from jaxtyping import Float
 from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.diffuse import Start
 from gcvax.filters.recursion.scores import Sums
-from gcvax.filters.recursion.step import Carry, begin, folded_in, tally
-from gcvax.filters.recursion.univariate import Measurement, measurements
+from gcvax.filters.recursion.step import Carry, begin, folded_in
 from gcvax.filters.scans import sequential
-from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.trees import take
 
 
 def sums(timeline: Timeline, y: Float[Array, "T k"], gamma: Scalar, head: int) -> Sums:
-    """Those that depend on the values have an entry for each series. No value is missing, and there is no offset.
+    """Those that depend on the values have an entry for each series. No value is missing.
 
     The first `head` samples must settle the diffuse start, which is then folded into P.
     """
-    run, first = partial(sequential.run, observe=_observe_all), begin(timeline.at(0), "covariance")
-    state, _ = run(timeline.part(slice(head)), _widened(first, y.shape[1]), y[:head], gamma)
+    first, samples = _widened(begin(timeline.at(0), "covariance"), y.shape[1]), y[:, None]
+    state, _ = sequential.run(timeline.part(slice(head)), first, samples[:head], gamma)
     if head < len(y):
-        state, _ = run(timeline.part(slice(head, None)), _collapsed(state), y[head:], gamma)
+        state, _ = sequential.run(timeline.part(slice(head, None)), _collapsed(state), samples[head:], gamma)
     return state.sums
-
-
-def _observe_all(model: Model, state: Carry, values: Float[Array, " k"], gamma: Scalar) -> Carry:
-    row, _, noise, seen = measurements(model, jnp.zeros(1, values.dtype))
-    belief, innovation = state.belief.observe(Measurement(row[0], values, noise[0], seen[0]), gamma)
-    return tally(state._replace(belief=belief), innovation, gamma, seen[0])
 
 
 def _collapsed(state: Carry) -> Carry:

@@ -2,8 +2,8 @@
 
 Traced values show their structure only when the program runs, so both loops are compiled and one is chosen then.
 
-`adjoint` is sparse in both directions. The smoother's backward pass stays dense, as its P N P must: with a sparse Aᵀ it
-took 12 to 27% longer at 13 to 53 states. So does JAX's reverse mode, where gathers become scatters, for no gain.
+The gradient of `tune` is sparse in both directions. The smoother's backward pass stays dense, as its P N P must: with a
+sparse Aᵀ it took 12 to 27% longer at 13 to 53 states. So does JAX's reverse mode, where gathers become scatters.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ def using_structure(loop: Callable, timeline: Timeline, state: PyTree, y: PyTree
 def _either(arguments: tuple, *, loop: Callable) -> PyTree:
     timeline, *others = arguments
     pattern, holds_all = Pattern.of(anywhere(timeline.transition_entries()))
-    packed = Timeline(partial(_packed, timeline.build), (timeline.fixed, pattern), timeline.rows)
+    packed = replaced(timeline, build=partial(_packed, timeline.build), fixed=(timeline.fixed, pattern))
     return lax.cond(holds_all, lambda: loop(packed, *others), lambda: loop(timeline, *others))
 
 
