@@ -3,6 +3,7 @@
 import contextlib
 import io
 import time
+from collections import defaultdict
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ import numpy as np
 import pytest
 
 import gcvax
+from gcvax import fusion
 from gcvax.compilation import notice, program, store
+from gcvax.numerics.cores import in_threads
 from tests.oracles import close, dense, random_fields
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -18,18 +21,40 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 @pytest.mark.core
 def test_small_work_starts_plain_and_is_tuned_once_it_repeats():
-    says_plain = program.Program(lambda x: x * program.is_plain(), is_small=lambda x: x.size < 10)
+    says_plain = program.Program(lambda x: x * program.is_plain(), plain_seconds=lambda x: x.size / 20)
     assert [says_plain(np.ones(3))[0] for _ in range(4)] == [1, 1, 0, 0]
     assert says_plain(np.ones(30))[0] == 0
     assert jax.jit(says_plain)(np.ones(4))[0] == 0
 
 
-def test_both_forms_give_the_dense_answer():
+def test_a_job_counts_once_however_many_calls_and_threads_it_has():
+    says_plain = program.Program(lambda x: x * program.is_plain(), plain_seconds=lambda x: x.size / 20)
+
+    def forms_in(kind, seconds):
+        with program.job((says_plain, kind), seconds):
+            return {int(x[0]) for x in in_threads(says_plain, [np.ones(3)] * 5)}
+
+    assert [forms_in("short", 0.1) for _ in range(3)] == [{1}, {1}, {0}]
+    assert [forms_in("long at first", seconds) for seconds in (9, 0.1)] == [{0}, {0}]
+
+
+def test_a_minor_program_stays_plain():
+    says_plain = program.Program(lambda x: x * program.is_plain(), plain_seconds=lambda x: x.size / 20, is_minor=True)
+    assert [says_plain(np.ones(size))[0] for size in (3, 3, 3, 3, 30)] == [1, 1, 1, 1, 0]
+
+
+def test_both_forms_give_the_dense_answer(monkeypatch):
     fields, y = random_fields(0, samples=11, states=2, outputs=1, diffuse=True)
-    model, expected = gcvax.Model(**fields), dense(fields, y, 0.7)
+    model, expected, fused = gcvax.Model(**fields), dense(fields, y, 0.7), []
+    monkeypatch.setattr(program, "_calls", defaultdict(float))
+    monkeypatch.setattr(fusion, "scan", lambda *a, scan=fusion.scan, **k: fused.append(True) or scan(*a, **k))
+    took_the_fast_path = []
     for _ in range(program.PLAIN_CALLS + 1):
-        close(gcvax.score(model, y, 0.7).gcv, expected.gcv)
-        close(gcvax.smooth(model, y, 0.7).cov, expected.cov)
+        for function, figure in ((gcvax.score, "gcv"), (gcvax.smooth, "cov")):
+            fused.clear()
+            close(getattr(function(model, y, 0.7), figure), getattr(expected, figure))
+            took_the_fast_path.append(bool(fused))
+    assert took_the_fast_path == [False] * 2 * program.PLAIN_CALLS + [True] * 2
 
 
 def test_similar_lengths_share_a_compilation(compilations):

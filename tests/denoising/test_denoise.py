@@ -9,7 +9,7 @@ import pytest
 from scipy.signal import butter, lfilter
 
 import gcvax
-from gcvax.denoising import filter_smoother, pilot
+from gcvax.denoising import filter_smoother, search
 from tests.oracles import close
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -102,8 +102,8 @@ def test_a_fast_oscillation_is_signal():
 
 
 def test_a_long_series_is_chosen_on_blocks_and_needs_no_stored_history(monkeypatch):
-    monkeypatch.setattr(pilot, "LONG", 2000)
-    monkeypatch.setattr(pilot, "BLOCK", 500)
+    monkeypatch.setattr(search, "LONG", 2000)
+    monkeypatch.setattr(search, "BLOCK", 500)
     monkeypatch.setattr(filter_smoother, "MOST_REMEMBERED", 0)
     t = np.linspace(0, 1, 3000)
     truth = np.sin(6 * t) + np.exp(-(((t - 0.36) / 0.003) ** 2))  # between two blocks

@@ -11,9 +11,10 @@ from scipy import linalg, signal, stats
 
 from gcvax.denoising.parts.family import Tweedie
 from gcvax.denoising.parts.filters import Filter
+from gcvax.denoising.parts.jumps import Jumps
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.noise import TAIL_DEGREES, Noise, Tails
-from gcvax.denoising.parts.shocks import Jumps, Outliers
+from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.parts.trend import Trend
 from gcvax.denoising.parts.waves import Wave
 from gcvax.denoising.predictor import Predictor

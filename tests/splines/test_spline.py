@@ -16,7 +16,6 @@ from scipy.signal import lfilter
 import gcvax
 from gcvax.cli.wording import on_the_command_line
 from gcvax.compilation import program
-from gcvax.splines import programs
 from tests.oracles import close, exact_spline, wave
 
 T, Y = wave(200)
@@ -108,16 +107,17 @@ def test_a_long_series_is_scored_in_chunks_as_the_smoother_scores_it_whole():
 def test_nearby_lengths_share_their_compilations(compilations):
     for length in range(4000, 4200, 10):
         gcvax.smoothing_spline(*wave(length), gamma=1e-3)
-    assert compilations.count("_means") <= 2
+    assert compilations.count("means") <= 2
 
 
 def test_only_the_first_small_fits_are_plain_and_they_agree(monkeypatch):
     monkeypatch.setattr(program, "_calls", defaultdict(float))
-    fits = [gcvax.smoothing_spline(T, Y) for _ in range(3)]
-    assert [fit._fit.posterior.series.plain for fit in fits] == [True, True, False]
+    forms, run = [], program.Program._run
+    monkeypatch.setattr(program.Program, "_run", lambda self, plain, *a: forms[-1].add(plain) or run(self, plain, *a))
+    fits = [forms.append(set()) or gcvax.smoothing_spline(T, Y) for _ in range(3)]
+    assert forms == [{True}, {True}, {False}]
     close(fits[0](T), fits[2](T))
     close(fits[0].std(T), fits[2].std(T))
-    assert not programs.runs_plain("long", 10_000) and not programs.runs_plain("long", 10)
 
 
 def test_dates_pandas_and_several_series():

@@ -9,8 +9,9 @@ from scipy.signal import bessel, butter, lfilter
 import gcvax
 from gcvax.numerics.settings import on_host
 from gcvax.streams import noise_filters
-from gcvax.streams.fixed_lag import Spline, lagged_moments
+from gcvax.streams.fixed_lag import lagged_moments
 from gcvax.streams.noise_kinds import BANDWIDTHS, kinds
+from gcvax.streams.spline_rows import Rows
 from tests.oracles import close
 
 pytestmark = pytest.mark.usefixtures("tuned")
@@ -40,7 +41,7 @@ AR = filtered([1], [1, -0.7])
 def test_a_member_and_its_lag_against_dense_algebra(seed, member):
     rng, table, kind = np.random.default_rng(seed), kinds(), member // BANDWIDTHS
     steps, noise, y = np.append(0, rng.uniform(0.2, 2, 19)), rng.uniform(0.5, 2, 20), rng.normal(size=20)
-    t, rows, roughness = steps.cumsum(), np.column_stack([y, steps, noise]), table.roughness(2).flat[member]
+    t, rows, roughness = steps.cumsum(), Rows(y, steps, noise), table.roughness(2).flat[member]
     early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
     of_trend = roughness * early**2 * (3 * late - early) / 6
     of_noise = (
@@ -55,12 +56,11 @@ def test_a_member_and_its_lag_against_dense_algebra(seed, member):
     mean, variance = y @ weights[:20], np.diag(of_trend - targets.T @ weights)
 
     start = noise_filters.Members.start(2)
-    members, _ = noise_filters.filtered(start, rows, np.ones(20), np.ones(20))
-    state, cov = members.moments(member)
+    members, _ = noise_filters.filtered(start, rows, noise_filters.Weights(np.ones(20), np.ones(20)))
+    _, state, cov = members.one(member)
     close([state[0], cov[0, 0]], [mean[-1], variance[-1]], 1e-5)
-    close(members.squares.ravel()[member], y @ np.linalg.inv(system)[:20, :20] @ y, 1e-5)
-    spline = Spline(roughness, table.poles[kind], table.settled_cov[kind], table.white[kind], *start.moments(member))
-    close(lagged_moments(spline, rows, np.array([12]), 7)[:, 0, 0], [mean[12], variance[12]], 1e-5)
+    close(members.sums.squares.ravel()[member], y @ np.linalg.inv(system)[:20, :20] @ y, 1e-5)
+    close(lagged_moments(*start.one(member), rows, np.array([12]), 7)[:, 0, 0], [mean[12], variance[12]], 1e-5)
 
 
 def test_white_noise_gives_the_papers_values_with_bands_that_cover():

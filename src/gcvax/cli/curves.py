@@ -1,6 +1,7 @@
 """What the commands that fit curves share: from a file to fits, and from fits to a table, a plot and a summary."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,14 +19,14 @@ from gcvax.curves.fit import Fit
 from gcvax.curves.shapes import with_shape
 from gcvax.display.spinner import Stage, progress
 from gcvax.inputs.samples import Samples
+from gcvax.splines.programs import fitting_job
 from gcvax.tables.writer import require_room, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Derivatives = Annotated[int, Option(min=0, max=7, help="How many derivatives to write and plot.")]
-# Of one series, the size of the whole job in samples, and where to report progress.
-Fitter = Callable[[Samples, int, Stage], Fit]
+Fitter = Callable[[Samples, Stage], Fit]  # of one series, and of where to report progress
 MOST_OF_A_KIND = 3  # doubts, without --verbose
 
 
@@ -44,12 +45,13 @@ def fit_file(
     for source in filter(None, (file, rows.at)):
         results.check(source, settings)
     rows.check(results.output)
-    with progress() as stage:
+    with progress() as stage, ExitStack() as until_written:
         stage("Reading")
         data = selection.read(file, reading)
         plan, limits = rows.planned(data), questions.limits(data)
         if results.output:  # before the work. Each series has at least its value, the fit, its error and derivatives
             require_room(results.output, 0, sum(one.group is None for one in data.series) * (3 + derivatives))
+        until_written.enter_context(fitting_job(fitter, [len(series.rows) for series in data.series]))
         found = _all_fitted(data, fitter, questions.shape, stage, are_named=bool(selection.value))
         doubts = (doubt.about(fit.samples.name) for _, fit in found for doubt in fit.doubts)
         warn_of(doubts, settings.used, None if results.verbose else MOST_OF_A_KIND)
@@ -70,12 +72,11 @@ def fit_file(
 def _all_fitted(data: Selected, fitter: Fitter, shape: str | None, stage: Stage, *, are_named: bool) -> list[Fitted]:
     """A series with too few values is left out, unless the user asked for it alone or there is no other."""
     found, faults = [], []
-    size = sum(max(len(series.rows), 512) for series in data.series)
     for number, series in enumerate(data.series, 1):
         name = series.samples.name
         stage(f"Fitting {name} ({number} of {len(data.series)})")
         try:
-            found.append(Fitted(series, with_shape(fitter(series.samples, size, stage), shape)))
+            found.append(Fitted(series, with_shape(fitter(series.samples, stage), shape)))
         except ValueError as error:
             count = np.count_nonzero(~np.isnan(series.samples.y))
             faults.append(f"{name}: {error}" if count else f"{name} has no values.")

@@ -60,7 +60,7 @@ def denoise(
         jump_at or jumps,
     )
 
-    def fitter(samples: Samples, _: int, stage: Stage) -> Fit:
+    def fitter(samples: Samples, stage: Stage) -> Fit:
         return fit_denoised(samples, denoising, stage)
 
     fit_file(file, selection, reading, fitter, derivatives, questions, rows, results, settings)

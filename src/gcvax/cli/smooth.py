@@ -11,7 +11,6 @@ from gcvax.cli.rows import Rows
 from gcvax.cli.selection import Selection
 from gcvax.cli.summary import Questions
 from gcvax.cli.wording import note
-from gcvax.splines.programs import PLAIN_SAMPLES
 from gcvax.splines.single_fit import Smoothing, fit_spline, polynomial
 
 
@@ -41,4 +40,4 @@ def smooth(
 
 
 def fitter(smoothing: Smoothing) -> Fitter:
-    return lambda samples, size, _: fit_spline(samples, smoothing, plain=size <= PLAIN_SAMPLES)
+    return lambda samples, _: fit_spline(samples, smoothing)

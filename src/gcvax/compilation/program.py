@@ -4,9 +4,11 @@ A function has two compiled forms, which agree to rounding. The *plain* one runs
 optimised: it compiles several times sooner, and runs about ten times slower. The *tuned* one takes every fast path.
 """
 
+import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial, update_wrapper, wraps
@@ -24,10 +26,12 @@ from gcvax.compilation import notice, store
 TUNED: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 PLAIN = TUNED | {"xla_backend_optimization_level": 0, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}
 PLAIN_CALLS = 2  # on the same shapes. Whoever makes a third is taken to make many
+PLAIN_SECONDS = 0.5  # of work, up to which the plain form is done before the tuned one has compiled
 MOST_KINDS = 4096  # as many as JAX keeps compiled
 
 _calls: dict[Hashable, float] = defaultdict(float)
 _is_plain = ContextVar("is_plain", default=False)
+_job_is_plain = ContextVar[bool | None]("job_is_plain", default=None)
 
 
 def is_plain() -> bool:
@@ -36,14 +40,25 @@ def is_plain() -> bool:
 
 
 def is_early(kind: Hashable, calls: float = 1) -> bool:
-    """Count so many calls, and say whether they are among the first `PLAIN_CALLS` of their kind.
-
-    A `Program` asks for itself. An estimator that calls its programs many times asks once, with its fit as the call.
-    """
+    """Count so many calls, and say whether they are among the first `PLAIN_CALLS` of their kind."""
     if len(_calls) > MOST_KINDS:
         _calls.clear()
     _calls[kind] += calls
     return _calls[kind] <= PLAIN_CALLS
+
+
+@contextmanager
+def job(kind: Hashable, plain_seconds: float) -> Iterator[None]:
+    """Count all the calls within as one, which would take so long in plain form. A fit calls its programs many times.
+
+    After a long job, those of its kind take the tuned programs, which are then there.
+    """
+    is_small = plain_seconds < PLAIN_SECONDS
+    token = _job_is_plain.set(is_early(kind, 1 if is_small else math.inf) and is_small)
+    try:
+        yield
+    finally:
+        _job_is_plain.reset(token)
 
 
 class Program:
@@ -52,9 +67,10 @@ class Program:
     Args:
         function: It must be pure.
         static: The positions of the arguments that are not arrays.
-        is_small: Says of the arguments whether the plain form would be done before the tuned one has compiled.
-            Then it serves the first `PLAIN_CALLS` calls.
-        on_common_shapes: `on_common_shapes(plain_form, *arguments)` makes those calls. It may pad the arguments.
+        plain_seconds: Says of the arguments how long the plain form would take. If that is short, it serves the first
+            `PLAIN_CALLS` calls, or jobs. By default the tuned form serves all.
+        plain_call: `plain_call(plain_form, *arguments)` makes those calls. It may pad the arguments, for instance.
+        is_minor: Whether it takes so little of any caller's time that repeats never pay for tuning it.
         is_kept: Whether the compiled code may go to the `store`, whose docstring says what that takes.
     """
 
@@ -62,26 +78,34 @@ class Program:
         self,
         function: Callable,
         static: tuple[int, ...] = (),
-        is_small: Callable[..., bool] | None = None,
-        on_common_shapes: Callable = operator.call,
+        plain_seconds: Callable[..., float] = lambda *_: math.inf,
+        plain_call: Callable = operator.call,
+        is_minor: bool = False,
         is_kept: bool = False,
     ) -> None:
-        self._function, self._static, self._is_small, self._is_kept = function, static, is_small, is_kept
-        self._on_common_shapes = on_common_shapes
+        self._function, self._static, self._is_minor, self._is_kept = function, static, is_minor, is_kept
+        self._plain_seconds, self._plain_call = plain_seconds, plain_call
         self._forms: dict[tuple[bool, bool], Callable] = {}
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
         if not runs_on_a_cpu_now(arguments):
             return self._form(is_plain(), False)(*arguments)
-        is_small = self._is_small is not None and self._is_small(*arguments)
-        if is_small and is_early((self, store.signature(arguments, self._static))):
-            return self._on_common_shapes(partial(self._run, True), *arguments)
+        if self._runs_plain(arguments):
+            return self._plain_call(partial(self._run, True), *arguments)
         return self._run(False, *arguments)
 
     def plain(self, *arguments: Any) -> Any:
         """Call the plain form."""
         return self._run(True, *arguments) if runs_on_a_cpu_now(arguments) else self(*arguments)
+
+    def _runs_plain(self, arguments: tuple) -> bool:
+        if self._plain_seconds(*arguments) >= PLAIN_SECONDS:
+            return False
+        if self._is_minor:
+            return True
+        of_the_job = _job_is_plain.get()
+        return is_early((self, store.signature(arguments, self._static))) if of_the_job is None else of_the_job
 
     def _run(self, plain: bool, *arguments: Any) -> Any:
         form = self._form(plain, True)

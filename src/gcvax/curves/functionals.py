@@ -13,9 +13,7 @@ from gcvax.compilation.program import program
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.trees import replaced
-from gcvax.smoothers.drivers import posterior
-
-PLAIN_ROWS = 8192  # up to which a plain pass takes under a tenth of a second
+from gcvax.smoothers.drivers import SMOOTHING_SECONDS, posterior
 
 
 class Functionals(NamedTuple):
@@ -42,11 +40,10 @@ class Functionals(NamedTuple):
         gains, keeps = np.zeros((length, model.states)), np.ones(length)
         np.add.at(gains, rows, self.weights[:, None] * readers)
         keeps[first] = 0
-        run = _variances_of_the_total.plain if length <= PLAIN_ROWS else _variances_of_the_total
-        return np.asarray(run(model, y, gamma, gains, keeps, method))[last + 1].clip(0)
+        return np.asarray(_variances_of_the_total(model, y, gamma, gains, keeps, method))[last + 1].clip(0)
 
 
-@program(5)
+@program(5, plain_seconds=lambda _, y, *__: SMOOTHING_SECONDS * len(y), is_minor=True)
 def _variances_of_the_total(
     model: Model, y: Vector, gamma: Scalar, gains: Matrix, keeps: Vector, method: str
 ) -> Vector:

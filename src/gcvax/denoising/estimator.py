@@ -17,11 +17,11 @@ from gcvax.denoising.diagnostics import doubts_of
 from gcvax.denoising.findings import Account
 from gcvax.denoising.logger_artefacts import artefacts_in
 from gcvax.denoising.options import Denoising
-from gcvax.denoising.pilot import searched
 from gcvax.denoising.posterior import AveragePosterior
 from gcvax.denoising.record import recorded
 from gcvax.denoising.replicates import with_exact_ties
 from gcvax.denoising.results import Denoised, DenoisedSplines
+from gcvax.denoising.search import searched
 from gcvax.display.spinner import Stage, progress
 from gcvax.doubts import Doubt, Remedy, raise_doubts
 from gcvax.inputs import angles

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from gcvax import fusion
 from gcvax.compilation.program import program
 from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.diffuse import Start
@@ -177,8 +178,12 @@ def timeline_of(fixed: Fixed, rows: Rows) -> Timeline:
         fixed,
         steps_of(fixed, rows),
         leads_in=True,
-        is_sparse=True,
     )
+
+
+def _is_of_a_long_record(fixed: Fixed) -> bool:
+    """A short one's rotations come in pairs, so that it needs fewer programs."""
+    return len(fixed.decays) % 2 == 1
 
 
 @program(is_kept=True)
@@ -187,19 +192,16 @@ def _forward(fixed: Fixed, before: Carry, chunk: Matrix) -> tuple[Carry, Matrix,
 
     def report(step: Step) -> tuple[Innovations, _Remembered]:
         (_, gain, error, variance), left, seen = take((step.updates, step.innovations, step.measured.seen), 0)
-        innovation = Innovations(left.error[0], jnp.where(seen, left.variance, 1), 1.0 * (seen & ~left.spent))
+        innovation = Innovations(left.error[0], jnp.where(seen, left.variance, 1), (seen & ~left.spent).astype(float))
         x, _, P, _ = step.predicted.belief.moments()
         return innovation, _Remembered(
             gain, error, jnp.where(seen, variance, jnp.inf), fixed.reader @ x, fixed.reader @ P
         )
 
-    rows, first = (
-        Rows(*chunk),
-        before._replace(belief=Covariance.without_sensitivities(before.belief.mean, before.belief.cov)),
-    )
-    last, (innovations, history) = sequential.run(
-        timeline_of(fixed, rows), first, rows.y[:, None], GAMMA, report=report
-    )
+    rows, belief = Rows(*chunk), Covariance.without_sensitivities(before.belief.mean, before.belief.cov)
+    timeline, first = timeline_of(fixed, rows), before._replace(belief=belief)
+    with fusion.long_work(_is_of_a_long_record(fixed)):
+        last, (innovations, history) = sequential.run(timeline, first, rows.y[:, None], GAMMA, report=report)
     after = last._replace(belief=last.belief._replace(mean_sensitivity=None, cov_sensitivity=None))
     return after, jnp.stack(innovations), history
 
@@ -236,5 +238,6 @@ def _backward(
         )
         return smoothed, r
 
-    before, (smoothed, adjoints), _ = adjoint.run(timeline_of(fixed, Rows(*chunk)), later, history, recall, report)
+    with fusion.long_work(_is_of_a_long_record(fixed)):
+        before, (smoothed, adjoints), _ = adjoint.run(timeline_of(fixed, Rows(*chunk)), later, history, recall, report)
     return before, jnp.stack(smoothed), adjoints.T

@@ -4,12 +4,14 @@ import numpy as np
 
 from gcvax.curves.fit import Figures, Findings
 from gcvax.denoising.logger_artefacts import Artefacts
+from gcvax.denoising.parts.drift import Drift
 from gcvax.denoising.parts.family import Family, Tweedie
+from gcvax.denoising.parts.jumps import Jumps
 from gcvax.denoising.parts.lines import Lines, Season, Tones
 from gcvax.denoising.parts.noise import TAIL_DEGREES, Level, Noise, Tails
-from gcvax.denoising.parts.shocks import Jumps, Outliers
+from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.parts.trend import Trend
-from gcvax.denoising.parts.waves import Drift, Wave
+from gcvax.denoising.parts.waves import Wave
 from gcvax.denoising.record import Units
 from gcvax.denoising.trial import Trial
 from gcvax.inputs.samples import Samples

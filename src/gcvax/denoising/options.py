@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from gcvax.denoising.branch import Allowed
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.record import Record, Units
 from gcvax.inputs.clock import Clock, Span, Times
@@ -17,19 +17,6 @@ MOST_FITTED = 100  # of the harmonics that are asked for, those that the samples
 FILTERS = (2, 1, 4)  # by their poles, in the order that they are tried
 SHORTEST_PERIOD = 1.99  # steps: Nyquist's limit, less the rounding of the times
 FEWEST_CYCLES = 1.5  # of a season in the record, below which it cannot be told from the trend (judged)
-
-
-class Allowed(NamedTuple):
-    """None is left to the data, and times are the record's."""
-
-    orders: Sequence[int]
-    poles: Sequence[int]
-    wave_poles: Sequence[int]
-    varying_smoothness: bool | None
-    varying_noise: bool | None
-    outliers: bool | None
-    jumps: np.ndarray | None
-    seasons: Sequence[Season]
 
 
 @dataclass(frozen=True)

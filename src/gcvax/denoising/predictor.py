@@ -15,7 +15,7 @@ from gcvax.curves.functionals import Functionals
 from gcvax.curves.piecewise import Piecewise
 from gcvax.denoising.filter_smoother import Fixed, Pass, Rows, steps_of
 from gcvax.denoising.parts.lines import Lines, Season
-from gcvax.denoising.parts.shocks import Outliers
+from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.trial import FOREVER, NOISE, Trial
 from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
@@ -178,7 +178,8 @@ class Predictor:
         times = np.sort(np.append(self._knots, np.setdiff1d(t, self._knots)))
         for part in self._lines:
             for error in part.errors():
-                followed = Pass(fixed, rows._replace(y=error(times) + 0 * rows.y)).smoothed().mean[places]
+                as_samples = np.where(np.isnan(rows.y), np.nan, error(times))
+                followed = Pass(fixed, rows._replace(y=as_samples)).smoothed().mean[places]
                 yield error(t, nu) * (term in (None, part.term)) - followed
 
     def _across_gaps(self, t: np.ndarray, nu: int) -> np.ndarray:
@@ -229,7 +230,7 @@ class Predictor:
             process_cov=stack.process_cov[1:],
             noise_cov=take(stack.noise_cov, slice(-1)),
         )
-        return model, 0 * rows.y[:-1]
+        return model, np.where(np.isnan(rows.y[:-1]), np.nan, 0)
 
 
 @Program

@@ -8,8 +8,10 @@ import numpy as np
 
 from gcvax.denoising.filter_smoother import CHUNKS, Fixed, Pass, Rows, Smoothed
 from gcvax.denoising.record import Record
+from gcvax.numerics.correlation import autocorrelation
 
 WIDEST = 1e9  # the variance that the trend may gain in a gap. Longer gaps are shortened, or the filter loses its digits
+CORRELATED = 2.3  # standard errors
 FOREVER = 1e18  # the step into the first sample, after which every rotation has settled
 
 
@@ -36,6 +38,12 @@ class Part:
     """One thing that a series may hold. Parts are immutable, and their variances are relative to the scale σ²."""
 
     is_costly = False  # to improve
+    sets_samples_aside = False
+    is_kept_afresh = False  # whether a new start within its branch has it too
+
+    @property
+    def admits_correlation(self) -> bool:
+        return True
 
     @property
     def place(self) -> Any:
@@ -124,6 +132,7 @@ class Draft:
         self.roughness: Any = 0.0
         self.jump: Any = 0.0
         self.wave_level: Any = 1.0
+        self.noise_memory = 0.0  # in steps
         self.rotations: list[Rotations] = []
         for part in decomposition:
             part.contribute(self)
@@ -166,7 +175,7 @@ class Draft:
     def fixed(self) -> Fixed:
         poles, cov, terms = self.joined
         order = np.eye(self.record.slots)[self.order - 1]
-        return Fixed(order, self.reader(), -poles.real, poles.imag, cov, 1.0 * np.array([terms == NOISE, terms == 0]))
+        return Fixed(order, self.reader(), -poles.real, poles.imag, cov, np.array([terms == NOISE, terms == 0], float))
 
     def rows(self) -> Rows:
         steps = trend_steps = self.record.steps
@@ -244,6 +253,11 @@ class Trial:
         """Of the states of the signal."""
         return float(len(self.errors) - self.rows.white @ self.smoothed.D - self.smoothed.noise_dof.sum())
 
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the innovations are."""
+        return bool(abs(autocorrelation(self.whitened, [1, 2])).max() * np.sqrt(len(self.errors)) > CORRELATED)
+
     def sample_scores(self) -> np.ndarray:
         """The share of each sample in the score."""
         return -(np.log(self.scale) + self.log_variances + self.whitened**2 / self.scale) / 2 - self.prices
@@ -251,6 +265,10 @@ class Trial:
     def whiten(self, column: np.ndarray) -> np.ndarray:
         """The innovations that these values would have, at unit variance."""
         return Pass(self.fixed, self.rows._replace(y=column)).innovations.error / np.sqrt(self.variances)
+
+
+def best_of(*trials: Trial) -> Trial:
+    return max(trials, key=lambda trial: trial.score)
 
 
 def _or_worst(score: float) -> float:

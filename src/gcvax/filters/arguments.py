@@ -16,8 +16,8 @@ from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import Arguments, Result
 
-# Seconds that a plain loop was measured to take for each measurement: in all, and for each n³. And what it may take.
-PLAIN_OVERHEAD, PLAIN_PRODUCT, PLAIN_SECONDS = 5e-6, 1e-8, 0.5
+# Seconds that a plain loop was measured to take for each measurement: in all, and for each n³.
+PLAIN_OVERHEAD, PLAIN_PRODUCT = 5e-6, 1e-8
 
 
 def takes_a_model(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -104,6 +104,6 @@ def checked(
     return varying_like((model, y, value))
 
 
-def is_small(model: Model, y: Array | np.ndarray, gamma: Array | np.ndarray, *_: object) -> bool:
-    """Whether plain loops run a filter for each γ well within a second. It takes the arguments of a `Program`."""
-    return gamma.size * y.size * (PLAIN_OVERHEAD + PLAIN_PRODUCT * model.states**3) < PLAIN_SECONDS
+def plain_seconds(model: Model, y: Array | np.ndarray, gamma: Array | np.ndarray, *_: object) -> float:
+    """What plain loops take to run a filter for each γ. It takes the arguments of a `Program`."""
+    return gamma.size * y.size * (PLAIN_OVERHEAD + PLAIN_PRODUCT * model.states**3)

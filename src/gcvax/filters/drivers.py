@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from gcvax.compilation.program import program
 from gcvax.filters import methods, predictions
-from gcvax.filters.arguments import checked, is_small, takes_a_model
+from gcvax.filters.arguments import checked, plain_seconds, takes_a_model
 from gcvax.filters.likelihood import collapsing, rank_deficient
 from gcvax.filters.padded_calls import with_padding
 from gcvax.filters.recursion.scores import Scores, Sums
@@ -115,7 +115,7 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
     return joined(blocks, len(gamma))
 
 
-@program(3, is_small=is_small, on_common_shapes=with_padding)
+@program(3, plain_seconds=plain_seconds, plain_call=with_padding)
 def _filter(model: Model, y: Array, gamma: Scalar, method: str) -> Filtered:
     def report(step: Step) -> tuple:
         state, (_, reader) = step.filtered, step.row
@@ -132,7 +132,7 @@ def _filter(model: Model, y: Array, gamma: Scalar, method: str) -> Filtered:
     return Filtered(**vars(sums.scores()), **states, _last=take(last, None))
 
 
-@program(3, is_small=is_small, on_common_shapes=with_padding)
+@program(3, plain_seconds=plain_seconds, plain_call=with_padding)
 def _score(model: Model, y: Array, gamma: Float[Array, "*grid"], method: str) -> Scores:
     def one(gamma: Scalar) -> Scores:
         return _sums(model, y, gamma, method).scores()
@@ -147,7 +147,7 @@ def sums(model: Model, y: ArrayLike, gamma: ArrayLike, method: str) -> Sums:
     return _sums(model, y, gamma, method)
 
 
-@program(3, is_small=is_small)
+@program(3, plain_seconds=plain_seconds)
 def _sums(model: Model, y: Array, gamma: Scalar, method: str) -> Sums:
     arguments, of_series = (model, y.reshape(len(y), -1), gamma), partial(_sums_of_series, method)
     if collapsing.pays(model) and method not in methods.PARTICULAR:

@@ -8,7 +8,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gcvax.compilation.padding import padded, size_class
-from gcvax.filters.arguments import is_small
+from gcvax.compilation.program import PLAIN_SECONDS
+from gcvax.filters.arguments import plain_seconds
 from gcvax.filters.likelihood.collapsing import is_wide
 from gcvax.models.model import Model, varying_fields
 from gcvax.numerics.trees import replaced
@@ -21,7 +22,7 @@ def with_padding(function: Callable, model: Model, y: Array, gamma: Array, *meth
     """`function(model, y, gamma, *method)`, whose results have a row for each sample, or else the shape of γ."""
     size = size_class(len(y))
     is_placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((model, y)))  # by the caller
-    is_cheap = not is_wide(model) and is_small(model, np.empty((size, model.outputs)), gamma)
+    is_cheap = not is_wide(model) and plain_seconds(model, np.empty((size, model.outputs)), gamma) < PLAIN_SECONDS
     if size == len(y) or is_placed or not is_cheap or not set(method) <= set(PADDED_METHODS):
         return function(model, y, gamma, *method)
     result = function(_standing_still(model, len(y), size), padded(np.asarray(y), size, np.nan), gamma, *method)

@@ -16,15 +16,14 @@ from jaxtyping import PyTree
 from gcvax.fusion import switch
 
 Scan = Callable[..., tuple[PyTree, PyTree]]
+long_work = switch.long_work
 
 
-def scan(
-    plain: Scan, step: Callable, state: PyTree, rows: PyTree, *, reverse: bool, sparse: bool
-) -> tuple[PyTree, PyTree]:
+def scan(plain: Scan, step: Callable, state: PyTree, rows: PyTree, *, reverse: bool) -> tuple[PyTree, PyTree]:
     """`plain(step, state, rows, reverse=reverse)`, where `plain` acts as `lax.scan`."""
 
     def fused() -> tuple[PyTree, PyTree]:
-        return _loops().scan(plain, step, state, rows, reverse, sparse)
+        return _loops().scan(plain, step, state, rows, reverse)
 
     return switch.attempt(fused, partial(plain, step, state, rows, reverse=reverse))
 

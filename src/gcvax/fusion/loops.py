@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from gcvax.fusion import switch
 from gcvax.fusion.deferred import deferred
 from gcvax.fusion.entrywise import entrywise, join
 from gcvax.fusion.jaxprs import equations
@@ -19,20 +20,17 @@ from gcvax.fusion.unrolled import unrolled
 
 # Sizes of the largest array in a loop's state. Written out by entry, a step's compile time
 # grows with the cube of the state; in one kernel, matrix products do without BLAS.
-ENTRYWISE_LIMIT = 20
-SPARSE_LIMIT = 36
+ENTRYWISE_LIMIT, LONG_WORK_LIMIT = 20, 64
 KERNEL_LIMIT = 420
 # A larger state is still one kernel if no product in its step takes more multiplications than one of those.
 PRODUCT_LIMIT, WITHOUT_PRODUCTS_LIMIT = 20**2 * 21, 80 * 81
 
 
-def scan(
-    plain: Callable, step: Callable, state: PyTree, rows: PyTree, reverse: bool, sparse: bool = False
-) -> tuple[PyTree, PyTree]:
+def scan(plain: Callable, step: Callable, state: PyTree, rows: PyTree, reverse: bool) -> tuple[PyTree, PyTree]:
     largest = max(leaf.size for leaf in jax.tree.leaves(state))
     if largest > WITHOUT_PRODUCTS_LIMIT or (largest > KERNEL_LIMIT and _has_large_product(step, state, rows)):
         return plain(jax.checkpoint(step, prevent_cse=False), state, rows, reverse=reverse)
-    if largest <= (SPARSE_LIMIT if sparse else ENTRYWISE_LIMIT):
+    if largest <= (LONG_WORK_LIMIT if switch.is_long_work() else ENTRYWISE_LIMIT):
         return deferred(partial(_entrywise_scan, step, reverse=reverse), state, rows, on_cpu=one_kernel)
     return scan_by_rows(plain, step, state, rows, reverse)
 

@@ -3,7 +3,9 @@
 import os
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -13,6 +15,7 @@ VARIABLE = "GCVAX_FAST_PATH"
 
 Result = TypeVar("Result")
 _failures: list[Exception] = []
+_is_long_work = ContextVar("is_long_work", default=False)
 
 
 def is_on() -> bool:
@@ -52,3 +55,17 @@ def _give_up(error: Exception) -> None:
 
 def _numbers(version: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", version)))
+
+
+@contextmanager
+def long_work(is_long: bool = True) -> Iterator[None]:
+    """Say that the loops traced within will run so long that some seconds more of compilation pay."""
+    token = _is_long_work.set(is_long)
+    try:
+        yield
+    finally:
+        _is_long_work.reset(token)
+
+
+def is_long_work() -> bool:
+    return _is_long_work.get()

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from gcvax.compilation.padding import padded, size_class
-from gcvax.compilation.program import Program, is_early, program
+from gcvax.compilation.program import job, program
 from gcvax.doubts import Argument, Doubt, Remedy, raise_doubts
 from gcvax.filters import drivers
 from gcvax.identification.arx_result import ARX
@@ -28,15 +28,14 @@ from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import take
 from gcvax.smoothers.drivers import smooth
-from gcvax.tuning.bounded_search import best_of, descended
+from gcvax.tuning.bounded_search import descended
 from gcvax.tuning.criteria import CRITERIA, objective_of
 from gcvax.tuning.problem import Problem
+from gcvax.tuning.scalar_search import Values, minima
 from gcvax.tuning.space import Space
 from gcvax.tuning.stages import Stages
 
-FEW_ENTRIES = 100_000  # of all covariances, which plain programs tune and smooth in a second
-TRACKINGS = 8  # the most runs of the smoother in one fit
-STEP = 1e-3  # in the logarithm of the drift. A central difference then has six digits
+ENTRY_SECONDS = 5e-6  # that plain programs take to tune and smooth, for each entry of each covariance
 
 
 @on_host
@@ -80,17 +79,10 @@ def identify_arx(
     u, y = checked_record(u, y)
     structure = structure_for(u, y, na, nb, delay, offset)
     equations = _Equations.of(structure, u, y)
-    if isinstance(drift, str):
-        scaled_drift = _tuned(
-            *equations.padded(), checked_choice("drift", drift, ("auto", "shared", "each")), criterion
-        )
-        if drift == "auto":
-            scaled_drift = shown_drift(scaled_drift, equations.filtered, partial(equations.error_ahead, structure.na))
-    else:
-        given, count = numbers("drift", drift), len(equations.sizes)
-        require(given.shape in ((), (count,)) and (given >= 0).all(), f"drift takes 1 or {count} variances.")
-        scaled_drift = given * equations.sizes**2
-    tracks, quality = equations.solved(scaled_drift, structure.names(u.shape[1]))
+    regressors, _ = equations.padded()
+    with job(("arx", regressors.shape), _plain_seconds(regressors)):
+        scaled_drift = _scaled_drift(equations, structure.na, drift, criterion)
+        tracks, quality = equations.solved(scaled_drift, structure.names(u.shape[1]))
     with np.errstate(all="ignore"):  # the model may be unstable
         simulated = structure.simulated(tracks.smoothed[-1], u, filled(y)[: structure.memory])
     simulation_fit = fit_percent(from_sample(structure.memory, y), np.where(np.isnan(simulated), np.inf, simulated))
@@ -157,9 +149,7 @@ class _Equations(NamedTuple):
         return Tracks(names, *tracks), quality
 
     def _tracked(self, drift: np.ndarray, in_units: np.ndarray) -> PyTree:
-        regressors, values = self.padded()
-        run = _tracked.plain if _runs_plain(regressors, "tracking", 1 / TRACKINGS) else _tracked
-        return jax.device_get(run(regressors, values, drift, in_units))
+        return jax.device_get(_tracked(*self.padded(), drift, in_units))
 
 
 def _doubts(arx: ARX, samples: int) -> tuple[Doubt, ...]:
@@ -174,24 +164,28 @@ def _doubts(arx: ARX, samples: int) -> tuple[Doubt, ...]:
     return (Doubt.of("overfitted", finding, remedies, dof=arx.dof, samples=samples),)
 
 
-def _runs_plain(regressors: np.ndarray, step: str, share_of_a_fit: float = 1) -> bool:
-    is_small = regressors.size * regressors.shape[1] < FEW_ENTRIES
-    return is_small and is_early((step, regressors.shape), share_of_a_fit)
+def _plain_seconds(regressors: np.ndarray, *_: object) -> float:
+    return ENTRY_SECONDS * regressors.size * regressors.shape[1]
+
+
+def _scaled_drift(equations: _Equations, na: int, drift: ArrayLike, criterion: str) -> np.ndarray:
+    if not isinstance(drift, str):
+        given, count = numbers("drift", drift), len(equations.sizes)
+        require(given.shape in ((), (count,)) and (given >= 0).all(), f"drift takes 1 or {count} variances.")
+        return given * equations.sizes**2
+    tuned = _tuned(*equations.padded(), checked_choice("drift", drift, ("auto", "shared", "each")), criterion)
+    return shown_drift(tuned, equations.filtered, partial(equations.error_ahead, na)) if drift == "auto" else tuned
 
 
 def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) -> np.ndarray:
+    def values_at(points: np.ndarray, is_wanted: np.ndarray) -> Values:
+        scores = np.zeros(points.shape)
+        scores[is_wanted] = [[_objective(regressors, y, x * ones, criterion) for x in row] for row in points[is_wanted]]
+        return Values(scores)
+
     # From a drift that the whole record cannot see to one that swamps the noise in a step.
     grid, ones = np.log(np.geomspace(1e-2 / len(y) ** 2, 1e2, 24)), np.ones(regressors.shape[1])
-    is_plain = _runs_plain(regressors, "tuning")
-
-    def value(log_drift: float) -> float:
-        return float((_objective.plain if is_plain else _objective)(regressors, y, log_drift * ones, criterion))
-
-    def with_slope(x: float) -> tuple[float, float]:
-        """In one parameter, a difference is as fast as a gradient, and needs no program of its own."""
-        return value(x), (value(x + STEP) - value(x - STEP)) / (2 * STEP)
-
-    best = descended(with_slope, best_of(value, list(grid)), grid[0], grid[-1]) * ones
+    best = minima(values_at, grid, values_at(grid[None], np.array([True]))).at[0, 0] * ones
     if drift == "each":
         problem = Problem(Partial(_model, regressors), jax.device_put(y), criterion, "auto")
         stages = Stages(problem, Space(ones), may_augment=True)
@@ -199,7 +193,7 @@ def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) ->
     return np.exp(best)
 
 
-@program(3)
+@program(3, plain_seconds=_plain_seconds)
 def _objective(regressors: Matrix, y: Vector, log_drift: Vector, criterion: str) -> Scalar:
     model, gamma = _model(regressors, log_drift)
     return objective_of(criterion, drivers.score(model, y, gamma))
@@ -209,7 +203,7 @@ def _model(regressors: Matrix, log_drift: Vector) -> tuple[Model, float]:
     return arx_model(regressors, jnp.exp(log_drift)), 1.0
 
 
-@Program
+@program(plain_seconds=_plain_seconds)
 def _tracked(regressors: Matrix, y: Vector, drift: Vector, in_units: Matrix) -> PyTree:
     """The scores, the predictions one step ahead, and the smoothed and filtered means and variances."""
     model = arx_model(regressors, drift)

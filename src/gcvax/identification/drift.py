@@ -18,8 +18,8 @@ def shown_drift(tuned: np.ndarray, filtered: Callable[[np.ndarray], np.ndarray],
     `filtered(drift)` gives the coefficients known at each sample, and `error` what forecasts with them miss by.
     """
     errors = np.array([error(filtered(tuned / 10**k)) for k in range(5)])
-    if not errors.min() < CLEARLY * error(filtered(0 * tuned)):
-        return 0 * tuned
+    if not errors.min() < CLEARLY * error(filtered(np.zeros_like(tuned))):
+        return np.zeros_like(tuned)
     return tuned / 10.0 ** np.argmax(errors < AS_GOOD * errors.min())
 
 

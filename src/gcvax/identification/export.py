@@ -25,7 +25,7 @@ def scipy_system(numerators: np.ndarray, denominator: np.ndarray, dt: float) -> 
     b, a = np.pad(numerators, ((0, size - len(numerators)), (0, 0))), np.pad(denominator, (0, size - len(denominator)))
     A = np.eye(size, k=1)
     A[:-1, 0] -= a[1:]
-    B = np.vstack([b[1:] - np.outer(a[1:], b[0]), 0 * b[:1]])
+    B = np.vstack([b[1:] - np.outer(a[1:], b[0]), np.zeros_like(b[:1])])
     system = _Realisation(A, B, np.eye(1, size), b[:1], dt=dt)
     system.polynomials = b, a
     return system

@@ -25,7 +25,7 @@ from gcvax.models.model import Model
 from gcvax.models.regression import kernel_matrix
 from gcvax.numerics.checks import require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
-from gcvax.tuning.bounded_search import descended
+from gcvax.tuning.bounded_search import descended, lowest_on_grid
 from gcvax.tuning.criteria import CRITERIA
 from gcvax.tuning.parameters import Bounded, Positive
 from gcvax.tuning.space import Space
@@ -91,7 +91,7 @@ def identified(
 def _tuned(rotated: Rotated, layout: Layout, criterion: str, last: PyTree) -> tuple[PyTree, list[np.ndarray]]:
     """The best point, and `_solved` there."""
     fixed = rotated, layout, criterion
-    start = _best_on_grid(lambda point: _solved(point, *fixed)[0], layout, last)
+    start = _start(lambda point: _solved(point, *fixed)[0], layout, last)
     point = descended(lambda point: _value_and_gradient(point, *fixed), start, -REACH, REACH)
     return point, list(map(np.asarray, _solved(point, *fixed)))
 
@@ -118,7 +118,8 @@ def _left_by_the_past(moments: np.ndarray, layout: Layout) -> np.ndarray:
 
 def _response_prior(layout: Layout, params: PyTree) -> Matrix:
     scales = jnp.append(1.0, params["scale"])
-    shapes = params.get("decay", 0 * scales), params.get("correlation", 0 * scales)
+    unused = jnp.zeros_like(scales)
+    shapes = params.get("decay", unused), params.get("correlation", unused)
     kernels = jax.vmap(lambda *shape: kernel_matrix(layout.kernel, layout.length, *shape))(*shapes)
     return block_diag(*(scales[:, None, None] * kernels))
 
@@ -126,7 +127,7 @@ def _response_prior(layout: Layout, params: PyTree) -> Matrix:
 def _filtered(record: _Record, layout: Layout, params: PyTree) -> Carry:
     gamma = params["gamma"]
     transient = params.get("transient", 0) * gamma * record.transient
-    prior = block_diag(_response_prior(layout, params), transient, jnp.zeros((layout.offset + 0,) * 2))
+    prior = block_diag(_response_prior(layout, params), transient, jnp.zeros((int(layout.offset),) * 2))
     diffuse = tuple(np.arange(len(prior)) >= len(prior) - layout.offset)
     model = Model(None, record.rows[:, None], initial_cov=prior, diffuse=diffuse)
     state, _ = methods.run("square_root" if layout.is_wide else "blocked", model, record.values[:, None], gamma)
@@ -176,24 +177,15 @@ def _posterior(point: PyTree, record: _Record, layout: Layout) -> PyTree:
     return params, state.sums.scores(), *mean_and_cov(state)
 
 
-def _best_on_grid(value: Callable, layout: Layout, last: PyTree) -> PyTree:
-    """All values of γ for the first shape of the prior. For each later one, downhill from the best γ before."""
+def _start(value: Callable, layout: Layout, last: PyTree) -> PyTree:
+    """The best of some shapes of the prior by some values of γ. After a pass, only γ is sought anew."""
 
     def point(shape: int, gamma: int) -> PyTree:
         return shapes[shape] | {"gamma": np.log(GAMMAS[gamma])}
 
-    @cache
-    def score(shape: int, gamma: int) -> float:
-        return float(np.nan_to_num(value(point(shape, gamma)), nan=np.inf)) if 0 <= gamma < len(GAMMAS) else np.inf
-
     shapes = _shapes(layout) if last is None else [last | {"transient": np.zeros(())}]
     nearest = None if last is None else int(abs(np.log(GAMMAS) - last["gamma"]).argmin())
-    gamma, ends = min(range(len(GAMMAS)), key=partial(score, 0)) if nearest is None else nearest, []
-    for shape in range(len(shapes)):
-        while (best := min(gamma, gamma - 1, gamma + 1, key=partial(score, shape))) != gamma:
-            gamma = best
-        ends.append((shape, gamma))
-    return point(*min(ends, key=lambda end: score(*end)))
+    return point(*lowest_on_grid(lambda *place: value(point(*place)), len(shapes), len(GAMMAS), nearest))
 
 
 @cache

@@ -119,8 +119,8 @@ def _named_like_a_time(table: Any) -> list:
         values = np.asarray(table[name])
         if values.ndim > 1 or values.dtype.kind not in "fiu":
             return False
-        is_plain = is_like(PLAINLY_TIME, name) and name != "T"
-        return is_plain or (len(values) > 1 and bool(np.mean(values[1:] >= values[:-1]) > MOSTLY))
+        says_time = is_like(PLAINLY_TIME, name) and name != "T"
+        return says_time or (len(values) > 1 and bool(np.mean(values[1:] >= values[:-1]) > MOSTLY))
 
     names = [name for name in table.columns if isinstance(name, str)]
     return [name for name in names if (is_like(TIME, name) or is_like(PERIOD, name)) and is_a_time(name)]

@@ -87,7 +87,9 @@ class Process(eqx.Module):
         flags = np.broadcast_to(np.asarray(stationary, bool), n)
         self.diffuse = tuple(bool(flag) for flag in ~flags)
         self.initial_cov = (
-            discretisation.stationary_cov(self.drift, self.diffusion, flags) if flags.any() else 0 * self.diffusion
+            discretisation.stationary_cov(self.drift, self.diffusion, flags)
+            if flags.any()
+            else jnp.zeros_like(self.diffusion)
         )
         self.substeps, self.term_sizes = checked_count("substeps", substeps, 2), (n,)
 
@@ -270,10 +272,10 @@ class Process(eqx.Module):
     def derivative_row(self, nu: int, t: Scalar) -> Float[Array, " 2n"]:
         """The row that reads derivative `nu` of the fit off (x, r), where x′ = M x + V r and r′ = −Mᵀ r."""
         if nu == 0:
-            return jnp.concatenate([self.observation, 0 * self.observation]).astype(t.dtype)
+            return jnp.concatenate([self.observation, jnp.zeros_like(self.observation)]).astype(t.dtype)
         row, change = jax.jvp(partial(self.derivative_row, nu - 1), (t,), (jnp.ones_like(t),))
         M = self.drift_at(t)
-        return change + row @ jnp.block([[M, self.diffusion], [0 * M, -M.T]]).astype(t.dtype)
+        return change + row @ jnp.block([[M, self.diffusion], [jnp.zeros_like(M), -M.T]]).astype(t.dtype)
 
     def state_rows(self, nu: int, t: np.ndarray) -> np.ndarray:
         """What reads derivative `nu` off the state alone, at each time."""

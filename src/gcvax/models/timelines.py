@@ -28,7 +28,6 @@ class Timeline(eqx.Module):
         leads_in: Whether a row's transition leads into its sample, as a stream learns it, and not out of it.
         linearise: `linearise(model, belief)` is the linear model for the filter's present belief. The filter asks
             before it observes, and again before it advances. An exact model ignores the belief.
-        is_sparse: Whether most entries of the matrices are constant zeros, which a fused loop then folds away.
     """
 
     build: Callable[[PyTree, PyTree], Model] = eqx.field(static=True)
@@ -36,7 +35,6 @@ class Timeline(eqx.Module):
     rows: PyTree
     leads_in: bool = eqx.field(static=True, default=False)
     linearise: Callable[[Model, PyTree], Model] = eqx.field(static=True, default=_exact)
-    is_sparse: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, model: Model) -> "Timeline":

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from typing import Any
 
@@ -34,7 +34,7 @@ def _pool(depth: int) -> ThreadPoolExecutor:
 
 
 def in_threads(function: Callable, items: Sequence) -> list:
-    """`[function(item) for item in items]`, side by side, under the caller's precision and device."""
+    """`[function(item) for item in items]`, side by side, in the caller's context, precision and device."""
     if len(items) == 1:
         return [function(items[0])]
     x64, device, depth = jax.config.read("jax_enable_x64"), chosen_device(), _depth.get()
@@ -45,7 +45,8 @@ def in_threads(function: Callable, items: Sequence) -> list:
         with enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 
-    return list(_pool(depth).map(call, items))
+    context = copy_context()
+    return list(_pool(depth).map(lambda item: context.copy().run(call, item), items))
 
 
 def library_threads_for(size: int) -> AbstractContextManager:

@@ -26,16 +26,11 @@ def takes_fast_paths() -> bool:
     return not is_plain() and not tracks_variation()
 
 
-def scan(
-    step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False, sparse: bool = False
-) -> tuple[PyTree, PyTree]:
-    """`lax.scan(step, state, rows)` over a series, compiled to suit the size of the state.
-
-    `sparse` says that the step's matrices are mostly constant zeros, which are worth folding away in a larger state.
-    """
+def scan(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
+    """`lax.scan(step, state, rows)` over a series, compiled to suit the size of the state."""
     if not takes_fast_paths():
         return _checkpointed_scan(step, state, rows, reverse=reverse)
-    return fusion.scan(_checkpointed_scan, step, state, rows, reverse=reverse, sparse=sparse)
+    return fusion.scan(_checkpointed_scan, step, state, rows, reverse=reverse)
 
 
 def sweep(step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:

@@ -107,7 +107,5 @@ def run(
         back = StepBack(row, model, record, after, before, before if timeline.leads_in else later, undone)
         return (earlier, jax.tree.map(jnp.add, totals, summand(back))), report(back)
 
-    (first, totals), reports = scan(
-        step, (last, totals), (timeline.rows, records), reverse=True, sparse=timeline.is_sparse
-    )
+    (first, totals), reports = scan(step, (last, totals), (timeline.rows, records), reverse=True)
     return first, reports, totals

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from gcvax.compilation.program import program
 from gcvax.filters import methods
-from gcvax.filters.arguments import checked, is_small, takes_a_model
+from gcvax.filters.arguments import checked, plain_seconds, takes_a_model
 from gcvax.filters.padded_calls import with_padding
 from gcvax.filters.recursion.leading_gap import waiting
 from gcvax.filters.recursion.step import begin
@@ -37,6 +37,7 @@ SMOOTHERS = {
 FOLDING = {"disturbance": disturbance.run_folding, "parallel": disturbance.run_parallel}
 # Durbin and Koopman's covariance is a difference that loses twice the digits the filter does.
 WIDE_PRIOR = 1e4
+SMOOTHING_SECONDS = 4e-5  # for each row of a curve, at most, in a plain program
 
 
 class Smoothed(Tabular, eqx.Module):
@@ -184,7 +185,7 @@ def _at_outputs(model: Model, y: Vector, gamma: Scalar, state: Posterior) -> tup
     return fitted, leverage, noise, noise_cov
 
 
-@program(3, is_small=is_small, on_common_shapes=with_padding)
+@program(3, plain_seconds=plain_seconds, plain_call=with_padding)
 def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
     states = posterior(method, model, samples, gamma)._replace(adjoint=None)
@@ -200,7 +201,7 @@ def _without_negative_variances(cov: Float[Array, "T n n"]) -> Float[Array, "T n
     return jnp.where(jnp.eye(cov.shape[-1], dtype=bool) & (cov < 0), cov - jax.lax.stop_gradient(cov), cov)
 
 
-@program(is_small=is_small, on_common_shapes=with_padding)
+@program(plain_seconds=plain_seconds, plain_call=with_padding)
 def _disturbances(model: Model, y: Array, gamma: Scalar) -> Disturbances:
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
     final, found = disturbance.details(Timeline.of(waiting(model, samples)), begin(model, "covariance"), samples, gamma)

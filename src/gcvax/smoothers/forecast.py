@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 
 from gcvax.compilation.program import program
 from gcvax.filters import methods, predictions
-from gcvax.filters.arguments import checked, is_small
+from gcvax.filters.arguments import checked, plain_seconds
 from gcvax.filters.recursion.forms import FORMS
 from gcvax.filters.recursion.step import Step, mean_and_cov
 from gcvax.models.model import Model, spelled_out
@@ -73,7 +73,7 @@ def forecast(model: Model, y: ArrayLike, gamma: ArrayLike, steps: int, *, method
     return _forecast(model, y, gamma, steps, method)
 
 
-@program(3, 4, is_small=is_small)
+@program(3, 4, plain_seconds=plain_seconds)
 def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) -> Forecast:
     past, future = model.at(slice(len(y))), model.at(slice(len(y), None))
     state, _ = methods.run(method, past, y.reshape(len(y), -1), gamma)

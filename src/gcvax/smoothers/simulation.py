@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from gcvax.compilation.program import program
-from gcvax.filters.arguments import checked, checked_gamma, checked_model, is_small
+from gcvax.filters.arguments import checked, checked_gamma, checked_model, plain_seconds
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_count
@@ -120,7 +120,7 @@ def _noises(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> Nois
     )
 
 
-@program(3, is_small=lambda _, model, gamma, length: is_small(model, np.empty(length), gamma))
+@program(3, plain_seconds=lambda _, model, gamma, length: plain_seconds(model, np.empty(length), gamma))
 def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tuple[Array, Array]:
     timeline, noises = Timeline.of(spelled_out(model)), _noises(key, model, gamma, length)
 
@@ -132,12 +132,12 @@ def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tu
     return states, y[:, 0] if model.observation.ndim == 1 else y
 
 
-def _are_few(_: Array, model: Model, y: Array, __: Scalar, count: int, *___: object) -> bool:
+def _seconds_to_draw(_: Array, model: Model, y: Array, __: Scalar, count: int, *___: object) -> float:
     """Draws share the covariances, so n of them cost as much as one filter."""
-    return is_small(model, y, np.empty(1 + count // (4 * model.states)))
+    return plain_seconds(model, y, np.empty(1 + count // (4 * model.states)))
 
 
-@program(4, 5, 6, is_small=_are_few)
+@program(4, 5, 6, plain_seconds=_seconds_to_draw)
 def _draw_all(key: Array, model: Model, y: Array, gamma: Scalar, count: int, method: str, want_noises: bool) -> PyTree:
     samples, full = y.reshape(len(y), -1), spelled_out(model)
 

@@ -28,7 +28,7 @@ class Batch:
         self.y, self.noise, self.seen = y, noise, ~np.isnan(y)
         self.is_uniform = bool(self.seen.all() and (noise == noise[0]).all())
         typical = noise[0] if self.is_uniform else np.full(len(t), 1 / np.mean(1 / noise, where=self.seen))
-        self.template = PolynomialSeries(process, t, 0 * t, typical)
+        self.template = PolynomialSeries(process, t, np.zeros_like(t), typical)
         self.width = WIDEST if len(y) >= WIDEST else WIDE
 
     def subjects(self, criterion: Criterion, magnitude: np.ndarray) -> smoothing_parameter.Subjects:
@@ -50,7 +50,7 @@ class Batch:
     def smoothed(self, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As for a `Series`, with a row for each."""
         run = partial(programs.smoothed_apart, self.template.timeline)
-        return _in_blocks(lambda *block: run(*block, 0), self.width, self.y, self.noise, gamma)
+        return _in_blocks(lambda *block: run(*block, programs.means), self.width, self.y, self.noise, gamma)
 
     def variances(self, gamma: np.ndarray, t: np.ndarray, nu: int) -> np.ndarray:
         """Of derivative `nu` at times from the first on, for a noise variance of γ."""
@@ -60,7 +60,7 @@ class Batch:
         y[:, own], noise[:, own] = self.y, self.noise
 
         def run(*block: np.ndarray) -> np.ndarray:
-            return np.asarray(programs.smoothed_apart(series.timeline, *block, 1))[:, rows, nu, nu]
+            return np.asarray(programs.smoothed_apart(series.timeline, *block, programs.covariances))[:, rows, nu, nu]
 
         return _in_blocks(run, WIDE, y, noise, gamma).clip(0)
 

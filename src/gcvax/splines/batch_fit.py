@@ -39,9 +39,11 @@ def fit_batches(data: Collection, smoothing: Smoothing, gammas: np.ndarray | Non
 
 def _groups(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None) -> Iterator[Group]:
     """The series that are worth a batch. Those with the same gaps and weights come first."""
-    is_plain = isinstance(smoothing.process, Polynomial) and smoothing.criterion != "loo" and data.noise_std is None
+    is_polynomial = (
+        isinstance(smoothing.process, Polynomial) and smoothing.criterion != "loo" and data.noise_std is None
+    )
     fewest = np.clip(len(data.t) // 32, FEWEST_SERIES, 4 * FEWEST_SERIES)
-    if len(data.y) < fewest or len(data.t) > LONGEST or not is_plain:
+    if len(data.y) < fewest or len(data.t) > LONGEST or not is_polynomial:
         return
     weights = np.where(np.isnan(data.y), 0, data.weights)
     order = np.argsort(data.t, kind="stable")
@@ -130,7 +132,7 @@ class BatchFit:
         batch, earlier = self.batch, self.choices.doubts
         outcome = diagnostics.Outcome(batch.y, self.states[..., 0], batch.noise, self.scores[:, 0])
         if batch.seen.all():
-            found = diagnostics.doubts(outcome, earlier, is_plain=True)
+            found = diagnostics.doubts(outcome, earlier, is_polynomial=True)
         else:
             found = {row: _doubts_of(outcome, row, earlier.get(row, [])) for row in range(len(batch.y))}
         return {row: wraps.get(row, []) + found.get(row, []) for row in wraps.keys() | found.keys()}
@@ -140,4 +142,4 @@ def _doubts_of(outcome: diagnostics.Outcome, row: int, earlier: Sequence[Doubt])
     """Of one series, without its gaps."""
     y, fitted, noise = (part[row, ~np.isnan(outcome.y[row])][None] for part in outcome[:3])
     own = diagnostics.Outcome(y, fitted, noise, outcome.dof[row : row + 1])
-    return diagnostics.doubts(own, {0: earlier}, is_plain=True)[0]
+    return diagnostics.doubts(own, {0: earlier}, is_polynomial=True)[0]

@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     dof: np.ndarray
 
 
-def doubts(outcome: Outcome, earlier: Mapping[int, Sequence[Doubt]], *, is_plain: bool) -> dict[int, list[Doubt]]:
+def doubts(outcome: Outcome, earlier: Mapping[int, Sequence[Doubt]], *, is_polynomial: bool) -> dict[int, list[Doubt]]:
     """By row: `earlier`, from the choice of γ, and those of the fit. Only a plain spline judges noise."""
 
     def add(row: int, doubt: Doubt, unless: str) -> None:
@@ -46,7 +46,7 @@ def doubts(outcome: Outcome, earlier: Mapping[int, Sequence[Doubt]], *, is_plain
     residuals, samples = outcome.y - outcome.fitted, outcome.y.shape[1]
     for row in np.flatnonzero((outcome.dof > samples / 2) & (samples >= 10)).tolist():
         add(row, _overfitting(residuals[row], outcome.dof[row]), unless="interpolates")
-    if is_plain and samples >= FEWEST:
+    if is_polynomial and samples >= FEWEST:
         residuals /= np.sqrt(outcome.noise)
         for row in np.flatnonzero(_is_correlated(outcome, residuals)).tolist():
             add(row, CORRELATED, unless="no_noise")

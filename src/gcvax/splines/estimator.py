@@ -21,6 +21,7 @@ from gcvax.models.process import HIGHEST_ORDER, Process
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.settings import on_host
 from gcvax.splines.batch_fit import fit_batches
+from gcvax.splines.programs import fitting_job
 from gcvax.splines.single_fit import Smoothing, fit_spline, polynomial
 
 
@@ -112,10 +113,10 @@ def _fit_all(data: Collection, smoothing: Smoothing, gammas: np.ndarray | None =
     batches = fit_batches(data, smoothing, gammas)
     done = {member for batch in batches for member in batch.members[batch.is_sound].tolist()}
     rest = [member for member in range(len(data.y)) if member not in done]
-    plain = smoothing.runs_plain(len(rest) * max(len(data.t), 512))
 
     def alone(member: int) -> Fit:
         own = smoothing if gammas is None else replace(smoothing, gamma=gammas[member].item())
-        return or_blank(partial(fit_spline, smoothing=own, plain=plain), data.samples(member), len(own.process.diffuse))
+        return or_blank(partial(fit_spline, smoothing=own), data.samples(member), len(own.process.diffuse))
 
-    return Fits(data, {member: alone(member) for member in rest}, batches)
+    with fitting_job((type(smoothing.process), smoothing.process.diffuse), [len(data.t)] * len(rest)):
+        return Fits(data, {member: alone(member) for member in rest}, batches)

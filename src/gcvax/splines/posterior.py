@@ -103,7 +103,7 @@ class ProcessPosterior:
         values[~early] = _between(process, inside, nu, since, self.states[left], until, self._adjoint_after(left))
         if count := int(early.sum()):
             first = np.tile(self.states[0], (count, 1))
-            sides = knots[0] - t[early], first, np.zeros(count), 0 * first
+            sides = knots[0] - t[early], first, np.zeros(count), np.zeros_like(first)
             values[early] = (-1) ** nu * _between(process.reversed_in_time(), -t[early], nu, *sides)
         return values
 

@@ -18,8 +18,9 @@ from gcvax.models.timelines import Timeline, matrix_sample, polynomial_sample
 from gcvax.numerics.cores import in_threads
 from gcvax.numerics.trees import replaced
 from gcvax.smoothers.drivers import SMOOTHERS
+from gcvax.splines import programs
 from gcvax.splines.criteria import Criterion
-from gcvax.splines.programs import LANES, first_states, folded_in_each, programs
+from gcvax.splines.programs import LANES, first_states, folded_in_each
 
 HEAD, BODY = 512, 8192  # samples in one call, with and without the columns of the diffuse start
 SPARE_DIGITS = 6  # of 16, that a mean may lose: the ten that are left are more than any sensor has
@@ -41,8 +42,8 @@ class Series:
     # The smoothers that keep the mean and the variance accurate across a long gap. Q may be singular here.
     ACROSS_GAPS, VARIANCE_ACROSS_GAPS = "disturbance", "square_root"
 
-    def __init__(self, process: Process, t: np.ndarray, y: np.ndarray, noise: np.ndarray, plain: bool = False) -> None:
-        self.process, self.t, self.y, self.noise, self.plain = process, t, y, noise, plain
+    def __init__(self, process: Process, t: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
+        self.process, self.t, self.y, self.noise = process, t, y, noise
         self.steps = np.diff(t, append=t[-1])
         self.distinct = 1 + int(np.count_nonzero(self.steps))
 
@@ -68,11 +69,12 @@ class Series:
             np.insert(self.y, at, np.nan),
             np.insert(self.noise, at, self.noise[0]),
         )
-        return type(self)(self.process, t, y, noise, self.plain and len(t) <= BODY), np.searchsorted(t, times)
+        return type(self)(self.process, t, y, noise), np.searchsorted(t, times)
 
     def padded_model(self, size: int) -> tuple[Model, np.ndarray]:
         """With so many rows, and with zeros for the values, on which no error depends."""
-        return self.process.model(padded(self.t, size), 1 / padded(self.noise, size)), padded(0 * self.y, size, np.nan)
+        zeros = np.where(np.isnan(self.y), np.nan, 0)
+        return self.process.model(padded(self.t, size), 1 / padded(self.noise, size)), padded(zeros, size, np.nan)
 
     @cached_property
     def gamma_range(self) -> tuple[float, float]:
@@ -104,7 +106,7 @@ class Series:
         """The criterion at each γ, for a multiple of `LANES` of them."""
         if criterion.name == "loo":
             whole = self._chunk(0, size_class(len(self.t)))
-            results = np.array(in_threads(partial(programs(self.plain).leave_one_out, *whole), list(gammas))).T
+            results = np.array(in_threads(partial(programs.leave_one_out, *whole), list(gammas))).T
         else:
             run = partial(self._scores, criterion=criterion, form=SMOOTHERS[method][1])
             results = np.concatenate(in_threads(run, list(gammas.reshape(-1, LANES))), 1)
@@ -113,13 +115,13 @@ class Series:
     def smoothed(self, gamma: float) -> tuple[list[float], np.ndarray, np.ndarray]:
         """δ, GCV and the noise variance, and the state and adjoint at each sample."""
         whole = self._chunk(0, size_class(len(self.t)))
-        scores, mean, adjoint = programs(self.plain).means(*whole, gamma, self.method(gamma))
+        scores, mean, adjoint = programs.means(*whole, gamma, self.method(gamma))
         return scores.tolist(), np.asarray(mean)[: len(self.t)], np.asarray(adjoint)[: len(self.t)]
 
     def covariances(self, gamma: float) -> np.ndarray:
         method = self.method(gamma, spare=SPARE_IN_A_VARIANCE, in_variance=True)
         whole = self._chunk(0, size_class(len(self.t)))
-        return np.asarray(programs(self.plain).covariances(*whole, gamma, method))[: len(self.t)]
+        return np.asarray(programs.covariances(*whole, gamma, method))[: len(self.t)]
 
     @cached_property
     def _longest_step(self) -> float:
@@ -144,7 +146,7 @@ class Series:
         start, size, state = 0, HEAD, self._first_states(form)
         while start < len(self.t):
             timeline, y = self._chunk(start, size)
-            state, results = programs(self.plain).continued(timeline, state, y, gammas, criterion, form)
+            state, results = programs.continued(timeline, state, y, gammas, criterion, form)
             start += size
             if size == HEAD and len(self.t) - start > BODY // 4 and form == "covariance" and self.is_settled_by(start):
                 state, size = folded_in_each(state), BODY

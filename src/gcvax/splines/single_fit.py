@@ -13,7 +13,7 @@ from gcvax.inputs.samples import Samples
 from gcvax.models.process import Polynomial, Process
 from gcvax.numerics.checks import checked_choice, require
 from gcvax.numerics.settings import on_host
-from gcvax.splines import diagnostics, programs, smoothing_parameter
+from gcvax.splines import diagnostics, smoothing_parameter
 from gcvax.splines.criteria import TITLES, Criterion
 from gcvax.splines.posterior import PolynomialPosterior, ProcessPosterior
 from gcvax.splines.series import PolynomialSeries, Series
@@ -43,13 +43,9 @@ class Smoothing:
     def criterion_for(self, noise_std: float | None = None) -> Criterion:
         return Criterion(self.criterion, float(self.dof_factor), noise_std and noise_std**2)
 
-    def runs_plain(self, samples: int) -> bool:
-        """Whether a call on this many samples in all should run plain programs. It is counted."""
-        return programs.runs_plain((type(self.process), self.process.diffuse), samples)
-
 
 @on_host
-def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -> Fit:
+def fit_spline(samples: Samples, smoothing: Smoothing) -> Fit:
     process, rows = smoothing.process, samples.usable()
     t, y, weights = samples.t[rows], samples.y[rows], samples.weights[rows]
     _require_enough(t, sum(process.diffuse), samples.name)
@@ -58,11 +54,11 @@ def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -
     shift = process.observation @ level
 
     unit = float(unit_for(abs(y - shift).max()))
-    is_plain = isinstance(process, Polynomial)
-    series = (PolynomialSeries if is_plain else Series)(process, t, (y - shift) / unit, 1 / weights, plain)
+    is_polynomial = isinstance(process, Polynomial)
+    series = (PolynomialSeries if is_polynomial else Series)(process, t, (y - shift) / unit, 1 / weights)
     criterion = smoothing.criterion_for(samples.noise_std and samples.noise_std / unit)
     gamma, choices = _chosen(series, smoothing, criterion, magnitude=abs(series.y).max() + abs(shift) / unit)
-    kind = PolynomialPosterior if is_plain else ProcessPosterior
+    kind = PolynomialPosterior if is_polynomial else ProcessPosterior
     posterior = kind(series, level, gamma, series.smoothed(gamma), samples.noise_std, unit)
     if not (np.isfinite(posterior.states).all() and np.isfinite(posterior.figures.dof)):
         raise ValueError(
@@ -73,11 +69,11 @@ def fit_spline(samples: Samples, smoothing: Smoothing, *, plain: bool = False) -
     if choices is not None:
         fitted, dof = posterior.states @ process.observation / unit, np.array([posterior.figures.dof])
         outcome = diagnostics.Outcome(series.y[None], fitted[None], series.noise, dof)
-        doubts += diagnostics.doubts(outcome, choices.doubts, is_plain=is_plain).get(0, [])
+        doubts += diagnostics.doubts(outcome, choices.doubts, is_polynomial=is_polynomial).get(0, [])
         doubts += diagnostics.of_known_errors(samples.noise_std, posterior.estimated_noise, len(t) - dof[0])
         search = smoothing_parameter.Search(criterion, choices.traces)
     doubts += diagnostics.lost_digits(series, gamma, criterion.name if search else None)
-    return Fit(samples, posterior, search, tuple(doubts), order=len(level) if is_plain else None)
+    return Fit(samples, posterior, search, tuple(doubts), order=len(level) if is_polynomial else None)
 
 
 def unit_for(size: np.ndarray) -> np.ndarray:

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gcvax.doubts import Argument, Doubt, Remedy
-from gcvax.splines import chebyshev_search as search
-from gcvax.splines.chebyshev_search import Trace
 from gcvax.splines.criteria import Criterion
 from gcvax.splines.programs import LANES
 from gcvax.splines.series import CriterionCurve, Series
+from gcvax.splines.traces import Evaluate, Minima, Trace, curve_of, minima, on_grids, with_dof
 
 SPARE_AT_THE_LOW_END = 11  # digits
 SET_GAMMA, SET_DOF = Remedy("set {}", Argument("gamma")), Remedy("set {}", Argument("dof"))
@@ -49,7 +48,7 @@ class Subjects(NamedTuple):
     """Series on the times of `template`, with an entry for each in the arrays."""
 
     template: Series
-    evaluate: search.Evaluate
+    evaluate: Evaluate
     samples: np.ndarray
     distinct: np.ndarray  # times
     rounding: np.ndarray  # the score that rounding alone would leave
@@ -75,7 +74,7 @@ class Search(NamedTuple):
 
     @property
     def curve(self) -> CriterionCurve:
-        return search.curve_of(self.member, self.traces)
+        return curve_of(self.member, self.traces)
 
 
 def rounding_of(magnitude: ArrayLike, least_noise: ArrayLike) -> np.ndarray:
@@ -113,13 +112,13 @@ def by_dof(series: Series, dof: float) -> float:
         )
     low, high = series.gamma_range
     evaluate = _evaluator(series, Criterion(), series.method(low, spare=10))
-    ((_, grid),) = search.on_grids(evaluate, 1, low, high, wants)
+    ((_, grid),) = on_grids(evaluate, 1, low, high, wants)
     if not (least := grid.dof[0, -1]) <= dof <= (most := grid.dof[0, 0]):
         raise ValueError(f"No gamma gives dof={dof}. These times allow {least:.6g} to {most:.6g}.")
-    return search.with_dof(evaluate, grid, dof)
+    return with_dof(evaluate, grid, dof)
 
 
-def _evaluator(series: Series, criterion: Criterion, method: str) -> search.Evaluate:
+def _evaluator(series: Series, criterion: Criterion, method: str) -> Evaluate:
     def evaluate(gammas: np.ndarray, _: np.ndarray) -> CriterionCurve:
         _, score, dof = series.curve(gammas, criterion, method)
         return CriterionCurve(gammas, score[None], dof[None])
@@ -143,7 +142,7 @@ def minimised(subjects: Subjects, criterion: Criterion) -> Choices:
 
     template, count = subjects.template, len(subjects.samples)
     choices, limit = Choices(np.full(count, np.nan), [], {}), template.smoothest
-    for grid in search.on_grids(subjects.evaluate, count, *template.gamma_range, wants):
+    for grid in on_grids(subjects.evaluate, count, *template.gamma_range, wants):
         choices.traces.append(grid)
         members, (gamma, score, _) = grid
         least, most = score.min(1), score.max(1, where=score < np.inf, initial=0)
@@ -155,14 +154,14 @@ def minimised(subjects: Subjects, criterion: Criterion) -> Choices:
         doubt(members[is_level], "cannot_choose", CANNOT_CHOOSE, (Remedy("add samples"), SET_GAMMA))
 
         grid = grid.of(is_finite & ~is_exact & ~is_level)
-        found = search.minima(subjects.evaluate, grid, choices.traces, search.Nodes.of(subjects.nodes))
+        found = minima(subjects.evaluate, grid, choices.traces, subjects.nodes)
         choices.gamma[grid.members] = found.gamma[:, 0]
         _doubt_minima(doubt, found, grid, subjects)
     return choices
 
 
-def _doubt_minima(doubt: Callable, found: search.Minima, grid: Trace, subjects: Subjects) -> None:
-    members, best = grid.members, search.Minima(*(column[:, 0] for column in found))
+def _doubt_minima(doubt: Callable, found: Minima, grid: Trace, subjects: Subjects) -> None:
+    members, best = grid.members, Minima(*(column[:, 0] for column in found))
     is_low = (best.end < 0) | (best.dof > subjects.distinct[members] - BARELY_CHANGED)
     is_high = ~is_low & ((best.end > 0) | (best.dof < grid.curve.dof[:, -1] + UNCHANGED))
     doubt(members[is_low], "interpolates", INTERPOLATES, SMOOTH_MORE)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gcvax.numerics.control_flow import Either, library
 from gcvax.numerics.tabular import Tabular
 from gcvax.streams.noise_kinds import BANDWIDTHS, kinds
 
@@ -75,40 +76,56 @@ class Units(NamedTuple):
     level: np.ndarray | float = 0.0
 
 
-class Best(NamedTuple):
-    """The best filter after a sample, or after each of several, in the filters' units."""
+NO_MEMBER = -1  # of the noise bank: the noise seems white, or the stream has no such bank
 
-    point: np.ndarray  # its index in the grid
-    ready: np.ndarray
-    at_edge: np.ndarray
-    gcv: np.ndarray
-    dof: np.ndarray
-    noise_var: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
-    member: np.ndarray  # of the noise bank, or −1 in white noise. Only a stream that has that bank packs it
+
+class Best(NamedTuple):
+    """The best filter after a sample, or after each of several, in the filters' units.
+
+    It leaves the device, and is saved, as a row of floats: its fields in this order, so that is a format.
+    """
+
+    point: Either  # its index in the grid
+    ready: Either
+    at_edge: Either
+    gcv: Either
+    dof: Either
+    noise_var: Either
+    mean: Either
+    variance: Either
+    member: Either = None  # of the noise bank. A row has it only if the stream has that bank
+
+    def packed(self) -> Either:
+        return library(self).column_stack([field for field in self if field is not None])
 
     @classmethod
     def unpacked(cls, rows: np.ndarray) -> "Best":
-        """From the fields side by side in floats, as they leave the device in one piece and are saved."""
-        point, ready, at_edge, gcv, dof, noise_var = rows.T[:6]
-        states = (rows.shape[-1] - 6) // 2
-        mean, variance = rows[..., 6 : 6 + states], rows[..., 6 + states : 6 + 2 * states]
-        member = rows[..., -1] if rows.shape[-1] % 2 else 0 * point - 1
-        return cls(point.astype(int), ready > 0, at_edge > 0, gcv, dof, noise_var, mean, variance, member.astype(int))
+        scalars = cls._fields.index("mean")
+        point, ready, at_edge, gcv, dof, noise_var = rows.T[:scalars]
+        states, has_member = divmod(rows.shape[-1] - scalars, 2)
+        moments = rows[..., scalars:]
+        mean, variance = moments[..., :states], moments[..., states : 2 * states]
+        member = rows[..., -1].astype(int) if has_member else np.full(point.shape, NO_MEMBER)
+        return cls(point.astype(int), ready > 0, at_edge > 0, gcv, dof, noise_var, mean, variance, member)
 
     @classmethod
     def blank(cls, states: int, *, has_member: bool) -> np.ndarray:
-        return np.append(np.zeros(6 + 2 * states), [-1] * has_member)
+        """Packed, before any sample."""
+        moment = np.zeros((1, states))
+        return cls(0, False, False, 0, 0, 0, moment, moment, NO_MEMBER if has_member else None).packed().ravel()
+
+    @property
+    def is_coloured(self) -> np.ndarray:
+        return self.member != NO_MEMBER
 
     @property
     def kind(self) -> np.ndarray:
-        """Of the noise, in the table of kinds."""
+        """Of the noise, in the table of kinds. The first is white."""
         return np.maximum(self.member, 0) // BANDWIDTHS
 
     def in_units(self, units: Units, points: dict[str, np.ndarray]) -> Estimate:
         """`points` holds each parameter's value at each point of the grid."""
-        known = np.where(self.ready, 1, np.nan)
+        known, unflagged = np.where(self.ready, 1, np.nan), np.zeros_like(self.ready)[()]
         return Estimate(
             ready=self.ready,
             at_edge=self.at_edge & self.ready,
@@ -118,9 +135,9 @@ class Best(NamedTuple):
             params={name: values[self.point] * units.params[name] * known for name, values in points.items()},
             mean=self.mean * known[..., None] * units.state + units.level,
             std=np.sqrt(self.variance * (known * self.error_scale(points))[..., None]) * units.state,
-            wild=self.ready & False,
+            wild=unflagged,
             correlation=kinds().neighbours[self.kind] * known,
-            stuck=self.ready & False,
+            stuck=unflagged,
         )
 
     def error_scale(self, points: dict[str, np.ndarray]) -> np.ndarray:

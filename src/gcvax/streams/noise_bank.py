@@ -10,9 +10,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from gcvax.models.coloured_noise import SIZE_WIDTH
-from gcvax.numerics.linalg import Matrix, Scalar
-from gcvax.streams.noise_filters import Members, Reports, filtered
+from gcvax.numerics.linalg import Scalar
+from gcvax.streams.noise_filters import Members, Reports, Weights, filtered
 from gcvax.streams.noise_kinds import kinds
+from gcvax.streams.spline_rows import Rows
 
 CLEAR = 2.0  # nats, by which coloured noise must beat white
 MOST_OF = 0.8  # the lead over white of the members that fail the checks. Less, and the colour is the signal's
@@ -57,24 +58,22 @@ class NoiseBank(NamedTuple):
         order = max(order, 2)
         return cls(Members.start(order), Tally(*np.array([order, 0.0, 0, 0])), np.float64(is_forced))  # type: ignore[arg-type]
 
-    def run(self, rows: Matrix, share: Scalar | None) -> tuple["NoiseBank", Verdict]:
-        """Over rows of [y, step, noise]. `share` is 1 − forgetting."""
-        tallied = partial(_tallied, 0 if share is None else share)
-        tally, (tallies, counts, keeps) = jax.lax.scan(tallied, self.tally, rows[:, 0])
-        members, reports = filtered(self.members, rows, counts, keeps)
+    def run(self, rows: Rows, share: Scalar | None) -> tuple["NoiseBank", Verdict]:
+        """`share` is 1 − forgetting."""
+        tally, (tallies, weights) = jax.lax.scan(lambda tally, y: _tallied(share, tally, y), self.tally, rows.y)
+        members, reports = filtered(self.members, rows, weights)
         verdicts = jax.vmap(partial(_verdict, self.is_forced > 0))(tallies, reports)
         return NoiseBank(members, tally, self.is_forced), verdicts
 
 
-def _tallied(share: Scalar | float, tally: Tally, y: Scalar) -> tuple[Tally, tuple]:
-    """With whether the sample counts in the likelihood, and what is kept of the sums before it."""
+def _tallied(share: Scalar | None, tally: Tally, y: Scalar) -> tuple[Tally, tuple[Tally, Weights]]:
     seen = ~jnp.isnan(y)
-    counts, keep = 1.0 * (seen & (tally.unspent == 0)), 1.0 - share * seen
+    counts, keep = (seen & (tally.unspent == 0)).astype(float), 1.0 - (0 if share is None else share) * seen
     samples, change = keep * tally.samples + counts, counts * jnp.where(seen, y - tally.mean, 0)
     mean = tally.mean + change / jnp.maximum(samples, 1)
     squares = keep * tally.squares + change * (change + tally.mean - mean)
     after = Tally((tally.unspent - seen).clip(0), samples, mean, squares)
-    return after, (after, counts, keep)
+    return after, (after, Weights(counts, keep))
 
 
 def _is_credible(tally: Tally, report: Reports) -> Array:

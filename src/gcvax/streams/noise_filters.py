@@ -1,38 +1,110 @@
-"""A Kalman filter for each kind of noise and bandwidth. The state is the trend and its derivatives, then two rotations.
+"""A filter for each kind of noise and bandwidth. The state is the trend and its derivatives, then two rotations."""
 
-The step is written entry by entry, each entry an array over all members. That takes a twentieth of the time of the
-library's own step under `vmap`, against which it is tested.
-"""
-
-from itertools import combinations_with_replacement
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from gcvax.models.discretisation import integrator
-from gcvax.numerics.linalg import Matrix, Vector
-from gcvax.numerics.loop import scan
-from gcvax.streams.noise_kinds import kinds
+from gcvax import fusion
+from gcvax.filters.recursion.covariance import Covariance
+from gcvax.filters.recursion.step import Carry, Step
+from gcvax.filters.scans import sequential
+from gcvax.models.composite import Sample, composite
+from gcvax.models.model import Model
+from gcvax.models.timelines import Timeline
+from gcvax.numerics.control_flow import Either
+from gcvax.numerics.linalg import Matrix, Vector, diagonal
+from gcvax.numerics.trees import choose, replaced, take
+from gcvax.streams.noise_kinds import NOISE_STATES, kinds
+from gcvax.streams.spline_rows import Rows
 
-NOISE_STATES = 4
 UNKNOWN = 1e8  # the variance of the trend at its start, over that of the noise
 LOST = 1e11  # a variance of its level from which it starts again, before it costs the filter its digits
 HUGE = 1e50  # whose fourth power is still finite
 
-Entry = Float[Array, "kinds bandwidths"]
+Each = Float[Array, "*members"]  # in a bank, kinds by bandwidths
+
+
+class Member(NamedTuple):
+    """A trend in noise of variance 1."""
+
+    roughness: Either
+    poles: Either
+    settled_cov: Either
+    white: Either  # its share of the noise
+
+    def run(
+        self,
+        mean: Vector,
+        cov: Matrix,
+        rows: Rows,
+        report: sequential.Report,
+        watch: PyTree = None,
+        beside: PyTree = None,
+    ) -> tuple[Carry, PyTree]:
+        """The filter from these moments. A step's row is a pair, of the model's and of what is `beside` it."""
+        order, turns = len(mean) - len(self.settled_cov), jnp.exp(rows.step[:, None] * self.poles)
+        columns = self.white * rows.noise, rows.step, turns.real, turns.imag
+        timeline = Timeline(partial(_model, order), self, columns, True, partial(_restarted_if_lost, order))
+        first = Carry(Covariance.without_sensitivities(mean[:, None], cov), watch=watch)
+        return sequential.run(timeline.beside(beside), first, rows.y[:, None], jnp.ones(()), report=report)
+
+
+def _model(order: int, member: Member, row: tuple) -> Model:
+    white, step, cosines, sines = row
+    sample = Sample(white, step, member.roughness, jump=0.0, cosines=cosines, sines=sines, levels=np.ones(len(sines)))  # type: ignore[arg-type]
+    return composite(np.eye(order)[-1], member.settled_cov, sample)
+
+
+def _restarted_if_lost(order: int, model: Model, belief: Covariance) -> Model:
+    """Across a gap that leaves nothing known of the trend, it keeps its level and starts again."""
+    A, Q = jnp.asarray(model.transition), jnp.asarray(model.process_cov)
+    is_lost = A[0] @ belief.cov @ A[0] + Q[0, 0] > LOST
+    place = np.arange(len(A))
+    is_trend = np.outer(place < order, place < order)
+    restarting = jnp.where(is_trend, np.diag(place == 0), A), jnp.where(is_trend, UNKNOWN * np.eye(len(A)), Q)
+    A, Q = choose(is_lost, restarting, (A, Q))
+    return replaced(model, transition=A, process_cov=Q)
+
+
+class Weights(NamedTuple):
+    """Of each sample."""
+
+    counts: Vector  # 1 if it counts in the likelihood, and else 0
+    keeps: Vector  # the share that is kept of the sums before it
+
+
+class InnovationSums(NamedTuple):
+    """The `Watch` of a member. Innovations are at unit variance."""
+
+    squares: Each
+    log_det: Each
+    latest: Float[Array, "2 *members"]  # the last two
+    products: Float[Array, "3 *members"]  # of each with those one and two before it, and with its own cube
+
+    def after(self, step: Step) -> Self:
+        (_, weights), update = step.row, take(step.updates, 0)
+        whitened = weights.counts * update.error[0] * jnp.sqrt(1 / update.variance)
+        last, before_last = self.latest
+        others = jnp.stack([last, before_last, whitened.clip(-HUGE, HUGE) ** 3])
+        return type(self)(
+            squares=weights.keeps * self.squares + whitened**2,
+            log_det=weights.keeps * self.log_det + weights.counts * jnp.log(update.variance),
+            latest=jnp.stack([whitened, last]),
+            products=weights.keeps * self.products + whitened * others,
+        )
 
 
 class Members(NamedTuple):
-    mean: Float[Array, "n kinds bandwidths"]
-    cov: Float[Array, "pairs kinds bandwidths"]  # its upper triangle, row by row
-    squares: Entry  # of the innovations, each over its variance
-    log_det: Entry
-    latest: Float[Array, "2 kinds bandwidths"]  # the last two innovations, at unit variance
-    products: Float[Array, "3 kinds bandwidths"]  # of each with those one and two before it, and with its own cube
+    """The state of the bank, as a checkpoint holds it."""
+
+    mean: Float[Array, "n *members"]
+    cov: Float[Array, "pairs *members"]  # its upper triangle, row by row
+    sums: InnovationSums
 
     @classmethod
     def start(cls, order: int) -> "Members":
@@ -41,80 +113,56 @@ class Members(NamedTuple):
         zeros = np.zeros(kinds().bandwidths.shape)
         triangle = cov[:, *np.triu_indices(order + NOISE_STATES)].T[..., None] + zeros
         mean, latest, products = (np.stack([zeros] * count) for count in (order + NOISE_STATES, 2, 3))
-        return cls(*jax.device_put((mean, triangle, zeros, zeros, latest, products)))
+        return jax.device_put(cls(mean, triangle, InnovationSums(zeros, zeros, latest, products)))  # type: ignore[arg-type]
 
     @property
     def order(self) -> int:
         return len(self.mean) - NOISE_STATES
 
-    def moments(self, member: int) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of one, by its place in the flattened table."""
-        mean, triangle = (np.reshape(np.asarray(x), (len(x), -1))[:, member] for x in (self.mean, self.cov))
-        cov = np.zeros((len(mean), len(mean)))
-        cov[np.triu_indices(len(mean))] = triangle
-        return mean, cov + np.triu(cov, 1).T
+    def one(self, place: int) -> tuple[Member, np.ndarray, np.ndarray]:
+        """The model, the mean and the covariance of the member at this place in the flattened table."""
+        table = kinds()
+        kind, bandwidth = np.unravel_index(place, table.bandwidths.shape)
+        mean, triangle = (np.asarray(moment)[:, kind, bandwidth] for moment in (self.mean, self.cov))
+        noise = table.poles[kind], table.settled_cov[kind], table.white[kind]
+        return Member(table.roughness(self.order)[kind, bandwidth], *noise), mean, triangle[_places(len(mean))]
 
 
 class Reports(NamedTuple):
     """After each sample. Of the state, only the trend."""
 
-    squares: Float[Array, "T kinds bandwidths"]
-    log_det: Float[Array, "T kinds bandwidths"]
-    left_over: Float[Array, "T kinds bandwidths"]  # the sum of the innovations' first two squared autocorrelations
-    peakedness: Float[Array, "T kinds bandwidths"]  # their kurtosis, over their number
-    means: list[Float[Array, "T kinds bandwidths"]]
-    variances: list[Float[Array, "T kinds bandwidths"]]
+    squares: Each
+    log_det: Each
+    left_over: Each  # the sum of the innovations' first two squared autocorrelations
+    peakedness: Each  # their kurtosis, over their number
+    means: list[Each]
+    variances: list[Each]
 
 
-def filtered(members: Members, rows: Matrix, counts: Vector, keeps: Vector) -> tuple[Members, Reports]:
-    """Over rows of [y, step, noise]. Each sample `counts` in the likelihood or not, and `keeps` a share of its sums."""
-    order, table = members.order, kinds()
-    states, roughness = range(len(members.mean)), table.roughness(order)
-    pairs, observed = list(combinations_with_replacement(states, 2)), (0, order, order + 2)
-    settled_cov = np.moveaxis(table.settled_cov, 0, -1)[..., None]
+def filtered(members: Members, rows: Rows, weights: Weights) -> tuple[Members, Reports]:
+    order, states, table = members.order, len(members.mean), kinds()
 
-    def step(state: tuple, row: tuple) -> tuple[tuple, Reports]:
-        (x, triangle, squares, log_det, latest, products), (y, A, Q, cosines, sines, R, counts, keep) = state, row
+    def report(step: Step) -> Reports:
+        belief, (squares, log_det, _, products) = step.filtered.belief, step.filtered.watch
+        with_last, with_before_last, with_cube = (product / squares for product in products)
+        trend = list(belief.mean[:order, 0]), list(diagonal(belief.cov)[:order])
+        return Reports(squares, log_det, with_last**2 + with_before_last**2, with_cube / squares, *trend)
 
-        def moved(v: list[Entry]) -> list[Entry]:
-            trend = [v[i] + sum(A[i, j] * v[j] for j in range(i + 1, order)) for i in range(order)]
-            parts = [(cosines[k], sines[k], v[order + 2 * k], v[order + 2 * k + 1]) for k in range(2)]
-            return trend + [entry for c, s, re, im in parts for entry in (c * re - s * im, s * re + c * im)]
+    def one(member: Member, mean: Vector, cov: Matrix, sums: InnovationSums) -> tuple[tuple, Reports]:
+        last, reports = member.run(mean, cov, rows, report, sums, weights)
+        return (last.belief.mean[:, 0], last.belief.cov, last.watch), reports
 
-        # A (P − S) Aᵀ + S, for S the settled covariance of the noise, renews it exactly.
-        def settled(i: int, j: int) -> np.ndarray | float:
-            return settled_cov[i - order, j - order] if min(i, j) >= order else 0.0
+    each_bandwidth = jax.vmap(one, (Member(0, None, None, None), -1, -1, -1), -1)
+    each_kind = jax.vmap(each_bandwidth, (0, -2, -2, -2), -2)
+    models = Member(table.roughness(order), table.poles, table.settled_cov, table.white)
+    with fusion.long_work():
+        (mean, cov, sums), reports = each_kind(models, members.mean, members.cov[_places(states)], members.sums)
+    above, beside = np.triu_indices(states)
+    return Members(mean, cov[beside, above], sums), reports  # the lower triangle is the one that the step computes
 
-        unsettled = {(i, j): entry - settled(i, j) for (i, j), entry in zip(pairs, triangle, strict=True)}
-        columns = [moved([unsettled[min(i, j), max(i, j)] for i in states]) for j in states]
-        both = [moved([column[i] for column in columns]) for i in states]
-        P = {(i, j): both[i][j] + (roughness * Q[i, j] if j < order else settled(i, j)) for i, j in pairs}
-        is_lost = P[0, 0] > LOST
-        P |= {(i, j): jnp.where(is_lost, UNKNOWN * (i == j), P[i, j]) for i, j in pairs if i < order}
-        x = [jnp.where(is_lost, x[0] * (i == 0), new) if i < order else new for i, new in enumerate(moved(x))]
 
-        seen = ~jnp.isnan(y)
-        with_y = [sum(P[min(i, j), max(i, j)] for j in observed) for i in states]
-        variance = jnp.maximum(sum(with_y[j] for j in observed), 0) + R
-        error, precision = jnp.where(seen, y - sum(x[j] for j in observed), 0), seen / variance
-        x = [x[i] + with_y[i] * precision * error for i in states]
-        P = {(i, j): P[i, j] - with_y[i] * precision * with_y[j] for i, j in pairs}
-        squares, log_det = keep * squares + counts * precision * error**2, keep * log_det + counts * jnp.log(variance)
-        whitened = counts * error * jnp.sqrt(precision)
-        products = [
-            keep * total + whitened * other
-            for total, other in zip(products, [*latest, whitened.clip(-HUGE, HUGE) ** 3], strict=True)
-        ]
-        left_over = (products[0] / squares) ** 2 + (products[1] / squares) ** 2
-        report = Reports(
-            squares, log_det, left_over, products[2] / squares / squares, x[:order], [P[i, i] for i in range(order)]
-        )
-        return (x, [P[pair] for pair in pairs], squares, log_det, [whitened, latest[0]], products), report
-
-    y, steps, noise = rows.T
-    exponents = steps[:, None, None, None] * table.poles.T[..., None]
-    cosines, sines = (jnp.exp(exponents.real) * wave(exponents.imag) for wave in (jnp.cos, jnp.sin))
-    samples = y, *integrator(order, steps), cosines, sines, noise[:, None, None] * table.white[:, None], counts, keeps
-    by_entry = tuple(list(field) if field.ndim > 2 else field for field in members)
-    after, reports = scan(step, by_entry, samples)
-    return Members(*map(jnp.asarray, after)), reports
+def _places(size: int) -> np.ndarray:
+    """Of each entry of a symmetric matrix, in its upper triangle."""
+    places = np.zeros((size, size), int)
+    places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(places, places.T)

@@ -11,6 +11,8 @@ import numpy as np
 from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SLOW_AND_LARGE, LowPass
 
 BANDWIDTHS = 16
+NOISE_STATES = 4  # two rotations
+ROUGH, SMOOTH = np.geomspace(0.05, 1.9, BANDWIDTHS), np.geomspace(2.5, 4000, BANDWIDTHS)  # in typical steps
 NOMINAL_SAMPLES = 1000  # at which the price of a filter is taken
 
 # Poles, damping, the white share of the variance, and memories in typical steps.
@@ -48,7 +50,7 @@ class Kinds(NamedTuple):
 
 @cache
 def kinds() -> Kinds:
-    rows = [_white(np.geomspace(0.05, 1.9, BANDWIDTHS)), _white(np.geomspace(2.5, 4000, BANDWIDTHS))]
+    rows = [_white(ROUGH), _white(SMOOTH)]
     for table in (FILTERS, WAVES):
         for poles, damping, white, memories in table:
             shapes = [LowPass(poles, np.log(memory), np.log(damping)) for memory in memories]
@@ -57,20 +59,20 @@ def kinds() -> Kinds:
 
 
 def _white(bandwidths: np.ndarray) -> tuple:
-    return -np.ones(2, complex), np.zeros((4, 4)), 1.0, bandwidths, 1.0, 0.0, 0.0, np.inf, False
+    return -np.ones(2, complex), np.zeros((NOISE_STATES,) * 2), 1.0, bandwidths, 1.0, 0.0, 0.0, np.inf, False
 
 
 def _coloured(shape: LowPass, white: float, *, is_noise: bool) -> tuple:
     poles, cov = shape.modes
-    correlations = (1 - white) * shape.correlation(np.arange(1, 1000))
+    correlations = (1 - white) * shape.correlation(np.arange(1, NOMINAL_SAMPLES))
     slowness = shape.log_memory - np.log(LONGEST_MEMORY[shape.poles])
     floor = np.log(white / (1 - white)) - FREE_FLOOR
     price = shape.price(slowness, floor, NOMINAL_SAMPLES) if is_noise else np.log(NOMINAL_SAMPLES)
     return (
         np.append(poles, [-1] * (2 - len(poles))),
-        (1 - white) * np.pad(cov, (0, 4 - len(cov))),
+        (1 - white) * np.pad(cov, (0, NOISE_STATES - len(cov))),
         white,
-        np.geomspace(2.5, 4000, BANDWIDTHS),
+        SMOOTH,
         1 + 2 * correlations.sum(),
         correlations[0],
         price,

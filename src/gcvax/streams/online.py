@@ -17,7 +17,7 @@ from gcvax.streams import archive, schema
 from gcvax.streams.calibration import Calibration
 from gcvax.streams.estimates import Best, Estimate, Moments, Units, joined
 from gcvax.streams.noise_bank import NoiseBank
-from gcvax.streams.stream_state import Banks, Builder, StreamState, filtered, in_fixed_chunks, smoothed
+from gcvax.streams.stream_state import SHORT_CHUNK, Banks, Builder, StreamState, filtered, in_fixed_chunks, smoothed
 from gcvax.tuning.criteria import CRITERIA
 from gcvax.tuning.grid import Grid
 from gcvax.tuning.grid_filters import GridFilters
@@ -151,7 +151,7 @@ class Online(ABC):
         if not self._lag:
             return Moments(estimate.mean, estimate.std)
         if not self.ready or now.taken <= self._lag:
-            return Moments(np.nan * estimate.mean, np.nan * estimate.std)
+            return Moments(np.full_like(estimate.mean, np.nan), np.full_like(estimate.std, np.nan))
         rows, size = self._scaled(now.recent, now.calibration), size_class(len(now.recent) + 1)
         y, features = padded(rows[:, 0], size, np.nan), padded(rows[:, 1:], size, self._idle())
         at, method = len(rows) - 1 - self._lag, self._smoother(now.recent, now.calibration)
@@ -241,7 +241,7 @@ class Online(ABC):
             earlier, recent = filters, recent[:0]
         else:
             recent = np.concatenate([recent, rows])
-            spare = (len(recent) - self._lag - self._extra - 1) // 32 * 32
+            spare = (len(recent) - self._lag - self._extra - 1) // SHORT_CHUNK * SHORT_CHUNK
             if spare > 0 and not calibration.is_open:
                 earlier, _ = self._run(earlier, recent[:spare], calibration)
                 recent = recent[spare:]

@@ -7,41 +7,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gcvax.compilation.program import Program
-from gcvax.filters.recursion.step import restarted
 from gcvax.inputs.arrays import is_pandas, numbers
 from gcvax.inputs.clock import Clock, Times, checked_unit
 from gcvax.models.discretisation import integrator
-from gcvax.models.model import Model
 from gcvax.models.process import HIGHEST_ORDER
-from gcvax.models.timelines import polynomial_sample
 from gcvax.numerics.checks import checked_count, require
-from gcvax.numerics.linalg import Scalar, Vector
-from gcvax.numerics.loop import each
 from gcvax.numerics.settings import on_host
-from gcvax.numerics.trees import replaced
 from gcvax.streams import outlier_warnings
-from gcvax.streams.calibration import Calibration
-from gcvax.streams.estimates import Best, Estimate, Moments, Units, joined, part_of
+from gcvax.streams.estimates import Best, Estimate, Moments, joined, part_of
 from gcvax.streams.fixed_lag import MOST_LAGGED, lagged_by_member, may_lag_together
 from gcvax.streams.missing_codes import codes_among
-from gcvax.streams.noise_bank import NoiseBank
 from gcvax.streams.noise_kinds import kinds
-from gcvax.streams.online import LARGEST_VALUE, Online
+from gcvax.streams.online import LARGEST_VALUE
 from gcvax.streams.robust import GatedRun
 from gcvax.streams.schema import Arrays
-from gcvax.streams.stream_state import Banks, Builder, StreamState, in_fixed_chunks
+from gcvax.streams.spline_filters import BLANK, LONG_GAP, SplineFilters
+from gcvax.streams.spline_rows import Memory, Samples, checked_samples
+from gcvax.streams.stream_state import StreamState
 from gcvax.streams.stuck_sensor import Repeats
 from gcvax.streams.validation_gate import Gate
-from gcvax.tuning.grid_filters import GridFilters
 
-# The grid's smoothing widths, in typical steps: from interpolation to ten million samples.
-NARROWEST, WIDEST, POINTS = 0.05, 1e7, 128
 MOST_POINTS = 10_000
-LONG_GAP = {1: np.inf, 2: 1e6, 3: 100, 4: 16}  # in typical steps, by order
 
 
-class OnlineSpline(Online):
+class OnlineSpline(SplineFilters):
     """The smoothing spline of all samples so far at its newest time, at a constant cost per sample.
 
     Args:
@@ -84,7 +73,7 @@ class OnlineSpline(Online):
         robust: bool = False,
         correlation: bool | None = None,
     ) -> None:
-        self._order = checked_count("order", order, 1, HIGHEST_ORDER)
+        order = checked_count("order", order, 1, HIGHEST_ORDER)
         if gammas is not None:
             gammas = np.sort(numbers("gammas", gammas).ravel())
             require(
@@ -92,7 +81,7 @@ class OnlineSpline(Online):
                 f"gammas takes 1 to {MOST_POINTS:,} positive values.",
             )
             gammas = gammas.tolist()
-        settings = {"order": self._order, "gammas": gammas, "criterion": criterion, "forgetting": forgetting}
+        settings = {"order": order, "gammas": gammas, "criterion": criterion, "forgetting": forgetting}
         settings |= {
             "lag": checked_count("lag", lag, 0),
             "time_unit": checked_unit(time_unit),
@@ -100,8 +89,7 @@ class OnlineSpline(Online):
             "correlation": _checked_correlation(correlation, has_gammas=gammas is not None),
         }
         self._warned_of: tuple[str, ...] = ()
-        # The features are the step and the noise; the memory is the last time and the first value.
-        super().__init__(settings, np.arange(2), np.full(2, np.nan))
+        super().__init__(settings)
 
     def update(self, t: Times, y: ArrayLike, weights: ArrayLike | None = None) -> Estimate:
         """Take one sample or a chunk, and return the estimate after each. NaN is a missing value.
@@ -110,34 +98,20 @@ class OnlineSpline(Online):
             ValueError: If a sample is out of order, infinite or of the wrong shape. Then none is taken.
         """
         clock = self.clock_for(t)
-        t, y, weights = clock(t), numbers("y", y), numbers("weights", 1 if weights is None else weights)
-        if t.ndim > 1 or y.shape != t.shape or weights.shape not in ((), t.shape):
-            raise ValueError(
-                f"t, y and weights must be numbers or 1-D arrays alike, but t is {t.shape} and y {y.shape}."
-            )
-        if not t.size:
+        given, shape = checked_samples(clock, t, y, weights, self.time)
+        if not given.times.size:
             return self._no_estimates()
-        require(weights >= 0, "A weight is negative or NaN. Zero drops a sample.")
-        times, values = t.ravel(), np.where(weights > 0, y, np.nan).ravel()
-        noise, last = 1 / np.where(weights > 0, weights, 1), self.time
-        if (early := times < np.concatenate([[last], times[:-1]])).any():
-            k = early.argmax()
-            now, before = clock.times(np.array([times[k], times[k - 1] if k else last]))
-            raise ValueError(f"The time {now} comes before {before}. A stream must be in order of time.")
-        is_code, readings = self._codes_among(values)
-        y = np.where(is_code, np.nan, values)
-        if self._settings["robust"]:
-            estimate = self._take_robustly(np.stack([times, y, np.broadcast_to(noise, y.shape)]), single=not t.ndim)
-            is_wild = np.ravel(estimate.wild)
-        else:
-            estimate, is_wild = self._take_and_watch(times, y, noise, single=not t.ndim)
-        repeats, is_stuck = self._repeats().after(np.where(is_wild, np.nan, y))
+        is_code, readings = self._codes_among(given.y)
+        samples = given._replace(y=np.where(is_code, np.nan, given.y))
+        take = self._take_robustly if self._settings["robust"] else self._take_and_watch
+        estimate, is_wild = take(samples, single=not shape)
+        repeats, is_stuck = self._repeats().after(np.where(is_wild, np.nan, samples.y))
         self.notes |= {"clock": vars(clock), "readings": readings, "repeats": repeats._asdict()}
         is_flagged = is_wild | is_code
         if not self._settings["robust"] and is_flagged.any():
-            self._warn_of(outlier_warnings.CODE, is_code, values)
-            self._warn_of(outlier_warnings.SPOILER, is_wild & ~is_code, values)
-        flags = {"wild": is_flagged.reshape(t.shape)[()], "stuck": is_stuck.reshape(t.shape)[()]}
+            self._warn_of(outlier_warnings.CODE, is_code, given.y)
+            self._warn_of(outlier_warnings.SPOILER, is_wild & ~is_code, given.y)
+        flags = {"wild": is_flagged.reshape(shape)[()], "stuck": is_stuck.reshape(shape)[()]}
         return Estimate(**vars(estimate) | flags)
 
     def update_with_lags(self, t: Times, y: np.ndarray) -> tuple[Estimate, Moments]:
@@ -168,7 +142,7 @@ class OnlineSpline(Online):
     @property
     def time(self) -> float:
         """The newest time; for dates, in `time_unit`s since the first. NaN before any sample."""
-        return float(self._progress.memory[0])
+        return float(Memory(*self._progress.memory).time)
 
     @property
     def gamma(self) -> float:
@@ -206,7 +180,7 @@ class OnlineSpline(Online):
     @property
     def lagged(self) -> Moments:
         """The smoothed state `lag` samples before the last; NaN until there is one."""
-        if self._best().member >= 0 and 0 < self._lag < self.count:
+        if self._best().is_coloured and 0 < self._lag < self.count:
             return Moments(*self._lagged_for(self._progress.best[None])[:, 0])
         mean, std = super().lagged
         return Moments(mean - self._steps_since(np.array([self.count]))[0], std)
@@ -241,23 +215,12 @@ class OnlineSpline(Online):
     def _steps_since(self, counts: np.ndarray) -> np.ndarray:
         return np.outer(self._gate().steps_since(counts, self._lag), np.arange(self._order) == 0)
 
-    def _take_plainly(self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool = False) -> Estimate:
-        last, level = self._progress.memory
-        features = np.empty((len(times), 2))
-        features[0, 0] = times[0] - last if self.count else 0
-        features[1:, 0], features[:, 1] = times[1:] - times[:-1], noise
-        level = y[np.argmin(np.isnan(y))] if np.isnan(level) else level
-        return self._take(y - level, features, np.array([times[-1], level]), single=single)
-
-    def _take_and_watch(
-        self, times: np.ndarray, y: np.ndarray, noise: np.ndarray, *, single: bool
-    ) -> tuple[Estimate, np.ndarray]:
+    def _take_and_watch(self, samples: Samples, *, single: bool) -> tuple[Estimate, np.ndarray]:
         """With whether each sample is wild."""
-        count, before = self.count, self._best().gcv / self._scale(self._progress.calibration)[1]
-        estimate = self._take_plainly(times, y, noise, single=single)
-        return estimate, outlier_warnings.spoilers(
-            before, estimate, y, count, is_coloured=bool(self._settings["correlation"])
-        )
+        count, (_, typical_noise) = self.count, self._scale(self._progress.calibration)
+        score, is_coloured = self._best().gcv / typical_noise, bool(self._settings["correlation"])
+        estimate = self._take_samples(samples, single=single)
+        return estimate, outlier_warnings.spoilers(score, estimate, samples.y, count, is_coloured=is_coloured)
 
     def _codes_among(self, y: np.ndarray) -> tuple[np.ndarray, list[float]]:
         if self._settings["correlation"] is False and not self._settings["robust"]:  # the paper's filter takes all
@@ -270,19 +233,20 @@ class OnlineSpline(Online):
             self._warned_of, k = (*self._warned_of, finding), flags.argmax()
             outlier_warnings.warn(finding, y[k], sample=self.count - len(y) + k + 1)
 
-    def _take_robustly(self, samples: np.ndarray, *, single: bool) -> Estimate:
-        def taken(start: StreamState, samples: np.ndarray) -> tuple[StreamState, Estimate]:
+    def _take_robustly(self, samples: Samples, *, single: bool) -> tuple[Estimate, np.ndarray]:
+        """With whether each sample is wild, and was set aside."""
+
+        def taken(start: StreamState, samples: Samples) -> tuple[StreamState, Estimate]:
             self._progress = start
-            estimate = self._take_plainly(*samples)
+            estimate = self._take_samples(samples)
             return self._progress, estimate
 
-        require(
-            ~(abs(samples) > LARGEST_VALUE), f"A value above {LARGEST_VALUE:g} would overflow the sums. Leave it out."
-        )
-        gated = GatedRun(taken, on_host(partial(self._fresh, np.full(2, np.nan))), self._lag + MOST_LAGGED)
+        is_too_large = np.abs(samples) > LARGEST_VALUE
+        require(~is_too_large, f"A value above {LARGEST_VALUE:g} would overflow the sums. Leave it out.")
+        gated = GatedRun(taken, on_host(partial(self._fresh, BLANK)), self._lag + MOST_LAGGED)
         self._progress, gate, estimate = gated.run(self._progress, self._gate(), self.estimate, samples)
         self.notes["gate"] = gate._asdict()
-        return part_of(estimate, 0) if single else estimate
+        return part_of(estimate, 0) if single else estimate, estimate.wild
 
     def _gate(self) -> Gate:
         return Gate(**self.notes["gate"]) if "gate" in self.notes else Gate.new()
@@ -290,63 +254,8 @@ class OnlineSpline(Online):
     def _repeats(self) -> Repeats:
         return Repeats(**self.notes.get("repeats", {}))
 
-    def _noise_bank(self) -> NoiseBank | None:
-        correlation = self._settings["correlation"]
-        return None if correlation is False else NoiseBank.start(self._order, is_forced=bool(correlation))
-
-    def _default_grid(self) -> dict[str, np.ndarray]:
-        given = self._settings["gammas"]
-        return {
-            "gamma": np.geomspace(NARROWEST, WIDEST, POINTS) ** (2 * self._order) if given is None else np.array(given)
-        }
-
-    def _builder(self) -> Builder:
-        return Builder(_sample, (self._order,))
-
-    def _scale(self, calibration: Calibration) -> np.ndarray:
-        return calibration.scale if self._settings["gammas"] is None else np.ones(2)
-
-    def _long_gaps(self, rows: np.ndarray, calibration: Calibration) -> np.ndarray:
-        """The rows that follow a gap that would cost the covariance form over six digits."""
-        return np.flatnonzero(rows[:, 1] > LONG_GAP[self._order] * calibration.scale[0])
-
-    def _run(self, filters: Banks, rows: np.ndarray, calibration: Calibration) -> tuple[Banks, np.ndarray]:
-        gaps, scaled = self._long_gaps(rows, calibration), self._scaled(rows, calibration)
-        if not gaps.size:
-            return in_fixed_chunks(filters, scaled)
-        bests = []
-        for k, part in enumerate(np.split(scaled, gaps)):
-            if k:
-                # Cross the gap with no value, start afresh there, and take the value with no further step.
-                filters, _ = in_fixed_chunks(filters, part[:1] * [np.nan, 1, 1])
-                filters, part[0, 1] = filters._replace(grid=_restarted(filters.grid)), 0
-            if len(part):
-                filters, best = in_fixed_chunks(filters, part)
-                bests.append(best)
-        return filters, np.concatenate(bests)
-
-    def _smoother(self, rows: np.ndarray, calibration: Calibration) -> str:
-        return "information" if self._long_gaps(rows, calibration).size else "rts"
-
-    def _idle(self) -> np.ndarray:
-        return np.array([0.0, 1.0])
-
-    def _units(self, scale: np.ndarray, memory: np.ndarray) -> Units:
-        (step, noise), (_, level) = scale, memory
-        powers, gamma = np.arange(self._order), step ** (2 * self._order - 1) / noise
-        return Units({"gamma": gamma}, state=step**-powers, variance=1 / noise, level=level * (powers == 0))
-
 
 def _checked_correlation(correlation: bool | None, *, has_gammas: bool) -> bool | None:
     require(correlation in (None, True, False), "correlation must be None, True or False.")
     require(not (correlation and has_gammas), "gammas are for white noise. Leave them out, or correlation.")
     return None if correlation is None and not has_gammas else bool(correlation)
-
-
-@Program
-def _restarted(filters: GridFilters) -> GridFilters:
-    return replaced(filters, state=each(lambda point: restarted(*point), (filters.state, filters.own["gamma"])))
-
-
-def _sample(order: int, params: dict, row: Vector) -> tuple[Model, Scalar]:
-    return polynomial_sample(order)(None, (row[0], row[1])), params["gamma"]

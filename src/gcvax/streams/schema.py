@@ -11,7 +11,8 @@ from jaxtyping import PyTree
 from gcvax.numerics.checks import require
 from gcvax.numerics.trees import replaced
 from gcvax.streams.estimates import Best
-from gcvax.streams.noise_filters import NOISE_STATES, Members
+from gcvax.streams.noise_filters import Members
+from gcvax.streams.noise_kinds import NOISE_STATES
 from gcvax.streams.stream_state import Banks, StreamState
 from gcvax.tuning.grid_filters import LAST_POSITION
 
@@ -36,14 +37,14 @@ FILTERS = {
     "sums.quadratic": "state.sums.quadratic",
     "sums.log_det": "state.sums.log_det",
 }
-# From version 3 on, of a spline that looks for correlated noise. The members' last two axes follow `kinds.py`.
+# From version 3 on, of a spline that looks for correlated noise. The members' last two axes follow `noise_kinds.py`.
 NOISE = {
     "noise.mean": "members.mean",
     "noise.cov": "members.cov",
-    "noise.squares": "members.squares",
-    "noise.log_det": "members.log_det",
-    "noise.latest": "members.latest",
-    "noise.products": "members.products",
+    "noise.squares": "members.sums.squares",
+    "noise.log_det": "members.sums.log_det",
+    "noise.latest": "members.sums.latest",
+    "noise.products": "members.sums.products",
     "noise.tally.unspent": "tally.unspent",
     "noise.tally.samples": "tally.samples",
     "noise.tally.mean": "tally.mean",

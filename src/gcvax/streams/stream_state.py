@@ -17,8 +17,10 @@ from gcvax.numerics.linalg import Matrix, Vector
 from gcvax.numerics.trees import replaced, take
 from gcvax.smoothers.drivers import SMOOTHERS
 from gcvax.streams.calibration import Calibration
+from gcvax.streams.estimates import NO_MEMBER, Best
 from gcvax.streams.noise_bank import NoiseBank, Verdict
 from gcvax.streams.noise_kinds import kinds
+from gcvax.streams.spline_rows import Rows
 from gcvax.tuning.grid_filters import Choice, GridFilters
 
 SHORT_CHUNK = 32  # rows
@@ -77,33 +79,33 @@ def _after(banks: Banks, rows: Matrix) -> tuple[Banks, Matrix]:
     samples = rows[:, :1], rows[:, 1:]
     if banks.noise is None:
         grid, choice = banks.grid.run(samples)
-        return Banks(grid), jnp.column_stack(_columns(grid, choice))
-    noise, verdict = banks.noise.run(rows, banks.grid.share)
+        return Banks(grid), _best(grid, choice).packed()
+    noise, verdict = banks.noise.run(Rows.of(rows), banks.grid.share)
     order = banks.grid.plan.states
     verdict = verdict._replace(mean=verdict.mean[:, :order], variance=verdict.variance[:, :order])
     log_gammas = 2 * order * jnp.log(kinds().bandwidths.ravel())[verdict.member]
     nearest = abs(log_gammas[:, None] - jnp.log(banks.grid.own["gamma"])).argmin(1)
     grid, choice = banks.grid.run_choosing(samples, jnp.where(verdict.is_coloured, nearest, -1))
-    return Banks(grid, noise), jnp.column_stack(_judged(_columns(grid, choice), choice.params["gamma"], verdict))
+    return Banks(grid, noise), _judged(_best(grid, choice), choice.params["gamma"], verdict).packed()
 
 
-def _columns(filters: GridFilters, choice: Choice) -> list[Array]:
+def _best(filters: GridFilters, choice: Choice) -> Best:
     scores, unknowns = choice.scores, filters.state.start.problem.pivots.shape[1]
     window = jnp.inf if filters.share is None else 0.99 / filters.share
     # With one sample to spare, every grid point has the same score.
     ready = (scores.samples > jnp.minimum(unknowns + 1.5, window)) & jnp.isfinite(choice.score)
     noise_var, variance = scores.noise_var.clip(0), choice.variance.clip(0)
-    return [choice.index, ready, choice.at_edge, scores.gcv, scores.dof, noise_var, choice.mean, variance]
+    return Best(choice.index, ready, choice.at_edge, scores.gcv, scores.dof, noise_var, choice.mean, variance)
 
 
-def _judged(columns: list[Array], gamma: Vector, verdict: Verdict) -> list[Array]:
+def _judged(best: Best, gamma: Vector, verdict: Verdict) -> Best:
     """In coloured noise the estimate is the noise bank's. In white noise it stays, and that bank measures its error."""
-    *scores, noise_var, mean, variance = columns
-    noise_var = jnp.where(verdict.is_coloured, verdict.noise_var, noise_var)
-    mean = jnp.where(verdict.is_coloured[:, None], verdict.mean, mean)
+    noise_var = jnp.where(verdict.is_coloured, verdict.noise_var, best.noise_var)
+    mean = jnp.where(verdict.is_coloured[:, None], verdict.mean, best.mean)
     measured = (verdict.variance + (mean - verdict.mean) ** 2) * (gamma / noise_var)[:, None]
-    variance = jnp.where(jnp.isfinite(measured) & (measured > 0), measured, variance)
-    return [*scores, noise_var, mean, variance, jnp.where(verdict.is_coloured, verdict.member, -1)]
+    variance = jnp.where(jnp.isfinite(measured) & (measured > 0), measured, best.variance)
+    member = jnp.where(verdict.is_coloured, verdict.member, NO_MEMBER)
+    return best._replace(noise_var=noise_var, mean=mean, variance=variance, member=member)
 
 
 @Program

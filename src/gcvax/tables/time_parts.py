@@ -94,7 +94,7 @@ def day_of_the_year_among(parts: Mapping[int, np.ndarray]) -> int | None:
     numbers = {k: part for k, part in parts.items() if part.dtype.kind == "f" and not np.isnan(part).all()}
     if len(numbers) < 4 or (year := next(filter(_are_years, numbers.values()), None)) is None:
         return None
-    new_years, _ = calendar("day of the year", [year, 0 * year + 1])
+    new_years, _ = calendar("day of the year", [year, np.ones_like(year)])
     for first, second in pairwise(numbers):
         for month, day in ((first, second), (second, first)):
             if np.nanmax(numbers[month]) <= 12 and np.nanmax(numbers[day]) <= 31 and np.nanmin(numbers[month]) >= 1:
@@ -110,7 +110,7 @@ def _week_starts(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
     """Week 1 holds the 4th of January, as in ISO 8601. Health records number their weeks from that week's Sunday."""
 
     def first_days(years: np.ndarray, weekday: int) -> np.ndarray:
-        fourths, _ = calendar("day of the year", [years, 0 * years + 4])
+        fourths, _ = calendar("day of the year", [years, np.full_like(years, 4)])
         return fourths - (fourths - np.datetime64("1970-01-04") - weekday) % np.timedelta64(7, "D")
 
     into_the_year = (7 * (weeks - 1)).astype("m8[D]")

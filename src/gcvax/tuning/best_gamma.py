@@ -13,13 +13,15 @@ from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal
-from gcvax.numerics.loop import iterate, scan
+from gcvax.numerics.loop import scan
 from gcvax.numerics.settings import pure
+from gcvax.numerics.trees import take
 from gcvax.tuning.criteria import SEARCHED, objective_of
 from gcvax.tuning.curvature import as_minimum
+from gcvax.tuning.scalar_search import NODES, RIVALS, Values, minima
 
-# A criterion changes over about two decades of γ, so a grid this fine misses no minimum.
-POINTS, MOST_DECADES = 48, 70
+POINTS = RIVALS * NODES  # of the grid: as many as in each later pass
+MOST_DECADES = 70
 
 
 @pure
@@ -51,39 +53,22 @@ def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
     def objective(log_gamma: Vector, model: Model, y: Array) -> Vector:
         return objective_of(criterion, drivers.score(model, y, jnp.exp(log_gamma), method=method))
 
-    def closer(_: Array, last: tuple) -> tuple:
-        grid = jnp.linspace(last[0][0], last[0][1], POINTS)
-        values = objective(grid, *held)
-        middle, spacing, bend, shift, floor = _parabolas(grid, values)
-        i = jnp.argmin(floor)
-        is_inside = floor[i] <= values.min()
-        best = jnp.where(is_inside, middle[i] + spacing * shift[i], grid[values.argmin()])
-        bend_there = jnp.interp(best, middle, bend)
-        bend_there = jnp.where(jnp.isfinite(bend_there) & (bend_there > 0), bend_there, bend[i])
-        inverse = jnp.where(is_inside, spacing**2 / bend_there, 0)
-        bracket = jnp.stack([best - spacing, best + spacing]).clip(*whole)
-        return bracket, jnp.where(jnp.isfinite(values.min()), best, jnp.nan), inverse
+    def values_at(points: Array, _: Array | None = None) -> Values:
+        return Values(objective(points.ravel(), *held).reshape(points.shape))
 
     held = lax.stop_gradient((model, y))
-    whole, zero = _log_range(*held, criterion), jnp.zeros((), y.dtype)
-    # In float32 a third grid would be so fine that rounding hides its curvature.
-    _, best, inverse = iterate(3 if y.dtype == jnp.float64 else 2, closer, (whole, zero, zero))
+    low, high = _log_range(*held, criterion)
+    grid = jnp.linspace(low, high, POINTS)
+    best = take(minima(values_at, grid, values_at(grid[None])), (0, 0))
+    start = jnp.where(jnp.isfinite(best.values.score), best.at, jnp.nan)
+    inverse = jnp.where(best.curvature > 0, 1 / best.curvature, 0)
     x, _ = as_minimum(
-        lambda x, *operands: objective(x[0], *operands), best[None], zero, inverse[None, None], (model, y)
+        lambda x, *operands: objective(x[0], *operands), start[None], best.values.score, inverse[None, None], (model, y)
     )
     return jnp.exp(x[0])
 
 
-def _parabolas(grid: Vector, values: Vector) -> tuple[Vector, Scalar, Vector, Vector, Vector]:
-    """For each inner point: the spacing, the second difference, and where and how low the minimum of a dip is."""
-    before, at, after = values[:-2], values[1:-1], values[2:]
-    bend = before - 2 * at + after
-    is_dip = (at <= before) & (at <= after) & (bend > 0) & jnp.isfinite(bend)
-    shift = (before - after) / (2 * bend)
-    return grid[1:-1], grid[1] - grid[0], bend, shift, jnp.where(is_dip, at - bend * shift**2 / 2, jnp.inf)
-
-
-def _log_range(model: Model, y: Array, criterion: str) -> Vector:
+def _log_range(model: Model, y: Array, criterion: str) -> tuple[Scalar, Scalar]:
     """From far below the variance that the signal gains in a step, to far above what it gains over the whole series."""
 
     def step(P: Matrix, row: object) -> tuple[Matrix, Vector]:
@@ -101,4 +86,4 @@ def _log_range(model: Model, y: Array, criterion: str) -> Vector:
     if criterion == "log_likelihood":  # γ is then in the units of the samples
         ends = jnp.stack([jnp.fmin(ends[0], jnp.nanvar(y)), jnp.fmax(ends[1], jnp.nanmean(y**2))])
     low, high = jnp.log(jnp.nan_to_num(ends, nan=1.0)) + jnp.log(jnp.array([precision.eps**0.5, 100 * len(y)], y.dtype))
-    return jnp.stack([low, jnp.minimum(high, low + MOST_DECADES * math.log(10))])
+    return low, jnp.minimum(high, low + MOST_DECADES * math.log(10))

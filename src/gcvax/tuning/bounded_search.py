@@ -1,6 +1,7 @@
-"""How the estimators minimise: the best point of a grid, then the descent of `tune` within bounds."""
+"""The search for a vector as estimators use it: a start from a grid, then the descent of `tune` within bounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -12,10 +13,21 @@ MOST_STEPS = 100
 LEVEL = 1e-5  # a slope of a score's logarithm at which the rest of the way gains nothing that shows in a fit
 
 
-def best_of(value: Callable, grid: Sequence[PyTree]) -> PyTree:
-    """The point of the grid with the lowest value."""
-    values = np.array([value(point) for point in grid])
-    return grid[int(np.where(np.isnan(values), np.inf, values).argmin())]
+def lowest_on_grid(
+    value: Callable[[int, int], float], rows: int, columns: int, first: int | None = None
+) -> tuple[int, int]:
+    """The row and the column. In each row it goes downhill from the best column before, or from the `first`."""
+
+    @cache
+    def height(row: int, column: int) -> float:
+        return float(np.nan_to_num(value(row, column), nan=np.inf)) if 0 <= column < columns else np.inf
+
+    column, ends = min(range(columns), key=partial(height, 0)) if first is None else first, []
+    for row in range(rows):
+        while (lower := min(column, column - 1, column + 1, key=partial(height, row))) != column:
+            column = lower
+        ends.append((row, column))
+    return min(ends, key=lambda end: height(*end))
 
 
 def descended(value_and_gradient: Callable, start: PyTree, low: float, high: float) -> PyTree:
@@ -32,9 +44,9 @@ def descended(value_and_gradient: Callable, start: PyTree, low: float, high: flo
         return Point(x, np.float64(value), np.where((low <= x) & (x <= high), _ravel(gradient), 0))
 
     first = _ravel(start)
-    blank, is_plain = Descent.blank(first, MOST_STEPS, 0), np.zeros(len(first), bool)
+    blank, is_undeclared = Descent.blank(first, MOST_STEPS, 0), np.zeros(len(first), bool)
     with np.errstate(all="ignore"):
-        descent = by_bfgs(point_at, is_plain, blank, first, np.ones_like(first), lambda best: best.slope() < LEVEL)
+        descent = by_bfgs(point_at, is_undeclared, blank, first, np.ones_like(first), lambda best: best.slope() < LEVEL)
     return unravel(descent.best.at.clip(low, high))
 
 

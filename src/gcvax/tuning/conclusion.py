@@ -68,13 +68,13 @@ class _Figures(NamedTuple):
 def _figures(criterion: str | OwnCriterion, ending: Ending) -> _Figures:
     least, unit, sums = ending.least, ending.unit, ending.sums
     if sums is None or criterion == "log_likelihood":
-        return _Figures(-unit * least, unit, 0 * unit)
+        return _Figures(-unit * least, unit, jnp.zeros_like(unit))
     if criterion == "gcv":
         return _Figures(jnp.nan * unit, jnp.nan * unit, sums.scores().dof / sums.samples)
     if criterion == "likelihood":  # a diffuse state that no sample sees costs no sample
         samples, free = lax.stop_gradient((sums.samples, sums.free))
-        return _Figures(-(samples * math.log(2 * math.pi) + free * (least + 1)) / 2, free / 2, 0 * unit)
-    return _Figures(sums.scores().log_likelihood, unit, 0 * unit)
+        return _Figures(-(samples * math.log(2 * math.pi) + free * (least + 1)) / 2, free / 2, jnp.zeros_like(unit))
+    return _Figures(sums.scores().log_likelihood, unit, jnp.zeros_like(unit))
 
 
 def _errors(space: Space, x: Vector, curvature: Curvature, nats: Scalar) -> tuple[Vector, Matrix]:

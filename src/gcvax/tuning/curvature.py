@@ -30,7 +30,7 @@ class Curvature(NamedTuple):
     @classmethod
     def unknown(cls, x: Vector) -> "Curvature":
         xp = library(x)
-        return cls(xp.diag(0 * x), xp.zeros(len(x), bool))
+        return cls(xp.diag(xp.zeros_like(x)), xp.zeros(len(x), bool))
 
     @classmethod
     def at(cls, point_at: Callable, minimum: Point, units: Vector, declared: np.ndarray, weight: Scalar) -> "Curvature":

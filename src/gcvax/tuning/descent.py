@@ -93,17 +93,22 @@ class _Search(NamedTuple):
 
 
 def by_bfgs(
-    point_at: Callable, is_plain: np.ndarray, blank: Descent, start: Either, first_units: Either, has_joined: Callable
+    point_at: Callable,
+    is_undeclared: np.ndarray,
+    blank: Descent,
+    start: Either,
+    first_units: Either,
+    has_joined: Callable,
 ) -> Descent:
     """Each turn of the loop takes one gradient, the start's included, so that it is compiled once and batches well.
 
-    The unit of a plain coordinate grows with the way that it has come.
+    The unit of an undeclared coordinate grows with the way that it has come.
     """
 
     def turn(descent: Descent, search: _Search) -> tuple[Descent, _Search]:
         old, is_first = descent.best, descent.steps < 0
         new = point_at(old.at + search.step)
-        units, expected = xp.maximum(first_units, is_plain * abs(new.at - start)), old.gradient @ search.step
+        units, expected = xp.maximum(first_units, is_undeclared * abs(new.at - start)), old.gradient @ search.step
         is_finite = ~xp.isnan(new.slope())
         # Near the minimum the value is lost in rounding, and a smaller gradient has to decide.
         is_level = (new.value <= old.value + rounding) & (new.slope(units) < old.slope(units) / 2)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
+from gcvax import fusion
 from gcvax.compilation.program import Program, program
 from gcvax.filters import methods
 from gcvax.filters.likelihood.rank_deficient import sums_of
@@ -32,6 +33,7 @@ from gcvax.tuning.grid import Grid, built, split_by_dependence
 
 # A run holds every filter's results for at most this many samples, or this many numbers.
 CHUNK, CHUNK_NUMBERS = 2048, 2**24
+LONG_WORK = 2**25  # steps of a filter, which at 5 to 8 states repay the 4 to 10 s of compiling them entry by entry
 LAST_POSITION = 2**30  # where the count stops, so as not to overflow. No model has that many rows
 
 
@@ -77,6 +79,7 @@ class Plan(NamedTuple):
     length: int | None
     states: int
     siblings: int  # consecutive points that differ only in γ, and share the products of a first block
+    is_long_work: bool = False
 
 
 class GridFilters(eqx.Module):
@@ -136,7 +139,7 @@ class GridFilters(eqx.Module):
         in_one = plan.mesh is not None or plan.method == "blocked" or self.grid.size * count < WORTH_A_THREAD
         if in_one or not is_concrete(self, samples):
             return _run(self, samples, size, fresh)
-        filters, choices = self, []
+        filters, choices, plan = self, [], plan._replace(is_long_work=self.grid.size * count >= LONG_WORK)
         for start in range(0, count, size):
             chunk = take(samples, slice(start, start + size))
             blocks = across_cores(partial(_filters, plan, False), *_operands(filters, chunk), samples=len(chunk[0]))
@@ -225,7 +228,8 @@ def _filters(plan: Plan, fresh: bool, points: PyTree, common: PyTree) -> PyTree:
     def function(points: PyTree, common: PyTree) -> PyTree:
         one = partial(_point, plan, fresh, common=common)
         if plan.siblings == 1:
-            return jax.vmap(one)(points)
+            with fusion.long_work(plan.is_long_work):
+                return jax.vmap(one)(points)
 
         def family(_: None, points: PyTree) -> tuple[None, PyTree]:
             (model, gammas), *carried = points

@@ -113,9 +113,9 @@ def _refined(
     Plain coordinates then get a shake and another descent, for as long as that gains. Their end may be a saddle, as
     zero is for loadings, or may only have seemed level in the units of a distant start.
     """
-    xp, groups, is_plain = library(starts), space.plain_groups(MOST_CURVED), ~space.flags()
-    shakes = MOST_SHAKES * bool(plan.persists and is_plain.any())
-    nudges = SHAKE * is_plain * np.random.default_rng(0).uniform(-1, 1, len(is_plain))
+    xp, groups, is_undeclared = library(starts), space.undeclared_groups(MOST_CURVED), ~space.flags()
+    shakes = MOST_SHAKES * bool(plan.persists and is_undeclared.any())
+    nudges = SHAKE * is_undeclared * np.random.default_rng(0).uniform(-1, 1, len(is_undeclared))
 
     def turn(last: _Turn) -> _Turn:
         is_shaken, old = last.number >= len(starts), last.found.descent
@@ -136,7 +136,7 @@ def _refined(
     found, _, units, _ = while_loop(lambda last: last.goes_on & (last.number < turns), turn, first, objective.weight)
     if found.curvature is None:
         return found
-    curvature = Curvature.at(objective.point, found.descent.best, units, ~is_plain, objective.weight)
+    curvature = Curvature.at(objective.point, found.descent.best, units, ~is_undeclared, objective.weight)
     return found._replace(curvature=curvature)
 
 

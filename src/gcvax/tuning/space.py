@@ -84,12 +84,12 @@ class Space(eqx.Module):
         """Which entries of the vector are declared so."""
         return self._flags(kind)[self._order()]
 
-    def plain_groups(self, most: int) -> np.ndarray:
+    def undeclared_groups(self, most: int) -> np.ndarray:
         """Rows that flag each entry that is not declared, or if those are over `most`, each such array."""
         sizes = [_size(node) for node in self._nodes()]
-        owners, is_plain = np.repeat(np.arange(len(sizes)), sizes)[self._order()], ~self.flags()
-        owners = np.arange(len(owners)) if is_plain.sum() <= most else owners
-        return np.unique(owners[is_plain])[:, None] == owners
+        owners, is_undeclared = np.repeat(np.arange(len(sizes)), sizes)[self._order()], ~self.flags()
+        owners = np.arange(len(owners)) if is_undeclared.sum() <= most else owners
+        return np.unique(owners[is_undeclared])[:, None] == owners
 
     def values(self, vector: Vector) -> Vector:
         """All that is tuned as the user's function takes it, in the order of `ravel_pytree`."""

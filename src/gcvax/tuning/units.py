@@ -45,6 +45,6 @@ def measured(values: Callable[[Matrix], Vector], x: Vector, groups: np.ndarray) 
         step = xp.where(is_bracketed, xp.sqrt(too_short) * xp.sqrt(too_long), factor * last.step)
         return _Probe(xp.where(is_done, last.step, step), too_short, too_long, is_done, last.number + 1)
 
-    first = _Probe(guess, 0 * guess, xp.inf * guess, guess < 0, xp.int32(0))
+    first = _Probe(guess, xp.zeros_like(guess), xp.full_like(guess, xp.inf), xp.zeros(guess.shape, bool), xp.int32(0))
     last = while_loop(lambda last: ~last.is_done.all() & (last.number < MOST_PROBES), probe, first, x)
     return xp.where(groups.any(0), xp.where(last.is_done, last.step, guess) @ groups, 1)

@@ -66,9 +66,9 @@ class Intake:
         steps, reach = np.diff(times, prepend=self.live.time), provisional.reach(self.live)
         is_earliest = times <= np.minimum.accumulate(times[::-1])[::-1]
         is_confirmed = is_earliest & (np.arange(len(times))[::-1] >= provisional.patience(steps, reach))
-        is_plain = (steps >= 0) & (is_confirmed | (steps <= reach))
-        is_plain &= ~(np.maximum(abs(times), abs(y)) > LARGEST_VALUE / 2)
-        return len(times) if is_plain.all() else int(is_plain.argmin())
+        is_ordinary = (steps >= 0) & (is_confirmed | (steps <= reach))
+        is_ordinary &= ~(np.maximum(abs(times), abs(y)) > LARGEST_VALUE / 2)
+        return len(times) if is_ordinary.all() else int(is_ordinary.argmin())
 
     def _step(self, columns: Columns, results: list[list], is_unfinished: bool) -> int:
         """Deal with the next row, or with a stretch of like rows. Returns how many that was."""

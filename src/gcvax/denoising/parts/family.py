@@ -11,12 +11,18 @@ from typing import Self
 
 import numpy as np
 
+from gcvax.denoising.branch import Branch, Proposals
+from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.noise import Noise
+from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.record import Record
 from gcvax.denoising.trial import Draft, Part, Trial
 
 FAMILY_PRICE = 3.0  # set on the survey
 LONGEST_STEP = 1.5  # of the linearisation
+MANY_DECADES = 1000  # the ratio of the largest value to the least, from which a log link is tried unseen
+LEAST_POWER = 0.5  # of the level in the variance: halfway from none to that of counts
+GROWTH = 0.2  # in the log of the level, from which a season could be seen to grow with it
 DEEPEST = 12.0  # the log of how far the mean may fall below the least value that is not zero
 
 
@@ -29,9 +35,16 @@ class Family(Part):
     amounts: np.ndarray
     predictor: np.ndarray  # about which it is linearised
 
+    is_kept_afresh = True
+
     @property
     def place(self) -> Hashable:
         return Family
+
+    @property
+    def admits_correlation(self) -> bool:
+        """Correlated noise is normal, and cannot make zeros."""
+        return bool(self.amounts.all())
 
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -60,8 +73,7 @@ class Family(Part):
         draft.least_scale, draft.most_scale = typical * np.array(self.dispersions(draft.record))
 
     def log_prior(self, trial: Trial) -> float:
-        """Normal noise cannot make zeros."""
-        return -np.inf if trial.decomposition[Noise].filter and not self.amounts.all() else -FAMILY_PRICE
+        return -np.inf if trial.decomposition[Noise].filter and not self.admits_correlation else -FAMILY_PRICE
 
     def prices(self, trial: Trial) -> np.ndarray:
         values, variances, _ = self._working
@@ -137,7 +149,7 @@ class Bernoulli(Family):
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        amounts = 1.0 * (record.exact > record.exact.min())
+        amounts = (record.exact > record.exact.min()).astype(float)
         start = _local_mean(amounts) / _local_mean(1 - amounts)
         return cls(record.exact.min(), float(np.ptp(record.exact)), amounts, np.log(start))
 
@@ -156,6 +168,39 @@ class Bernoulli(Family):
 
     def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
         return np.log(np.where(self.amounts > 0, mean, 1 - mean))
+
+
+def following_the_level(branch: Branch) -> Proposals:
+    """Without outliers first, since they would take a family's long tail."""
+    if branch.allowed.varying_noise is False:
+        return
+    has_outliers = np.any(branch.best.draft.wild)
+    for family in _families_for(branch.best):
+        start = branch.afresh(family)
+        yield start.without(Outliers)
+        if has_outliers:
+            yield start
+
+
+def _families_for(trial: Trial) -> list[Family]:
+    """Those that the values admit and the residuals suggest."""
+    record = trial.record
+    if np.isin(record.exact, [record.exact.min(), record.exact.max()]).all():
+        return [Bernoulli.of(record)]
+    least = record.exact.min() - record.zero
+    if least < -record.resolution / 2:
+        return []
+    if least < record.resolution / 2:
+        return [Tweedie.of(record, power) for power in (1, 1.5)]
+    if record.exact.max() - record.zero > MANY_DECADES * least:  # residuals say little where the fit is this uneven
+        return [Tweedie.of(record, power) for power in (1, 2)]
+    log_mean = np.log((trial.signal - record.zero).clip(least))
+    log_mean -= log_mean.mean()
+    power = log_mean @ np.log((record.y - trial.signal) ** 2) / (log_mean @ log_mean)
+    error = np.pi / np.sqrt(2 * log_mean @ log_mean)  # the log of a squared normal has the variance π² / 2
+    noise_grows = min(power, 2) > max(2 * error, LEAST_POWER)
+    season_may_grow = trial.decomposition.all(Season) and np.ptp(log_mean) > GROWTH
+    return [Tweedie.of(record, float(np.clip(np.round(power), 0, 2)))] if noise_grows or season_may_grow else []
 
 
 def _local_mean(amounts: np.ndarray) -> np.ndarray:

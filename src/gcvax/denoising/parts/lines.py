@@ -10,13 +10,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from gcvax.denoising.trial import Draft, Part, Trial
+from gcvax.denoising.branch import Branch, Climb, Proposals
+from gcvax.denoising.parts.trend import Trend, at_best_bandwidth
+from gcvax.denoising.record import Record
+from gcvax.denoising.trial import Decomposition, Draft, Part, Trial
 
 MOST_TONES = 24  # which bounds the time
 MOST_NEW_TONES = 6  # at a time
 TONE_PRICE, HARMONIC_PRICE = 3.0, 1.5  # set on the survey
 UNSEEN = 1.6  # what widens the errors of tones, for those of their frequencies and for tones too weak to find
 FEWEST_CYCLES = 4  # of a tone in the record
+ROUNDS = 3  # of fitting, for a start
 MOST_NUMBERS = 10**8  # in the whitened columns
 
 _none = partial(np.zeros, 0)
@@ -133,6 +137,31 @@ class Tones(Lines):
             by_frequency -= by_phase * (by_phase @ by_frequency) / (by_phase @ by_phase)
             changes.append(by_frequency @ trial.whitened / (by_frequency @ by_frequency))
         return self.frequencies + np.clip(changes, -2 / t[-1], 2 / t[-1])
+
+
+def with_seasons_fitted(record: Record, start: Decomposition) -> Decomposition:
+    """Under a trend that is too stiff to follow them."""
+    longest = max(season.period for season in start.all(Season))
+    start = start.having(start[Trend].at_bandwidth(longest / 3, 1))
+    for _ in range(ROUNDS):
+        for lines in start.all(Lines):
+            start = start.having(lines.improved(Trial(record, start)))
+    return start
+
+
+def with_tones(branch: Branch) -> Proposals:
+    """If they beat the start, all else is sought again beside them."""
+    plain = branch.first
+    trial = next((trial for trial in (plain, branch.best) if peaks(trial, _none()).size), None)
+    if trial is None:
+        return
+    tones = Tones().improved(trial)
+    for _ in range(ROUNDS - 1):  # each lets the trend stiffen, which shows more of them
+        trial = at_best_bandwidth(trial.having(tones))
+        tones = tones.improved(trial)
+    yield Climb(at_best_bandwidth(plain.of(branch.afresh(tones))), plain)
+    if branch.latest.decomposition[Tones].frequencies.size and branch.latest.score > plain.score:
+        yield branch.latest.decomposition
 
 
 def peaks(trial: Trial, known: np.ndarray) -> np.ndarray:

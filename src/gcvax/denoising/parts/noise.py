@@ -7,17 +7,21 @@ from typing import Self
 
 import numpy as np
 
+from gcvax.denoising.averaging import CLOSE
+from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.filters import Filter
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.priors import log_student
 from gcvax.denoising.parts.profiles import Penalty
+from gcvax.denoising.parts.trend import Trend, at_best_bandwidth, varying
 from gcvax.denoising.record import Record
-from gcvax.denoising.trial import NOISE, Draft, Parameter, Part, Trial
+from gcvax.denoising.trial import NOISE, Decomposition, Draft, Parameter, Part, Trial, best_of
 from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SIZE_WIDTH, SLOW_AND_LARGE, hinge
 
 SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
 FEWEST_MEMORIES = 80  # that a record holds, at no cost
 LEVEL_PRICE, LEVEL_STIFFNESS, LEVEL_ROOM = 3.0, 20.0, 80.0  # set on the survey
+BUSY = 1 / 25  # degrees of freedom for each sample, from which a trend may be following coloured noise
 TAILS_PRICE, TAIL_DEGREES = 2.0, 4  # 4 is the usual choice for robust fits
 
 
@@ -54,7 +58,7 @@ class Noise(Part):
 
     def contribute(self, draft: Draft) -> None:
         if self.filter:
-            draft.white_share = draft.white_share * self.white_share
+            draft.white_share, draft.noise_memory = draft.white_share * self.white_share, self.filter.memory
             draft.rotations.append(self.filter.rotations(1 - self.white_share, NOISE))
 
     def log_prior(self, trial: Trial) -> float:
@@ -133,3 +137,75 @@ class Tails(Part):
         white, smoothed = trial.draft.white, trial.smoothed
         expected_square = (white * (smoothed.u**2 / trial.scale - smoothed.D) + 1) / self.weights
         return replace(self, weights=(TAIL_DEGREES + 1) / (TAIL_DEGREES + expected_square.clip(0)))
+
+
+def is_even(branch: Branch, decomposition: Decomposition) -> bool:
+    return decomposition[Trend].varies == branch.start[Trend].varies
+
+
+def simplest(branch: Branch) -> tuple[Trial, Trial]:
+    """With the noise of the start: the best trial with an even trend, and the best with any."""
+
+    def has_first_noise(decomposition: Decomposition) -> bool:
+        return decomposition[Noise].poles == branch.start[Noise].poles
+
+    even = branch.best_where(lambda one: has_first_noise(one) and is_even(branch, one))
+    return even or branch.first, branch.best_where(has_first_noise) or branch.first
+
+
+def may_hold_colour(trial: Trial) -> bool:
+    return trial.is_correlated or trial.dof > BUSY * len(trial.errors) or trial.decomposition[Noise].poles > 0
+
+
+def promising_colour(branch: Branch) -> Trial | None:
+    """The best trial with coloured noise under an even trend, unless nothing speaks for it."""
+    even, leader = simplest(branch)
+    found = branch.best_where(lambda one: one[Noise].poles and is_even(branch, one))
+    return found if found and found.is_sound and (found.score >= even.score or leader.is_correlated) else None
+
+
+def levelled(branch: Branch) -> Proposals:
+    """A level that clearly varies is needed under an even trend too, from which other moves start."""
+    even, leader = simplest(branch)
+    if branch.allowed.varying_noise is None:
+        yield Climb(leader.having(Level(np.zeros(len(leader.errors)))), leader)
+        if branch.latest.score > leader.score + CLOSE and not branch.latest.is_correlated:
+            yield Climb(even.having(branch.latest.decomposition[Level]), even)
+
+
+def coloured(branch: Branch) -> Proposals:
+    """Each filter under an even trend, and the best of them under a varying one."""
+    (even, leader), trials = simplest(branch), list[Trial]()
+    if not may_hold_colour(leader):
+        return
+    for poles in filter(None, branch.allowed.poles):
+        start = at_best_bandwidth(even.having(Noise.behind(poles)), narrowest=2)
+        yield Climb(start, best_of(start, *trials))
+        trials.append(branch.latest)
+    if not (promising := promising_colour(branch)):
+        return
+    yield from varying(branch, promising)
+    if leader is not even:
+        yield Climb(leader.having(promising.decomposition[Noise]))
+    if (best := branch.best).score > best_of(promising, leader).score:
+        others = [trial.decomposition[Noise] for trial in trials if trial is not promising]
+        yield from (Climb(best.having(other)) for other in others)
+
+
+def with_level_switched(branch: Branch) -> Proposals:
+    if branch.allowed.varying_noise is None:
+        best, level = branch.best, Level(np.zeros(len(branch.record.t)))
+        yield Climb(best.of(best.decomposition.without(Level)) if best.decomposition.get(Level) else best.having(level))
+
+
+def whitened(branch: Branch) -> Proposals:
+    if branch.best.decomposition[Noise].poles and 0 in branch.allowed.poles:
+        yield Climb(branch.best.having(Noise()))
+
+
+def with_heavy_tails(branch: Branch) -> Proposals:
+    best = branch.best
+    is_plausible = branch.pilot is None or branch.pilot.get(Tails)
+    is_white_and_normal = not best.decomposition[Noise].poles and best.draft.y is best.record.y
+    if branch.allowed.outliers is not False and is_plausible and is_white_and_normal:
+        yield Climb(best.having(Tails(np.ones(len(best.errors)))))

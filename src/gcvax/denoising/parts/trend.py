@@ -6,8 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from gcvax.denoising.averaging import Pool
+from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.profiles import Penalty
 from gcvax.denoising.record import Record
+from gcvax.denoising.splicing import spliced
 from gcvax.denoising.trial import Draft, Parameter, Part, Trial
 
 ORDER_PRICE = 1.0  # this and the figures below were set on the survey
@@ -16,6 +19,7 @@ SUDDEN, GRADUAL = 1.6, 15.0  # the two prices of changing the bandwidth by a fac
 SUDDEN_OVERCONFIDENCE = 1.5  # the stiff stretches are chosen where the noise happens to agree with them
 POLYNOMIAL_ODDS = 0.03  # of a curve whose bends are lost in the noise, against one whose bends show
 NARROWEST = 0.1  # bandwidth, in steps
+ROUGH = 1.2  # the bandwidth of a start that misses nothing
 
 
 @dataclass(frozen=True)
@@ -88,3 +92,58 @@ class Trend(Part):
             1
         )
         return float((np.log(2 * np.pi * squares) + 1).sum() / 2)
+
+
+def at_best_bandwidth(trial: Trial, narrowest: float = 0.7) -> Trial:
+    """With an even trend, from a grid: the score often has a peak for each scale in the signal."""
+    trend, level, samples = trial.decomposition[Trend], trial.draft.typical_level, len(trial.errors)
+    widest = max(samples / 3, narrowest)
+    bandwidths = np.geomspace(narrowest, widest, min(int(np.log2(widest / narrowest)) + 2, 12))
+    trials = (trial.having(trend.at_bandwidth(bandwidth, level)) for bandwidth in bandwidths)
+    return max(trials, key=lambda one: one.forward_score)
+
+
+def with_variation(trial: Trial) -> Trial:
+    return trial.having(replace(trial.decomposition[Trend], varies=True))
+
+
+def varying(branch: Branch, even: Trial | None = None) -> Proposals:
+    """From an even trend, from a rough one that sets aside only what the start did, and from their splice."""
+    even = even or branch.best
+    if branch.allowed.varying_smoothness is False:
+        return
+    yield Climb(with_variation(even), even)
+    from_even = branch.latest
+    has_shocks = np.any(from_even.draft.wild) or np.any(from_even.draft.jump)
+    if branch.pilot and from_even.score <= even.score and not has_shocks:
+        return  # nothing hints at bends, and a rough start takes long
+    trend = replace(even.decomposition[Trend], varies=True, is_sudden=True)
+    rough = trend.at_bandwidth(max(ROUGH, 2 * even.draft.noise_memory), even.draft.typical_level)
+    yield Climb(even.having(rough, *(part for part in branch.start if part.sets_samples_aside)), even)
+    yield from spliced(from_even, branch.latest)
+
+
+def at_another_pace(branch: Branch) -> Proposals:
+    """Sudden changes of roughness for gradual ones, or the reverse. A trend that has gone stiff cannot see what it
+    misses, so the rough stretches then spread."""
+    from scipy.ndimage import maximum_filter1d
+
+    trend = branch.best.decomposition[Trend]
+    if trend.varies:
+        spread = maximum_filter1d(trend.profile, min(len(trend.profile) // 8, 40) | 1)
+        profile = spread if trend.is_sudden else trend.profile
+        yield Climb(branch.best.having(replace(trend, is_sudden=not trend.is_sudden, profile=profile)))
+
+
+def of_other_orders(branch: Branch) -> Proposals:
+    for trial in Pool(branch.trials).trials[: 1 if branch.pilot else 2]:
+        trend, level = trial.decomposition[Trend], trial.draft.typical_level
+        for order in set(branch.allowed.orders) - {trend.order}:
+            yield Climb(trial.having(replace(trend, order=order).at_bandwidth(trend.bandwidths(level), level)))
+
+
+def with_variation_switched(branch: Branch) -> Proposals:
+    if branch.allowed.varying_smoothness is None:
+        trend = branch.best.decomposition[Trend]
+        switched = branch.best.having(replace(trend, varies=not trend.varies))
+        yield Climb(at_best_bandwidth(switched) if trend.varies else switched)

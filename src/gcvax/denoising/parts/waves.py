@@ -1,4 +1,4 @@
-"""Signal that keeps swinging about the trend: a wave of no fixed period, and the drift of a season."""
+"""Signal that keeps swinging about the trend, with no fixed period."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -6,11 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from gcvax.denoising.parts.filters import Filter
-from gcvax.denoising.parts.noise import Noise
+from gcvax.denoising.averaging import CLOSE
+from gcvax.denoising.branch import Branch, Climb, Proposals
+from gcvax.denoising.parts.filters import LOG_VARIANCES, Filter
+from gcvax.denoising.parts.noise import BUSY, Noise, may_hold_colour, promising_colour, simplest
 from gcvax.denoising.parts.profiles import Penalty
+from gcvax.denoising.parts.trend import Trend, at_best_bandwidth, with_variation
 from gcvax.denoising.record import Record
-from gcvax.denoising.trial import Draft, Parameter, Part, Rotations, Trial
+from gcvax.denoising.trial import Decomposition, Draft, Parameter, Part, Trial, best_of
 from gcvax.models.coloured_noise import hinge, parameters_price
 
 WAVE_PRICE = 2.0  # this and the figures below were set on the survey
@@ -22,7 +25,7 @@ RINGING = 0.3  # the damping below which a wave may be faster in proportion
 SLOWER_THAN_NOISE = 1.8  # times its memory, at no cost
 ENVELOPE_PRICE, ENVELOPE_STIFFNESS = 2.0, 1.0
 CLOSELY, HIDDEN_NOISE = 0.3, 20  # degrees of freedom for each sample, and how fast the band widens beyond them
-LOG_VARIANCES = (-12, 28)  # from far below the noise to where the filter would lose its digits
+FEWEST_SWINGS = 15  # degrees of freedom in a trend, from which a wave may take its place
 
 
 @dataclass(frozen=True)
@@ -79,27 +82,77 @@ class Wave(Part):
         return Penalty(ENVELOPE_STIFFNESS, dof[1:] + 0.5 / len(dof))
 
 
-@dataclass(frozen=True)
-class Drift(Part):
-    """The largest harmonics of the seasons wander about their means, each in proportion to its size."""
+def waving(branch: Branch) -> Proposals:
+    """A wave takes over from the trend or from coloured noise, or shares the wiggles with that noise."""
+    (even, leader), coloured, allowed = simplest(branch), promising_colour(branch), branch.allowed
+    if not may_hold_colour(leader):
+        return
+    for poles in allowed.wave_poles if even.dof > FEWEST_SWINGS else ():
+        yield _against_other_waves(branch, _with_wave(even, poles), even)
+    if coloured and 0 in allowed.poles and coloured.decomposition[Noise].poles in allowed.wave_poles:
+        yield _against_other_waves(branch, _with_noise_as_wave(coloured), even)
+    if (alone := _best_wave(branch)) and 0 in allowed.poles:
+        yield from _coloured_waves(branch, alone, coloured or even)
+    if coloured and allowed.wave_poles and coloured.dof > max(FEWEST_SWINGS, BUSY * len(coloured.errors)):
+        yield _against_other_waves(branch, _with_wave(coloured, allowed.wave_poles[0]), coloured)
+    if (best := _best_wave(branch)) and allowed.varying_smoothness is not False:
+        yield Climb(_with_envelope(best))
+        yield Climb(with_variation(best))
 
-    frequencies: np.ndarray
-    terms: np.ndarray
-    shares: np.ndarray
-    log_variance: float
-    log_memory: float
 
-    def contribute(self, draft: Draft) -> None:
-        cov = np.diag(np.repeat(self.shares, 2) * np.exp(self.log_variance))
-        draft.rotations.append(Rotations(1j * self.frequencies - np.exp(-self.log_memory), cov, self.terms))
+def as_in_the_pilot(branch: Branch) -> Proposals:
+    if branch.pilot and (wave := branch.pilot.get(Wave)):
+        yield Climb(at_best_bandwidth(branch.first.having(replace(wave, envelope=None))), branch.first)
+        if wave.envelope is not None:
+            yield Climb(_with_envelope(branch.latest))
 
-    def log_prior(self, trial: Trial) -> float:
-        return -parameters_price(2, len(trial.errors))
 
-    def parameters(self, record: Record) -> list[Parameter]:
-        longest_period = 2 * np.pi / self.frequencies.min()
-        memory = Parameter(self.log_memory, np.log(longest_period), np.log(10 * record.t[-1]))
-        return [Parameter(self.log_variance, *LOG_VARIANCES), memory]
+def _best_wave(branch: Branch) -> Trial | None:
+    return branch.best_where(lambda decomposition: decomposition.get(Wave))
 
-    def with_values(self, values: Sequence[float]) -> Self:
-        return replace(self, log_variance=values[0], log_memory=values[1])
+
+def _against_other_waves(branch: Branch, start: Trial, source: Trial) -> Climb:
+    return Climb(start, best_of(source, _best_wave(branch) or source))
+
+
+def _coloured_waves(branch: Branch, alone: Trial, rival: Trial) -> Proposals:
+    """A wave in white noise could be coloured noise, wholly or at its finest scale."""
+    wave = alone.decomposition[Wave]
+    if wave.filter.poles in branch.allowed.poles:
+        noise = Noise(wave.filter, -wave.log_variance)
+        yield Climb(alone.of(_rescaled(alone, 1 / noise.white_share).without(Wave).having(noise)))
+    may_hold_noise = alone.is_correlated or alone.dof > len(alone.errors) / 4
+    if may_hold_noise and alone.score >= rival.score - CLOSE:
+        # Filtered noise takes over a twentieth of the changes of the wave, which slows down.
+        ratio = 1 + 0.05 * np.var(np.diff(alone.signal)) / alone.noise_std**2
+        slower = replace(wave.filter, log_memory=max(wave.filter.log_memory, np.log(SHORTEST_MEMORY)))
+        start = _rescaled(alone, ratio).having(
+            replace(wave, filter=slower, log_variance=wave.log_variance - np.log(ratio))
+        )
+        for poles in sorted({1, 4} & {*branch.allowed.poles}):
+            yield Climb(alone.of(start.having(Noise.behind(poles))), alone)
+
+
+def _with_wave(trial: Trial, poles: int) -> Trial:
+    """A wave takes over the trend's finest scale."""
+    trend, level = trial.decomposition[Trend], trial.draft.typical_level
+    bandwidth = float(np.median(trend.bandwidths(level)))
+    stiff = trial.having(trend.at_bandwidth(8 * bandwidth, level))
+    variance = np.var(trial.signal - stiff.signal) / trial.scale
+    return stiff.having(Wave(Filter(poles, np.log(2 * bandwidth), np.log(0.4)), float(np.log(variance))))
+
+
+def _with_envelope(trial: Trial) -> Trial:
+    return trial.having(replace(trial.decomposition[Wave], envelope=np.zeros(len(trial.errors))))
+
+
+def _with_noise_as_wave(trial: Trial) -> Trial:
+    noise = trial.decomposition[Noise]
+    assert noise.filter is not None
+    return trial.of(_rescaled(trial, noise.white_share).having(Noise(), Wave(noise.filter, -noise.floor)))
+
+
+def _rescaled(trial: Trial, ratio: float) -> Decomposition:
+    """The same trend and shocks, for a σ² that is this many times as large."""
+    everywhere = np.ones(len(trial.errors), bool)
+    return Decomposition(*(part.spliced(part, everywhere, 1 / ratio) for part in trial.decomposition))

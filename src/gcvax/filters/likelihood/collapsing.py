@@ -88,7 +88,9 @@ def _collapsed_sums(of_series: Callable, triangle: Callable, model: Model, y: Sa
     log_det = zeros * jnp.log(jnp.where(zeros == 0, 1, gamma))  # γ may be 0 if there are none
     if W is not None:
         log_det -= 2 * seen.sum(0).astype(y.dtype) @ jnp.log(diagonal(W))
-    return jax.tree.map(jnp.add, kept, Sums(zeros, zeros, zeros, 0 * zeros, 0 * zeros, log_det))
+    no_error = jnp.zeros_like(zeros)
+    dropped = Sums(samples=zeros, free=zeros, residual_dof=zeros, ssr=no_error, quadratic=no_error, log_det=log_det)
+    return jax.tree.map(jnp.add, kept, dropped)
 
 
 def _triangle(model: Model, y: Vector, whitener: Matrix | None) -> Triangle:

@@ -44,7 +44,7 @@ def eliminate(known: LeastSquares, model: Model) -> tuple[LeastSquares, Scalar]:
     b = jnp.zeros_like(known.pivots) if model.state_offset is None else model.state_offset
     rows, variances = whiten(Q, jnp.column_stack([A, -unit, b]))
     weights = jnp.where(variances > 0, ratio(jnp.ones_like(variances), variances), jnp.nan)
-    top = jnp.column_stack([known.rows[:, :n], 0 * unit, known.rows[:, n]])
+    top = jnp.column_stack([known.rows[:, :n], jnp.zeros_like(unit), known.rows[:, n]])
     joint = LeastSquares(jnp.pad(known.pivots, (0, n)), jnp.pad(top, ((0, n), (0, 0))))
 
     def absorb(i: Index, carry: tuple[LeastSquares, Scalar]) -> tuple[LeastSquares, Scalar]:

@@ -51,4 +51,4 @@ def run(
         reported = report(taken._replace(filtered=state, model=moving))
         return state if timeline.leads_in else advance(moving, state), reported
 
-    return scan(step, state, (timeline.rows, y), sparse=timeline.is_sparse)
+    return scan(step, state, (timeline.rows, y))
