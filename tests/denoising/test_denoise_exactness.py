@@ -13,8 +13,9 @@ from gcvax.denoising.parts.family import Tweedie
 from gcvax.denoising.parts.filters import Filter
 from gcvax.denoising.parts.jumps import Jumps
 from gcvax.denoising.parts.lines import Season
-from gcvax.denoising.parts.noise import TAIL_DEGREES, Noise, Tails
+from gcvax.denoising.parts.noise import Noise, Tails
 from gcvax.denoising.parts.outliers import Outliers
+from gcvax.denoising.parts.priors import TAIL_DEGREES
 from gcvax.denoising.parts.trend import Trend
 from gcvax.denoising.parts.waves import Wave
 from gcvax.denoising.predictor import Predictor
@@ -99,7 +100,7 @@ def test_the_likelihood_and_its_slope_in_the_roughness(seed, order, poles):
     trial = Trial(record, decomposition_of(record, order, poles))
     close(trial.log_likelihood, dense_log_likelihood(record, trial.decomposition), 1e-7)
     ahead, behind = (dense_log_likelihood(record, decomposition_of(record, order, poles, h)) for h in (1e-3, -1e-3))
-    slope = (trial.smoothed.trend_asked / trial.scale - trial.smoothed.trend_dof).sum() / 2
+    slope = (trial.smoothed.trend_squares / trial.scale - trial.smoothed.trend_dof).sum() / 2
     assert slope == pytest.approx((ahead - behind) / 2e-3, abs=1e-4)
 
 
@@ -136,7 +137,8 @@ def test_the_bound_of_heavy_tails_is_students_density_at_the_best_weights():
     errors = np.array([0, 0.7, 5])
     weights = (TAIL_DEGREES + 1) / (TAIL_DEGREES + errors**2)
     close(
-        stats.norm.logpdf(errors, 0, weights**-0.5) - Tails(weights).prices(None), stats.t.logpdf(errors, TAIL_DEGREES)
+        stats.norm.logpdf(errors, 0, weights**-0.5) - Tails(weights).penalties(None),
+        stats.t.logpdf(errors, TAIL_DEGREES),
     )
 
 

@@ -42,7 +42,7 @@ def _of_the_sensor(account: Account) -> Doubt | None:
     stuck = account.samples.t[account.usable[account.artefacts.stuck]]
     if not stuck.size:
         return None
-    return Doubt.of("stuck", STUCK, [Remedy("check it")], time=account.time(stuck[0]), count=len(stuck))
+    return Doubt.of("stuck", STUCK, [Remedy("check it")], time=account.words.time(stuck[0]), count=len(stuck))
 
 
 def _of_the_decomposition(account: Account, pool: Pool, is_colour_open: bool) -> Doubt | None:
@@ -50,7 +50,8 @@ def _of_the_decomposition(account: Account, pool: Pool, is_colour_open: bool) ->
     best, noise = pool.best, pool.best.decomposition[Noise]
     is_coloured = noise.neighbours > NOTABLE
     other = Remedy("look at the other with {}", Argument("correlation", not is_coloured))
-    if pool.weights() @ [_are_rivals(best, trial) for trial in pool.trials] > RIVAL_WEIGHT:
+    is_rounding = best.record.dither > best.noise_std**2 / 4  # whose staircase is known to be noise
+    if not is_rounding and pool.weights() @ [_are_rivals(best, trial) for trial in pool.trials] > RIVAL_WEIGHT:
         options = "correlated noise about a smoother curve", "signal"
         taken, alternative = options if is_coloured else options[::-1]
         return Doubt.of("rival_reading", RIVAL, [other], taken=taken, other=alternative)
@@ -58,7 +59,6 @@ def _of_the_decomposition(account: Account, pool: Pool, is_colour_open: bool) ->
         return Doubt.of("mostly_noise", MOSTLY_NOISE, [other])
     if is_coloured and is_colour_open and _swings_freely(best):
         return Doubt.of("fine_signal", FINE_SIGNAL, [other])
-    is_rounding = best.record.dither > best.noise_std**2 / 4
     if is_coloured and noise.slowness(best) > 0 and not is_rounding:
         return Doubt.of("slow_noise", SLOW_NOISE, [other])
     if best.dof > NEARLY_ALL * account.is_kept.sum():

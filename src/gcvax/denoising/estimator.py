@@ -18,7 +18,7 @@ from gcvax.denoising.findings import Account
 from gcvax.denoising.logger_artefacts import artefacts_in
 from gcvax.denoising.options import Denoising
 from gcvax.denoising.posterior import AveragePosterior
-from gcvax.denoising.record import recorded
+from gcvax.denoising.record import ROUNDING, recorded
 from gcvax.denoising.replicates import with_exact_ties
 from gcvax.denoising.results import Denoised, DenoisedSplines
 from gcvax.denoising.search import searched
@@ -34,7 +34,6 @@ from gcvax.splines.single_fit import Smoothing, fit_spline, polynomial
 
 FEWEST = 8  # distinct times, below which nothing can be chosen
 LONG_WORK = 20_000  # samples, from which progress is shown
-ROUNDING = 1e-13  # of the largest value: some hundreds of times that of one number
 
 
 def denoise(

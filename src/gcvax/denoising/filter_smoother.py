@@ -1,8 +1,8 @@
 """The filter and the smoother over the composite model, in chunks of one length, so that they compile once.
 
 The backward pass gives the gradient of the log-likelihood in every variance at every sample. For
-a noise of covariance Q and adjoint r, that in log Q is half of rᵀQ r / σ² − tr(Q N): what the
-samples ask of that noise, less the degrees of freedom that it has.
+a noise of covariance Q and adjoint r, that in log Q is half of rᵀQ r / σ² − tr(Q N): the
+squares of the smoothed noise, less the degrees of freedom that it has.
 """
 
 from collections.abc import Iterator
@@ -78,7 +78,7 @@ class Innovations(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """What the backward pass finds at each sample. `asked` and `dof` are the two parts of a gradient, at σ² = 1."""
+    """What the backward pass finds at each sample. `squares` and `dof` are the two parts of a gradient, at σ² = 1."""
 
     mean: Either  # of what the reader picks
     variance: Either
@@ -86,11 +86,11 @@ class Smoothed(NamedTuple):
     D: Either
     r: Either  # the adjoint of the trend's level, and its variance
     N: Either
-    trend_asked: Either
+    trend_squares: Either
     trend_dof: Either
-    noise_asked: Either
+    noise_squares: Either
     noise_dof: Either
-    wave_asked: Either
+    wave_squares: Either
     wave_dof: Either
 
 
@@ -221,7 +221,7 @@ def _backward(
         read = past.read_mean + past.read_cov @ own.r
         r, r_spread, u_spread, read_spread = own.r @ mean, own.r @ factor, u @ factor, read @ factor
         N, Q = own.N - r_spread @ r_spread.T, jnp.asarray(model.process_cov)
-        asked, dof = r * (Q @ r), (N * Q).sum(1)  # state by state
+        squares, dof = r * (Q @ r), (N * Q).sum(1)  # state by state
         smoothed = Smoothed(
             mean=read @ mean,
             variance=past.read_cov @ (fixed.reader - own.N @ past.read_cov) + read_spread @ read_spread,
@@ -229,11 +229,11 @@ def _backward(
             D=D - u_spread @ u_spread,
             r=r[0],
             N=N[0, 0],
-            trend_asked=asked[:slots].sum() - row.jump * r[0] ** 2,
+            trend_squares=squares[:slots].sum() - row.jump * r[0] ** 2,
             trend_dof=dof[:slots].sum() - row.jump * N[0, 0],
-            noise_asked=in_noise @ asked[slots:],
+            noise_squares=in_noise @ squares[slots:],
             noise_dof=in_noise @ dof[slots:],
-            wave_asked=in_wave @ asked[slots:],
+            wave_squares=in_wave @ squares[slots:],
             wave_dof=in_wave @ dof[slots:],
         )
         return smoothed, r

@@ -4,20 +4,20 @@ import numpy as np
 
 from gcvax.curves.fit import Figures, Findings
 from gcvax.denoising.logger_artefacts import Artefacts
-from gcvax.denoising.parts.drift import Drift
 from gcvax.denoising.parts.family import Family, Tweedie
 from gcvax.denoising.parts.jumps import Jumps
-from gcvax.denoising.parts.lines import Lines, Season, Tones
-from gcvax.denoising.parts.noise import TAIL_DEGREES, Level, Noise, Tails
+from gcvax.denoising.parts.lines import Lines, Season
+from gcvax.denoising.parts.noise import Level, Noise, Tails
 from gcvax.denoising.parts.outliers import Outliers
+from gcvax.denoising.parts.priors import TAIL_DEGREES
 from gcvax.denoising.parts.trend import Trend
-from gcvax.denoising.parts.waves import Wave
-from gcvax.denoising.record import Units
+from gcvax.denoising.record import ROUNDING, Units
 from gcvax.denoising.trial import Trial
+from gcvax.denoising.wording import Wording, listed
 from gcvax.inputs.samples import Samples
 from gcvax.numerics.correlation import autocorrelation
 
-MOST_LAGS, MOST_LISTED = 30, 6
+MOST_LAGS = 30
 
 
 class Account:
@@ -29,6 +29,7 @@ class Account:
         self.trial, self.decomposition, self.units = trial, trial.decomposition, units
         self.samples, self.rows, self.artefacts, self.usable = samples, rows, artefacts, usable
         outliers, family = self.decomposition.get(Outliers), self.decomposition.get(Family)
+        self.words = Wording(samples.clock, units, samples.t[rows], is_linked=bool(family))
         self.pulses = outliers.pulses(trial).rows if outliers else np.zeros(0, int)
         self.is_quiet = np.broadcast_to(trial.draft.wild == 0, rows.shape)
         self.is_kept = self.is_quiet | np.isin(np.arange(len(rows)), self.pulses)
@@ -43,7 +44,7 @@ class Account:
         bandwidth = np.median(trend.bandwidths(trial.draft.typical_level))
         gamma = bandwidth ** (2 * trend.order) * np.float64(abs(units.step)) ** (2 * trend.order - 1) * units.weight
         squares = ((trial.record.exact - self.signal) ** 2 / trial.record.noise)[self.is_quiet].sum()
-        gcv = np.float64(units.size) ** 2 * units.weight * count * squares / max(count - dof, 1e-9) ** 2
+        gcv = np.float64(units.size) ** 2 * units.weight * count * squares / max(count - dof, ROUNDING) ** 2
         tails = self.decomposition.get(Tails)
         variance = (self.variances / (tails.weights if tails else 1))[self.is_quiet].mean()
         variance -= 0 if self.decomposition.get(Family) else min(trial.record.dither, variance / 2)
@@ -54,8 +55,7 @@ class Account:
         trial, decomposition = self.trial, self.decomposition
         outliers = np.zeros(len(self.samples.t), bool)
         outliers[self.rows[~self.is_kept]] = outliers[self.usable[self.artefacts.codes]] = True
-        after = decomposition[Jumps].rows
-        jumps = np.sort(self.samples.t[self.rows[after - 1]] + self.samples.t[self.rows[after]]) / 2
+        jumps = decomposition[Jumps].times(self.words.sample_times)
         parts = {
             "order": decomposition[Trend].order,
             "correlation": decomposition[Noise].poles,
@@ -64,50 +64,14 @@ class Account:
             "heavy_tails": bool(decomposition.get(Tails)),
             "harmonics": [len(season.frequencies) for season in decomposition.all(Season)],
         }
-        lines = [self._trend(), *self._repeats(), *self._jumps(jumps), self._noise(figures.noise_std)]
-        lines += [self._outliers(outliers), *self._repeated_rows()]
+        lines = [line for part in decomposition for line in part.described(trial, self.words)]
+        lines += [self._noise(figures.noise_std), self._outliers(outliers), *self._repeated_rows()]
         lags = np.arange(1, min(MOST_LAGS, len(self.rows) // 4) + 1)
         residuals = (trial.record.exact - self.signal) / np.sqrt(trial.record.noise * self.variances) * self.is_quiet
         found, expected = autocorrelation(residuals, lags), decomposition[Noise].correlation(lags)
         levels = np.ones(len(self.samples.t))
         levels[self.rows] = self.variances / self.variances[self.is_quiet].mean()
         return Findings(parts, tuple(lines), outliers, jumps, found, expected, levels)
-
-    def _trend(self) -> str:
-        trial, trend = self.trial, self.decomposition[Trend]
-        dof = trend.order + trial.smoothed.trend_dof.sum()
-        size = f"Curve: order {trend.order} with {dof:.1f} degrees of freedom"
-        if not trend.varies:
-            return f"{size}, equally smooth throughout."
-        widths = (3 * trend.bandwidths(trial.draft.typical_level)).clip(max=trial.record.t[-1])  # one degree to each
-        return (
-            f"{size}. It follows changes as short as {self._span(widths.min())} near {self._near(widths.argmin())}, "
-            f"and averages over {self._span(widths.max())} where it is smoothest."
-        )
-
-    def _repeats(self) -> list[str]:
-        lines, family = [], self.decomposition.get(Family)
-        for season in self.decomposition.all(Season):
-            swing, count = np.ptp(season(np.linspace(0, season.period, 1000))), len(season.frequencies)
-            size = f"a factor of {np.exp(swing):.3g}" if family else f"{swing * self.units.size:.3g}"
-            drift = ", drifting" if self.decomposition.get(Drift) else ""
-            harmonics = "1 harmonic" if count == 1 else f"{count} harmonics"
-            lines.append(
-                f"Season of period {self._span(season.period)}: {harmonics}, {size} from trough to peak{drift}."
-            )
-        if (tones := self.decomposition.get(Tones)) and tones.frequencies.size:
-            periods = 2 * np.pi / tones.frequencies[np.argsort(-tones.amplitudes)]
-            lines.append(f"Tones: {len(periods)}, of period {_listed(list(map(self._span, periods)))}.")
-        if wave := self.decomposition.get(Wave):
-            dof, period = self.trial.smoothed.wave_dof.sum(), self._span(2 * np.pi * wave.filter.memory)
-            lines.append(f"Waves about the curve: {dof:.1f} degrees of freedom, with periods down to about {period}.")
-        if self.pulses.size:
-            firsts = np.sort(self.samples.t[self.rows[self.pulses[np.diff(self.pulses, prepend=-2) > 1]]])
-            lines.append(f"Pulses kept as signal: {len(firsts)}, at {self._times(firsts)}.")
-        return lines
-
-    def _jumps(self, times: np.ndarray) -> list[str]:
-        return [f"Jumps: {len(times)}, at {self._times(times)}."] if times.size else []
 
     def _noise(self, std: float) -> str:
         noise, family = self.decomposition[Noise], self.decomposition.get(Family)
@@ -118,10 +82,10 @@ class Account:
             words += ", of outcomes with two values"
         if self.decomposition.get(Level):
             local = std * np.sqrt(self.variances / self.variances.mean())
-            words += f", from {local.min():.3g} near {self._near(local.argmin())}"
-            words += f" to {local.max():.3g} near {self._near(local.argmax())}"
+            words += f", from {local.min():.3g} near {self.words.near(local.argmin())}"
+            words += f" to {local.max():.3g} near {self.words.near(local.argmax())}"
         if noise.filter:
-            neighbours, memory = noise.neighbours, self._span(noise.filter.memory)
+            neighbours, memory = noise.neighbours, self.words.span(noise.filter.memory)
             kind = {1: "first", 2: "second", 4: "fourth"}[noise.poles]
             return f"{words}; neighbours correlate at {neighbours:.2f} ({kind} order, time scale {memory})."
         tails = f", with heavy tails like Student's t({TAIL_DEGREES})" if self.decomposition.get(Tails) else ""
@@ -130,34 +94,16 @@ class Account:
     def _outliers(self, flags: np.ndarray) -> str:
         if not flags.any():
             return "Outliers: none."
-        times = self._times(np.sort(self.samples.t[flags]))
+        times = self.words.times(self.samples.t[flags])
         return f"Outliers: {flags.sum()} of {len(flags)} samples set aside, at {times}."
 
     def _repeated_rows(self) -> list[str]:
         artefacts, lines = self.artefacts, []
         if artefacts.codes.any():
             codes = [f"{code:g}" for code in np.unique(self.samples.y[self.usable[artefacts.codes]])]
-            lines.append(f"Taken for a code for missing: {_listed(codes)}, in {artefacts.codes.sum()} of those.")
+            lines.append(f"Taken for a code for missing: {listed(codes)}, in {artefacts.codes.sum()} of those.")
         if artefacts.copies.any():
             lines.append(f"Rows written again: {artefacts.copies.sum()}, left out.")
         if artefacts.held.any():
             lines.append(f"Rows that hold the reading before them: {artefacts.held.sum()}, left out.")
         return lines
-
-    def _span(self, steps: float) -> str:
-        clock = self.samples.clock
-        return f"{steps * abs(self.units.step):.3g}" + ("" if clock.kind == "numbers" else f" {clock.unit}")
-
-    def _near(self, row: int | np.integer) -> str:
-        return self.time(self.samples.t[self.rows[row]])
-
-    def _times(self, elapsed: np.ndarray) -> str:
-        return _listed([self.time(one) for one in elapsed[:MOST_LISTED]], len(elapsed))
-
-    def time(self, elapsed: float) -> str:
-        return self.samples.clock.spelled(elapsed, abs(self.units.step))
-
-
-def _listed(items: list[str], count: int | None = None) -> str:
-    more = (count or len(items)) - MOST_LISTED
-    return ", ".join(items[:MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

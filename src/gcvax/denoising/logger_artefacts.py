@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gcvax.codes import is_customary_code
-from gcvax.denoising.record import ONE_COUNT, resolution_of
+from gcvax.denoising.record import LASTING, ONE_COUNT, resolution_of
 
 CUSTOM_ODDS = 1000  # that a customary value is a code, against any other value
 FEWEST_HELD = 16  # runs. Fewer could be the steps of a signal with no noise
-SHORTEST_STUCK, AROUND_STUCK = 10, 6  # samples
+SHORTEST_STUCK = 10  # samples
 NEARLY_ALL = 0.9  # of the rows with a repeated time. Replicates that are rounded agree less often (judged)
 
 
@@ -77,8 +77,8 @@ def _held_and_stuck(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return ~begins, np.zeros(len(y), bool)
     is_stuck = is_inner & (lengths >= SHORTEST_STUCK)
     for k in np.flatnonzero(is_stuck):
-        before, after = slice(max(k - AROUND_STUCK, 0), k), slice(k + 1, k + 1 + AROUND_STUCK)
-        sides = [side for side in (before, after) if len(values[side]) == AROUND_STUCK]
+        before, after = slice(max(k - LASTING, 0), k), slice(k + 1, k + 1 + LASTING)
+        sides = [side for side in (before, after) if len(values[side]) == LASTING]
         jitters = [(lengths[side] == 1).all() and np.ptp(np.sign(np.diff(values[side]))) > 0 for side in sides]
         is_stuck[k] = bool(sides) and all(jitters)
     return np.zeros(len(y), bool), is_stuck[run] & ~begins

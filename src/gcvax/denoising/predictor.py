@@ -36,8 +36,8 @@ class Predictor:
         self.seasons = len(trial.decomposition.all(Season))
         decomposition, self._pulse_rows = trial.decomposition, np.zeros(0, int)
         if outliers := decomposition.get(Outliers):
-            skirted, self._pulse_rows = outliers.with_skirts(trial)
-            decomposition = decomposition.having(skirted)
+            flanked, self._pulse_rows = outliers.with_flanks(trial)
+            decomposition = decomposition.having(flanked)
         # The dither has served to choose the decomposition. The curve is of the values as they are.
         exact = Trial(trial.record._replace(y=trial.record.exact), decomposition)
         self._knots, self._steps, self._scale = trial.record.t, trial.record.steps, scale

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+ROUNDING = 1e-13  # of a number that took some arithmetic: hundreds of times that of one operation
 FINEST = 1e-9  # the least noise that is believed, relative to the spread of the values
 SEGMENT = 64  # samples, in the spectrum that shows a steep filter
 ONE_COUNT = 1.5  # in steps of rounding: between a change of one and one of two
 MOSTLY_DISTINCT = 0.75  # of the values. With more, ties are too rare to score by (judged)
-FLICKER = 6  # samples: a value that lasts fewer is too short for a level between jumps
+LASTING = 6  # samples from one jump to the next, at least. A shorter excursion is a flicker, a burst or a pulse
+NEIGHBOURS, LOCAL = 5, 15  # the samples in a window that sees past an outlier, and in one that shows a level
 EQUAL_STEPS = 1.01  # the ratio within which steps are one, printed digits allowed for
 OF_PASS_BAND = 5e-3  # its power, which the floor may have (judged)
 OVER_STOP_BAND = 30  # times its power, which hides its shape (judged)
@@ -80,7 +82,7 @@ def recorded(
     )
 
 
-def running_median(y: np.ndarray, width: int = 5) -> np.ndarray:
+def running_median(y: np.ndarray, width: int = NEIGHBOURS) -> np.ndarray:
     from scipy.ndimage import median_filter
 
     return median_filter(y, width, mode="mirror")
@@ -94,7 +96,7 @@ def resolution_of(y: np.ndarray) -> tuple[float, bool]:
         return float(gaps.min()), False
     step = float(gaps[max(commonest - 1, 0) : commonest + 1].min())
     # A rounded value flickers, or climbs by equal steps. Levels that do neither are a signal with no noise.
-    flickers = np.diff(np.flatnonzero(np.diff(y, prepend=np.inf, append=np.inf))).min() < FLICKER
+    flickers = np.diff(np.flatnonzero(np.diff(y, prepend=np.inf, append=np.inf))).min() < LASTING
     is_a_staircase = len(gaps) > 1 and np.median(gaps) < EQUAL_STEPS * gaps.min()
     return step if flickers or is_a_staircase else step / 1e4, True
 

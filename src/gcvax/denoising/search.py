@@ -37,12 +37,9 @@ MOVES = (
     Move("noise that follows the level", family.following_the_level),
     Move("outliers and jumps", outliers.with_suspects_set_aside, on_long_records=False),
     Move("outliers and jumps", outliers.with_shocks_as_bends, on_long_records=False),
-    Move("the curve", trend.at_another_pace, on_long_records=False),
     Move("the level of the noise", noise.with_level_switched),
-    Move("the noise", noise.whitened, on_long_records=False),
     Move("the noise", noise.with_heavy_tails),
     Move("the order", trend.of_other_orders),
-    Move("the curve", trend.with_variation_switched, on_long_records=False),
 )
 
 

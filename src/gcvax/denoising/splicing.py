@@ -5,9 +5,8 @@ from itertools import accumulate
 import numpy as np
 
 from gcvax.denoising.branch import Climb, Proposals
+from gcvax.denoising.parts.priors import ENTRY_PENALTY
 from gcvax.denoising.trial import Trial
-
-SPLICE_PRICE = 4.0  # nats for each switch, for a start only
 
 
 def spliced(*pair: Trial) -> Proposals:
@@ -23,8 +22,8 @@ def spliced(*pair: Trial) -> Proposals:
 
 
 def _better_stretches(gains: np.ndarray) -> np.ndarray:
-    """The flags with the largest sum of gains, less a price for each switch, by Viterbi's algorithm."""
-    leads = accumulate(gains.tolist(), lambda lead, gain: min(max(lead, -SPLICE_PRICE), SPLICE_PRICE) + gain)
+    """The flags with the largest sum of gains, less a penalty for each switch, by Viterbi's algorithm."""
+    leads = accumulate(gains.tolist(), lambda lead, gain: min(max(lead, -ENTRY_PENALTY), ENTRY_PENALTY) + gain)
     lead = np.fromiter(leads, float)
-    decided = np.append(np.flatnonzero(abs(lead[:-1]) > SPLICE_PRICE), len(lead) - 1)
+    decided = np.append(np.flatnonzero(abs(lead[:-1]) > ENTRY_PENALTY), len(lead) - 1)
     return lead[decided[np.searchsorted(decided, np.arange(len(lead)))]] > 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from gcvax.denoising.filter_smoother import CHUNKS, Fixed, Pass, Rows, Smoothed
 from gcvax.denoising.record import Record
+from gcvax.denoising.wording import Wording
 from gcvax.numerics.correlation import autocorrelation
 
 WIDEST = 1e9  # the variance that the trend may gain in a gap. Longer gaps are shortened, or the filter loses its digits
@@ -66,7 +67,7 @@ class Part:
         """What of the prior the parameters must heed. It may not use the backward pass."""
         return 0.0
 
-    def prices(self, trial: "Trial") -> np.ndarray | float:
+    def penalties(self, trial: "Trial") -> np.ndarray | float:
         """The rest of the prior, as what each sample takes off the score."""
         return 0.0
 
@@ -84,6 +85,10 @@ class Part:
     def spliced(self, other: Self, where: np.ndarray, scale_ratio: float) -> Self:
         """Like `other` at the samples that are flagged. `scale_ratio` is its σ² over ours."""
         return self
+
+    def described(self, trial: "Trial", words: Wording) -> list[str]:
+        """What it adds to the signal, in sentences for the summary."""
+        return []
 
 
 P = TypeVar("P", bound=Part)
@@ -214,20 +219,20 @@ class Trial:
 
     @cached_property
     def forward_score(self) -> float:
-        """The score before the prices, which the filter alone gives."""
+        """The score before the penalties, which the filter alone gives."""
         return _or_worst(self.log_likelihood + sum(part.log_prior(self) for part in self.decomposition))
 
     @cached_property
     def score(self) -> float:
-        return _or_worst(self.forward_score - self.prices.sum()) if self.is_sound else -np.inf
+        return _or_worst(self.forward_score - self.penalties.sum()) if self.is_sound else -np.inf
 
     @cached_property
     def is_sound(self) -> bool:
         return self.forward_score > -np.inf and bool(np.isfinite(sum(column.sum() for column in self.smoothed)))
 
     @cached_property
-    def prices(self) -> np.ndarray:
-        return np.zeros(len(self.errors)) + sum(part.prices(self) for part in self.decomposition)
+    def penalties(self) -> np.ndarray:
+        return np.zeros(len(self.errors)) + sum(part.penalties(self) for part in self.decomposition)
 
     @cached_property
     def smoothed(self) -> Smoothed:
@@ -260,7 +265,7 @@ class Trial:
 
     def sample_scores(self) -> np.ndarray:
         """The share of each sample in the score."""
-        return -(np.log(self.scale) + self.log_variances + self.whitened**2 / self.scale) / 2 - self.prices
+        return -(np.log(self.scale) + self.log_variances + self.whitened**2 / self.scale) / 2 - self.penalties
 
     def whiten(self, column: np.ndarray) -> np.ndarray:
         """The innovations that these values would have, at unit variance."""

@@ -1,6 +1,6 @@
 """Noise behind a sensor's low-pass filter: its forms, and what is believed of it before any data.
 
-A price is minus a log prior, in nats. Times are in typical steps.
+A penalty is minus a log prior, in nats. Times are in typical steps.
 """
 
 from dataclasses import dataclass
@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+from gcvax.numerics.control_flow import Either, library
+
 SECOND_DAMPING = 0.93  # of four poles. Butterworth's filter has 0.92 there, and Bessel's 0.96
-COLOUR_PRICE = 1.0  # this and the limits below were set on the survey
+COLOUR_PENALTY = 1.0  # this and the limits below were set on the survey
 LONGEST_MEMORY = {1: 6.0, 2: 3.0, 4: 2.5}  # by poles, that costs nothing
 LEAST_DAMPING = {2: 0.6, 4: 0.3}  # likewise
 SLOW_AND_LARGE = 0.6  # the free limit of the memory over the longest, times the size over the spread of the values
-SIZE_WIDTH = 0.3  # in the log of that product
+HINGE_WIDTH = 0.3  # in the log of a value, beyond its free limit
 FREE_FLOOR, FLOOR_WIDTH = -8.0, 2.5  # in the log odds of the white share of the noise
 
 
@@ -33,14 +35,14 @@ class LowPass:
         poles, cov = self.modes
         return (np.exp(np.outer(lags, poles)) @ cov[::2].sum(0).view(complex)).real
 
-    def price(self, slowness: float, floor: float, samples: int) -> float:
+    def penalty(self, slowness: float, floor: float, samples: int) -> float:
         """As noise. A sensor's filter is short, does not ring, and leaves little white noise under it.
 
         `slowness` is the log of the memory over the longest that is free, and `floor` the log odds beyond those.
         """
-        price = COLOUR_PRICE + parameters_price(min(self.poles, 2) + 1, samples)
-        price += hinge(floor, FLOOR_WIDTH) + hinge(slowness, 0.5)
-        return price + (hinge(np.log(LEAST_DAMPING[self.poles]) - self.log_damping, 0.15) if self.poles > 1 else 0)
+        penalty = COLOUR_PENALTY + parameters_penalty(min(self.poles, 2) + 1, samples)
+        penalty += hinge(floor, FLOOR_WIDTH) + hinge(slowness, 0.5)
+        return penalty + (hinge(np.log(LEAST_DAMPING[self.poles]) - self.log_damping, 0.15) if self.poles > 1 else 0)
 
     @cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -59,11 +61,11 @@ class LowPass:
         return poles / self.memory, cov / plus.real.sum()
 
 
-def hinge(excess: float, width: float) -> float:
-    """The price of a value that is free up to a limit, and half-normal beyond it."""
-    return (max(excess, 0) / width) ** 2 / 2
+def hinge(excess: Either, width: float = HINGE_WIDTH) -> Either:
+    """The penalty of a value that is free up to a limit, and half-normal beyond it."""
+    return (library(excess).maximum(excess, 0) / width) ** 2 / 2
 
 
-def parameters_price(count: int, samples: int) -> float:
-    """Half of Schwarz's price, since a filter's settings are known within a narrow range beforehand."""
+def parameters_penalty(count: int, samples: int) -> float:
+    """Half of Schwarz's penalty, since a filter's settings are known within a narrow range beforehand."""
     return count * np.log(samples) / 4

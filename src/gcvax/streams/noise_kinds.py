@@ -13,7 +13,7 @@ from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SLOW_AND_LAR
 BANDWIDTHS = 16
 NOISE_STATES = 4  # two rotations
 ROUGH, SMOOTH = np.geomspace(0.05, 1.9, BANDWIDTHS), np.geomspace(2.5, 4000, BANDWIDTHS)  # in typical steps
-NOMINAL_SAMPLES = 1000  # at which the price of a filter is taken
+NOMINAL_SAMPLES = 1000  # at which the penalty of a filter is taken
 
 # Poles, damping, the white share of the variance, and memories in typical steps.
 FILTERS = (
@@ -40,7 +40,7 @@ class Kinds(NamedTuple):
     bandwidths: np.ndarray  # (kinds, BANDWIDTHS), of the plain spline that smooths as much
     density: np.ndarray  # of the noise at low frequencies, over that of white noise
     neighbours: np.ndarray  # their correlation
-    price: np.ndarray
+    penalty: np.ndarray
     free_size: np.ndarray  # its size over the spread of the values that costs nothing more
     is_noise: np.ndarray  # coloured, and no rival
 
@@ -67,7 +67,7 @@ def _coloured(shape: LowPass, white: float, *, is_noise: bool) -> tuple:
     correlations = (1 - white) * shape.correlation(np.arange(1, NOMINAL_SAMPLES))
     slowness = shape.log_memory - np.log(LONGEST_MEMORY[shape.poles])
     floor = np.log(white / (1 - white)) - FREE_FLOOR
-    price = shape.price(slowness, floor, NOMINAL_SAMPLES) if is_noise else np.log(NOMINAL_SAMPLES)
+    penalty = shape.penalty(slowness, floor, NOMINAL_SAMPLES) if is_noise else np.log(NOMINAL_SAMPLES)
     return (
         np.append(poles, [-1] * (2 - len(poles))),
         (1 - white) * np.pad(cov, (0, NOISE_STATES - len(cov))),
@@ -75,7 +75,7 @@ def _coloured(shape: LowPass, white: float, *, is_noise: bool) -> tuple:
         SMOOTH,
         1 + 2 * correlations.sum(),
         correlations[0],
-        price,
+        penalty,
         SLOW_AND_LARGE * np.exp(-slowness) if is_noise else np.inf,
         is_noise,
     )

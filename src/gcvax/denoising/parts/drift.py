@@ -12,7 +12,8 @@ from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.trend import at_best_bandwidth
 from gcvax.denoising.record import Record
 from gcvax.denoising.trial import Draft, Parameter, Part, Rotations, Trial
-from gcvax.models.coloured_noise import parameters_price
+from gcvax.denoising.wording import Wording
+from gcvax.models.coloured_noise import parameters_penalty
 
 MOST_DRIFTING = 2  # harmonics. Each adds two states
 
@@ -32,7 +33,7 @@ class Drift(Part):
         draft.rotations.append(Rotations(1j * self.frequencies - np.exp(-self.log_memory), cov, self.terms))
 
     def log_prior(self, trial: Trial) -> float:
-        return -parameters_price(2, len(trial.errors))
+        return -parameters_penalty(2, len(trial.errors))
 
     def parameters(self, record: Record) -> list[Parameter]:
         longest_period = 2 * np.pi / self.frequencies.min()
@@ -41,6 +42,9 @@ class Drift(Part):
 
     def with_values(self, values: Sequence[float]) -> Self:
         return replace(self, log_variance=values[0], log_memory=values[1])
+
+    def described(self, trial: Trial, words: Wording) -> list[str]:
+        return [f"Season drifting: its largest harmonics change over about {words.span(np.exp(self.log_memory))}."]
 
 
 def drifting(branch: Branch) -> Proposals:

@@ -1,7 +1,7 @@
 """Noise that follows the level: counts, amounts that are never negative, and outcomes of two values.
 
 The other parts then describe the log of the mean, or its log odds, as in a generalized additive model. The filter
-runs on working values, and the prices put the family's own likelihood in the place of theirs (Laplace's method).
+runs on working values, and the penalties put the family's own likelihood in the place of theirs (Laplace's method).
 """
 
 from collections.abc import Hashable
@@ -15,11 +15,11 @@ from gcvax.denoising.branch import Branch, Proposals
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.noise import Noise
 from gcvax.denoising.parts.outliers import Outliers
-from gcvax.denoising.record import Record
+from gcvax.denoising.parts.priors import ENTRY_PENALTY
+from gcvax.denoising.record import LOCAL, Record
 from gcvax.denoising.trial import Draft, Part, Trial
+from gcvax.tuning.descent import LONGEST_STEP
 
-FAMILY_PRICE = 3.0  # set on the survey
-LONGEST_STEP = 1.5  # of the linearisation
 MANY_DECADES = 1000  # the ratio of the largest value to the least, from which a log link is tried unseen
 LEAST_POWER = 0.5  # of the level in the variance: halfway from none to that of counts
 GROWTH = 0.2  # in the log of the level, from which a season could be seen to grow with it
@@ -73,9 +73,9 @@ class Family(Part):
         draft.least_scale, draft.most_scale = typical * np.array(self.dispersions(draft.record))
 
     def log_prior(self, trial: Trial) -> float:
-        return -np.inf if trial.decomposition[Noise].filter and not self.admits_correlation else -FAMILY_PRICE
+        return -np.inf if trial.decomposition[Noise].filter and not self.admits_correlation else -ENTRY_PENALTY
 
-    def prices(self, trial: Trial) -> np.ndarray:
+    def penalties(self, trial: Trial) -> np.ndarray:
         values, variances, _ = self._working
         stretch = np.log(self.unit * self.slope(self.mean(self.predictor)))
         # No family says how its samples correlate, so correlated ones are taken to be normal.
@@ -204,10 +204,10 @@ def _families_for(trial: Trial) -> list[Family]:
 
 
 def _local_mean(amounts: np.ndarray) -> np.ndarray:
-    """A start that is never zero."""
+    """With the overall mean as one more sample, so that it is never zero."""
     from scipy.ndimage import uniform_filter1d
 
-    return 0.9 * uniform_filter1d(amounts, 15).clip(0) + 0.1 * amounts.mean()
+    return (LOCAL * uniform_filter1d(amounts, LOCAL).clip(0) + amounts.mean()) / (LOCAL + 1)
 
 
 def _integral(low: np.ndarray, high: np.ndarray, power: float) -> np.ndarray:

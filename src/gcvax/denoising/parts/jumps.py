@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 
 from gcvax.denoising.parts.priors import log_student
-from gcvax.denoising.parts.shocks import LOG_SPREAD, Evidence, Shocks, count_odds, count_price
-from gcvax.denoising.record import ONE_COUNT, Record
+from gcvax.denoising.parts.shocks import LOG_SPREAD, UNTRIED, Evidence, Shocks, count_odds, count_penalty
+from gcvax.denoising.record import LASTING, ONE_COUNT, ROUNDING, Record
 from gcvax.denoising.trial import Draft, Trial
+from gcvax.denoising.wording import Wording
 
 JUMP_SIZE = (0.0, 1.0)  # the centre and width of the log of its size over the spread of the values
-LASTING = 6  # samples from one jump to the next, at least. A shorter excursion is a burst or a pulse
-LARGEST_JUMP = 1e12  # variance. More would cost the filter its digits
+FARTHEST_REACH = 1000  # samples, within which two jumps are not found in the same sweep
 
 
 @dataclass(frozen=True)
@@ -20,19 +20,27 @@ class Jumps(Shocks):
     """Each is in the step into a sample. They leave the trend's derivatives alone."""
 
     def contribute(self, draft: Draft) -> None:
-        draft.jump = self.variances.clip(max=LARGEST_JUMP)
+        draft.jump = self.variances.clip(max=1 / ROUNDING)  # more would cost the filter its digits
 
-    def prices(self, trial: Trial) -> np.ndarray:
-        return np.zeros_like(self.variances) if self.are_given else super().prices(trial)
+    def penalties(self, trial: Trial) -> np.ndarray:
+        return np.zeros_like(self.variances) if self.are_given else super().penalties(trial)
 
-    def urge(self, trial: Trial) -> np.ndarray:
-        return np.zeros_like(self.variances) if self.are_given else super().urge(trial)
+    def gain(self, trial: Trial) -> np.ndarray:
+        return np.zeros_like(self.variances) if self.are_given else super().gain(trial)
 
     def improved(self, trial: Trial) -> Self:
         if self.are_given:
             variances = self.evidence(trial).variance
             return replace(self, variances=np.where((self.variances > 0) & (variances > 0), variances, self.variances))
         return replace(self, variances=self._shifted(super().improved(trial).variances, trial))
+
+    def times(self, sample_times: np.ndarray) -> np.ndarray:
+        """Halfway between two samples."""
+        return np.sort(sample_times[self.rows - 1] + sample_times[self.rows]) / 2
+
+    def described(self, trial: Trial, words: Wording) -> list[str]:
+        times = self.times(words.sample_times)
+        return [f"Jumps: {len(times)}, at {words.times(times)}."] if times.size else []
 
     def _shifted(self, variances: np.ndarray, trial: Trial) -> np.ndarray:
         """A jump moves past a sample that lies nearer to the level on its other side."""
@@ -60,20 +68,20 @@ class Jumps(Shocks):
     def _log_size(self, trial: Trial, rows: np.ndarray, variances: np.ndarray) -> np.ndarray:
         return LOG_SPREAD + log_student(np.log(variances * trial.scale / trial.draft.spread**2) / 2, *JUMP_SIZE)
 
-    def _places_price(self, rows: np.ndarray) -> float:
-        return count_price(len(rows), len(self.variances))
+    def _places_penalty(self, rows: np.ndarray) -> float:
+        return count_penalty(len(rows), len(self.variances))
 
     def _log_place_odds(self, rows: np.ndarray) -> np.ndarray:
         others = len(self.rows) - (self.variances[rows] > 0)
         return np.log(count_odds(others, len(self.variances)))
 
     def _reach(self, trial: Trial) -> int:
-        return int(np.clip(len(self.variances) / max(trial.dof, 1), LASTING, 1000))
+        return int(np.clip(len(self.variances) / max(trial.dof, 1), LASTING, FARTHEST_REACH))
 
 
 def first_jumps(record: Record, times: np.ndarray | None) -> Jumps:
     """At the times that are given. With None, there are none yet, and they are sought."""
     variances = np.zeros(len(record.t))
     if times is not None:
-        variances[np.searchsorted(record.t, times)] = 100
+        variances[np.searchsorted(record.t, times)] = UNTRIED
     return Jumps(variances, are_given=times is not None)

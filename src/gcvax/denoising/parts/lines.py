@@ -11,13 +11,14 @@ from typing import Any, Self
 import numpy as np
 
 from gcvax.denoising.branch import Branch, Climb, Proposals
+from gcvax.denoising.parts.priors import ENTRY_PENALTY
 from gcvax.denoising.parts.trend import Trend, at_best_bandwidth
-from gcvax.denoising.record import Record
+from gcvax.denoising.record import NEIGHBOURS, ROUNDING, SEGMENT, Record
 from gcvax.denoising.trial import Decomposition, Draft, Part, Trial
+from gcvax.denoising.wording import Wording, listed
 
 MOST_TONES = 24  # which bounds the time
 MOST_NEW_TONES = 6  # at a time
-TONE_PRICE, HARMONIC_PRICE = 3.0, 1.5  # set on the survey
 UNSEEN = 1.6  # what widens the errors of tones, for those of their frequencies and for tones too weak to find
 FEWEST_CYCLES = 4  # of a tone in the record
 ROUNDS = 3  # of fitting, for a start
@@ -25,7 +26,8 @@ MOST_NUMBERS = 10**8  # in the whitened columns
 
 _none = partial(np.zeros, 0)
 SPARSEST = 32  # half steps for each sample, beyond which the periodogram counts rows, to bound its memory
-MAIN_LOBES = 17  # frequencies: two on either side that the record resolves, at four points each
+OVERSAMPLING = 4  # frequencies in the periodogram, for each that the record resolves
+MOST_BANDS = 256  # in which its median is taken
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +36,7 @@ class Lines(Part):
     frequencies: np.ndarray = field(default_factory=_none)
     coefficients: np.ndarray = field(default_factory=_none)  # of the cosine and the sine of each
     cov_factor: np.ndarray = field(default_factory=_none)  # of the coefficients, a row for each source of error
-    price: float = 0.0
+    penalty: float = 0.0
     at_samples: Any = 0.0
 
     is_costly = True
@@ -51,7 +53,7 @@ class Lines(Part):
         draft.known = draft.known + self.at_samples
 
     def log_prior(self, trial: Trial) -> float:
-        return -self.price
+        return -self.penalty
 
     def __call__(self, t: np.ndarray, nu: int = 0) -> np.ndarray:
         return _sum(self.frequencies, self.coefficients, t, nu)
@@ -65,7 +67,7 @@ class Lines(Part):
         whitened = np.array([trial.whiten(column) for column in columns])
         gram = whitened @ whitened.T / trial.scale
         # A wide prior holds what the samples cannot see, such as a sine at half the sampling rate.
-        gram += np.eye(len(gram)) * max(1e-2 / trial.draft.spread**2, 1e-12 * gram.max())
+        gram += np.eye(len(gram)) * max(1e-2 / trial.draft.spread**2, ROUNDING * gram.max())
         return gram, whitened @ trial.whiten(trial.rows.y + self.at_samples) / trial.scale
 
     def _fitted(self, t: np.ndarray, frequencies: np.ndarray, gram: np.ndarray, moments: np.ndarray) -> Self:
@@ -77,7 +79,7 @@ class Lines(Part):
 
 @dataclass(frozen=True, kw_only=True)
 class Season(Lines):
-    """The first harmonics of a period, as many as pay their price."""
+    """The first harmonics of a period, as many as pay their penalty."""
 
     period: float
     shorter_periods: tuple[float, ...] = ()  # which own the harmonics that they share with this one
@@ -89,11 +91,16 @@ class Season(Lines):
         frequencies = self._candidates(most)
         gram, moments = self._gram(trial, _columns(frequencies, t))
         z2 = (np.linalg.solve(np.linalg.cholesky(gram), moments) ** 2).reshape(-1, 2).sum(1)  # beyond those before
-        prices = _amplitude_price(z2) + HARMONIC_PRICE
-        count = len(frequencies) if self.harmonics else 1 + int(np.cumsum(z2 / 2 - prices).argmax())
+        penalties = _amplitude_penalty(z2) + ENTRY_PENALTY / 2
+        count = len(frequencies) if self.harmonics else 1 + int(np.cumsum(z2 / 2 - penalties).argmax())
         kept = slice(2 * count)
         fitted = self._fitted(t, frequencies[:count], gram[kept, kept], moments[kept])
-        return replace(fitted, price=prices[:count].sum())
+        return replace(fitted, penalty=penalties[:count].sum())
+
+    def described(self, trial: Trial, words: Wording) -> list[str]:
+        count, swing = len(self.frequencies), np.ptp(self(np.linspace(0, self.period, 1000)))
+        harmonics = "1 harmonic" if count == 1 else f"{count} harmonics"
+        return [f"Season of period {words.span(self.period)}: {harmonics}, {words.swing(swing)} from trough to peak."]
 
     def _candidates(self, most: int) -> np.ndarray:
         ranks = np.arange(1, min(most, max(int(0.51 * self.period), 1)) + 1)
@@ -109,23 +116,27 @@ class Tones(Lines):
 
     def improved(self, trial: Trial) -> Self:
         t = trial.record.t
-        room = min(MOST_TONES, MOST_NUMBERS // (3 * len(t))) - len(self.frequencies)
+        room = min(MOST_TONES, MOST_NUMBERS // (2 * len(t))) - len(self.frequencies)
         frequencies = np.append(self._retuned(trial), peaks(trial, self.frequencies)[:room])
         if not frequencies.size:
             return self
         gram, moments = self._gram(trial, _columns(frequencies, t))
         while frequencies.size:
             z2 = _own_evidence(gram, moments)
-            prices = _tone_price(z2, len(t))
-            weakest = (z2 / 2 - prices).argmin()
-            if z2[weakest] / 2 > prices[weakest]:
-                return replace(self._fitted(t, frequencies, gram, moments), price=prices.sum())
+            penalties = _tone_penalty(z2, len(t))
+            weakest = (z2 / 2 - penalties).argmin()
+            if z2[weakest] / 2 > penalties[weakest]:
+                return replace(self._fitted(t, frequencies, gram, moments), penalty=penalties.sum())
             kept = np.arange(len(moments)) // 2 != weakest
             frequencies, gram, moments = frequencies[kept[::2]], gram[kept][:, kept], moments[kept]
         return type(self)()
 
     def errors(self) -> Iterator[Self]:
         return (replace(error, coefficients=UNSEEN * error.coefficients) for error in super().errors())
+
+    def described(self, trial: Trial, words: Wording) -> list[str]:
+        periods = [words.span(2 * np.pi / frequency) for frequency in self.frequencies[np.argsort(-self.amplitudes)]]
+        return [f"Tones: {len(periods)}, of period {listed(periods)}."] if periods else []
 
     def _retuned(self, trial: Trial) -> np.ndarray:
         """A step of Gauss and Newton's in each frequency, about the middle of the record."""
@@ -142,7 +153,7 @@ class Tones(Lines):
 def with_seasons_fitted(record: Record, start: Decomposition) -> Decomposition:
     """Under a trend that is too stiff to follow them."""
     longest = max(season.period for season in start.all(Season))
-    start = start.having(start[Trend].at_bandwidth(longest / 3, 1))
+    start = start.having(start[Trend].at_bandwidth(longest / 2, 1))
     for _ in range(ROUNDS):
         for lines in start.all(Lines):
             start = start.having(lines.improved(Trial(record, start)))
@@ -177,15 +188,16 @@ def peaks(trial: Trial, known: np.ndarray) -> np.ndarray:
         places, rate = places // 2, 1
     else:
         rate = 2
-    length = next_fast_len(4 * (places[-1] + 1), real=True)
+    length = next_fast_len(OVERSAMPLING * (places[-1] + 1), real=True)
     power = abs(np.fft.rfft(np.bincount(places, trial.whitened), length)[: length // (2 * rate) + 1]) ** 2
     frequencies = 2 * np.pi * rate * np.arange(len(power)) / length
-    bands = np.array_split(np.arange(len(power)), np.clip(samples // 64, 1, 256))
+    bands = np.array_split(np.arange(len(power)), np.clip(samples // SEGMENT, 1, MOST_BANDS))
     around = np.interp(np.arange(len(power)), [band.mean() for band in bands], [np.median(power[b]) for b in bands])
     z2 = 2 * np.log(2) * power / around
     cycle = 2 * np.pi * rate / places[-1]
-    found = np.flatnonzero((power == maximum_filter1d(power, MAIN_LOBES)) & (frequencies > FEWEST_CYCLES * cycle))
-    found = found[z2[found] / 2 > _tone_price(z2[found], samples)]
+    is_peak = power == maximum_filter1d(power, OVERSAMPLING * (NEIGHBOURS - 1) + 1)
+    found = np.flatnonzero(is_peak & (frequencies > FEWEST_CYCLES * cycle))
+    found = found[z2[found] / 2 > _tone_penalty(z2[found], samples)]
     found = found[(abs(frequencies[found, None] - known) > cycle).all(1)]
     return frequencies[found[np.argsort(-z2[found])][:MOST_NEW_TONES]]
 
@@ -209,10 +221,10 @@ def _own_evidence(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
     return (estimates * np.linalg.solve(blocks, estimates[..., None])[..., 0]).sum(1)
 
 
-def _amplitude_price(z2: np.ndarray) -> np.ndarray:
+def _amplitude_penalty(z2: np.ndarray) -> np.ndarray:
     """Under a normal prior whose variance suits the amplitude best."""
     return np.log(z2.clip(2) / 2) + z2.clip(max=2) / 2
 
 
-def _tone_price(z2: np.ndarray, samples: int) -> np.ndarray:
-    return _amplitude_price(z2) + np.log(samples * np.sqrt(z2.clip(9)) / 6) + TONE_PRICE
+def _tone_penalty(z2: np.ndarray, samples: int) -> np.ndarray:
+    return _amplitude_penalty(z2) + np.log(samples) + ENTRY_PENALTY

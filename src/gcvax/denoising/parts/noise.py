@@ -11,18 +11,18 @@ from gcvax.denoising.averaging import CLOSE
 from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.filters import Filter
 from gcvax.denoising.parts.lines import Season
-from gcvax.denoising.parts.priors import log_student
-from gcvax.denoising.parts.profiles import Penalty
-from gcvax.denoising.parts.trend import Trend, at_best_bandwidth, varying
+from gcvax.denoising.parts.priors import ENTRY_PENALTY, TAIL_DEGREES, log_student
+from gcvax.denoising.parts.profiles import ProfilePrior
+from gcvax.denoising.parts.trend import ROUGH, Trend, at_best_bandwidth, varying
 from gcvax.denoising.record import Record
 from gcvax.denoising.trial import NOISE, Decomposition, Draft, Parameter, Part, Trial, best_of
-from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SIZE_WIDTH, SLOW_AND_LARGE, hinge
+from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SLOW_AND_LARGE, hinge
 
 SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
+FLOORS = (-14, 6)  # the log odds of the white share: from next to none to nearly all
 FEWEST_MEMORIES = 80  # that a record holds, at no cost
-LEVEL_PRICE, LEVEL_STIFFNESS, LEVEL_ROOM = 3.0, 20.0, 80.0  # set on the survey
+LEVEL_STIFFNESS, LEVEL_ROOM = 20.0, 80.0  # set on the survey
 BUSY = 1 / 25  # degrees of freedom for each sample, from which a trend may be following coloured noise
-TAILS_PRICE, TAIL_DEGREES = 2.0, 4  # 4 is the usual choice for robust fits
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Noise(Part):
 
     @classmethod
     def behind(cls, poles: int) -> Self:
-        return cls(Filter(poles, np.log(1.2)) if poles else None)
+        return cls(Filter(poles, np.log(ROUGH)) if poles else None)
 
     @property
     def poles(self) -> int:
@@ -69,8 +69,8 @@ class Noise(Part):
         slowness = self.slowness(trial)
         free_floor = max(FREE_FLOOR, np.log(trial.record.dither / trial.noise_std**2))
         floor = self.floor - (0 if trial.decomposition.all(Season) else free_floor)
-        of_shape = self.filter.price(slowness, floor, len(trial.errors))
-        return of_size - of_shape - hinge(slowness + log_size - np.log(SLOW_AND_LARGE), SIZE_WIDTH)
+        of_shape = self.filter.penalty(slowness, floor, len(trial.errors))
+        return of_size - of_shape - hinge(slowness + log_size - np.log(SLOW_AND_LARGE))
 
     def slowness(self, trial: Trial) -> float:
         """The log of the memory over the longest that costs nothing. Beside a season, weather is noise."""
@@ -79,7 +79,7 @@ class Noise(Part):
         return self.filter.log_memory - np.log(min(longest, len(trial.errors) / FEWEST_MEMORIES))
 
     def parameters(self, record: Record) -> list[Parameter]:
-        return [Parameter(self.floor, -14, 6), *self.filter.parameters(record)] if self.filter else []
+        return [Parameter(self.floor, *FLOORS), *self.filter.parameters(record)] if self.filter else []
 
     def with_values(self, values: Sequence[float]) -> Self:
         return replace(self, floor=values[0], filter=self.filter.with_values(values[1:])) if self.filter else self
@@ -95,18 +95,18 @@ class Level(Part):
         draft.level = draft.level * np.exp(self.profile)
 
     def log_prior(self, trial: Trial) -> float:
-        return -LEVEL_PRICE
+        return -ENTRY_PENALTY
 
-    def prices(self, trial: Trial) -> np.ndarray:
-        return self._penalty().prices(self.profile, self._dof(trial))
+    def penalties(self, trial: Trial) -> np.ndarray:
+        return self._prior().penalties(self.profile, self._dof(trial))
 
     def improved(self, trial: Trial) -> Self:
-        asked = (trial.draft.white * trial.smoothed.u**2 + trial.smoothed.noise_asked).clip(0) / trial.scale
-        return replace(self, profile=self._penalty().improved(self.profile, asked, self._dof(trial)))
+        squares = (trial.draft.white * trial.smoothed.u**2 + trial.smoothed.noise_squares).clip(0) / trial.scale
+        return replace(self, profile=self._prior().improved(self.profile, squares, self._dof(trial)))
 
-    def _penalty(self) -> Penalty:
+    def _prior(self) -> ProfilePrior:
         """A longer record may change more in all, and less from one sample to the next."""
-        return Penalty(LEVEL_STIFFNESS, LEVEL_ROOM * len(self.profile) ** (-4 / 3))
+        return ProfilePrior(LEVEL_STIFFNESS, LEVEL_ROOM * len(self.profile) ** (-4 / 3))
 
     @staticmethod
     def _dof(trial: Trial) -> np.ndarray:
@@ -126,9 +126,9 @@ class Tails(Part):
         draft.white_share = draft.white_share / self.weights
 
     def log_prior(self, trial: Trial) -> float:
-        return -TAILS_PRICE
+        return -ENTRY_PENALTY
 
-    def prices(self, trial: Trial) -> np.ndarray:
+    def penalties(self, trial: Trial) -> np.ndarray:
         half, more = TAIL_DEGREES / 2, (TAIL_DEGREES + 1) / 2
         constant = math.lgamma(more) - math.lgamma(half) + half * math.log(half) - more * math.log(more) + more
         return half * (self.weights - np.log(self.weights)) - constant
@@ -196,11 +196,6 @@ def with_level_switched(branch: Branch) -> Proposals:
     if branch.allowed.varying_noise is None:
         best, level = branch.best, Level(np.zeros(len(branch.record.t)))
         yield Climb(best.of(best.decomposition.without(Level)) if best.decomposition.get(Level) else best.having(level))
-
-
-def whitened(branch: Branch) -> Proposals:
-    if branch.best.decomposition[Noise].poles and 0 in branch.allowed.poles:
-        yield Climb(branch.best.having(Noise()))
 
 
 def with_heavy_tails(branch: Branch) -> Proposals:

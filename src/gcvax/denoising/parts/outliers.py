@@ -10,16 +10,17 @@ from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.estimation import with_parameters_moved
 from gcvax.denoising.parts.priors import log_student
 from gcvax.denoising.parts.pulses import Events, Pulses, pulses_among
-from gcvax.denoising.parts.shocks import LOG_SPREAD, Shocks, count_odds, count_price
+from gcvax.denoising.parts.shocks import LOG_SPREAD, RARITY, UNTRIED, Shocks, count_odds, count_penalty
 from gcvax.denoising.parts.trend import ROUGH, Trend, at_best_bandwidth, with_variation
-from gcvax.denoising.record import Record, running_median
+from gcvax.denoising.record import LASTING, LOCAL, NEIGHBOURS, Record, running_median
 from gcvax.denoising.splicing import spliced
 from gcvax.denoising.trial import Decomposition, Draft, Trial
+from gcvax.denoising.wording import Wording
 
 OUTLIER_SIZE = (2.3, 0.8)  # the centre and width of the log of its size over that of the noise
 BURST_ODDS = 0.1  # that the sample after an outlier is one too
 LOOSE = 4  # the variance of a sample given all others, over that of its noise, where the signal is hard to foresee
-SKIRT = 0.25  # the size of a pulse beside its last sample that stands apart, over that sample's
+FLANK = 0.25  # the size of a pulse beside its last sample that stands apart, over that sample's
 SCREEN = 16  # squared changes between neighbours, for a start only. It is a rule of thumb
 
 
@@ -32,10 +33,10 @@ class Outliers(Shocks):
     def contribute(self, draft: Draft) -> None:
         draft.wild = self.variances
 
-    def prices(self, trial: Trial) -> np.ndarray:
-        prices, pulses = super().prices(trial), self.pulses(trial)
-        prices[pulses.rows] -= pulses.gain / max(len(pulses.rows), 1)
-        return prices
+    def penalties(self, trial: Trial) -> np.ndarray:
+        penalties, pulses = super().penalties(trial), self.pulses(trial)
+        penalties[pulses.rows] -= pulses.gain / max(len(pulses.rows), 1)
+        return penalties
 
     def pulses(self, trial: Trial) -> Pulses:
         rows = self.rows
@@ -51,12 +52,17 @@ class Outliers(Shocks):
         is_loose = 1 / smoothed.D - self.variances > LOOSE * noise
         return Events(np.array([-jumps[:-1], jumps[1:]]), is_loose)
 
-    def with_skirts(self, trial: Trial) -> tuple[Self, np.ndarray]:
+    def with_flanks(self, trial: Trial) -> tuple[Self, np.ndarray]:
         """A pulse goes on where it sinks into the noise, so its neighbours may hold some. With the rows of both."""
         of_pulses, rows = np.zeros(len(self.variances) + 2), self.pulses(trial).rows
         of_pulses[rows + 1] = self.variances[rows]
-        skirts = SKIRT**2 * np.maximum(of_pulses[:-2], of_pulses[2:]) * (self.variances == 0)
-        return replace(self, variances=self.variances + skirts), np.union1d(rows, np.flatnonzero(skirts))
+        flanks = FLANK**2 * np.maximum(of_pulses[:-2], of_pulses[2:]) * (self.variances == 0)
+        return replace(self, variances=self.variances + flanks), np.union1d(rows, np.flatnonzero(flanks))
+
+    def described(self, trial: Trial, words: Wording) -> list[str]:
+        rows = self.pulses(trial).rows
+        firsts = words.sample_times[rows[np.diff(rows, prepend=-2) > 1]]
+        return [f"Pulses kept as signal: {len(firsts)}, at {words.times(firsts)}."] if rows.size else []
 
     def _adjoint(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
         return trial.smoothed.u, trial.smoothed.D
@@ -65,9 +71,9 @@ class Outliers(Shocks):
         level = np.broadcast_to(trial.draft.level, self.variances.shape)[rows] * trial.record.noise[rows]
         return LOG_SPREAD + log_student(np.log(variances / level) / 2, *OUTLIER_SIZE)
 
-    def _places_price(self, rows: np.ndarray) -> float:
+    def _places_penalty(self, rows: np.ndarray) -> float:
         continued = int((np.diff(rows) == 1).sum())
-        as_bursts = count_price(len(rows) - continued, len(self.variances))
+        as_bursts = count_penalty(len(rows) - continued, len(self.variances))
         return as_bursts - continued * math.log(BURST_ODDS) + len(rows) * math.log1p(BURST_ODDS)
 
     def _log_place_odds(self, rows: np.ndarray) -> np.ndarray:
@@ -76,7 +82,7 @@ class Outliers(Shocks):
         return np.log(np.where(is_out[rows] | is_out[rows + 2], BURST_ODDS, alone) / (1 + BURST_ODDS))
 
     def _reach(self, trial: Trial) -> int:
-        return 3
+        return LASTING // 2
 
 
 def screened(record: Record, start: Decomposition, *, has_pulses: bool) -> Outliers:
@@ -84,7 +90,7 @@ def screened(record: Record, start: Decomposition, *, has_pulses: bool) -> Outli
     draft = Draft(record, start)
     y, level = draft.y - draft.known, np.sqrt(draft.level)
     changes = abs(np.diff(y / level, prepend=(y / level)[1]))
-    noise = np.maximum(running_median(changes, 15), np.median(changes))
+    noise = np.maximum(running_median(changes, LOCAL), np.median(changes))
     z2 = ((y - running_median(y)) / level / noise) ** 2
     return Outliers(np.where(z2 > SCREEN, z2 * draft.level, 0), has_pulses=has_pulses)
 
@@ -98,9 +104,9 @@ def with_suspects_set_aside(branch: Branch) -> Proposals:
         return
     u, D = best.smoothed.u, best.smoothed.D
     z2 = np.where(outliers.variances > 0, 0, u**2 / D)
-    z2[z2 < maximum_filter1d(z2, 5)] = 0
-    worst, variances = np.argsort(-z2)[: 1 + len(z2) // 30], outliers.variances.copy()
-    variances[worst] = 100 * (z2 / D)[worst] / best.scale
+    z2[z2 < maximum_filter1d(z2, NEIGHBOURS)] = 0
+    worst, variances = np.argsort(-z2)[: 1 + len(z2) // RARITY], outliers.variances.copy()
+    variances[worst] = UNTRIED * (z2 / D)[worst] / best.scale
     trial = best.having(replace(outliers, variances=variances))
     trial = trial if trial.decomposition[Trend].varies else at_best_bandwidth(trial)
     yield Climb(with_parameters_moved(with_parameters_moved(trial)))
@@ -115,9 +121,9 @@ def with_shocks_as_bends(branch: Branch) -> Proposals:
     shocks = [part for part in best.decomposition.all(Shocks) if not part.are_given and part.rows.size]
     if not shocks or branch.allowed.varying_smoothness is False:
         return
-    is_near = maximum_filter1d(np.any([part.variances > 0 for part in shocks], 0), 5)
+    is_near = maximum_filter1d(np.any([part.variances > 0 for part in shocks], 0), NEIGHBOURS)
     trend, level = best.decomposition[Trend], best.draft.typical_level
-    bandwidths = np.minimum(trend.bandwidths(level), np.where(is_near, ROUGH / 3, np.inf))
+    bandwidths = np.minimum(trend.bandwidths(level), np.where(is_near, ROUGH / 2, np.inf))
     rough = replace(trend, varies=True, is_sudden=True).at_bandwidth(bandwidths, level)
     yield Climb(best.having(rough, *(replace(part, variances=np.zeros_like(part.variances)) for part in shocks)))
     yield from spliced(with_variation(best), branch.latest)

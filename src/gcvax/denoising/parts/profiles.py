@@ -8,27 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-NEWTON_STEPS, LONGEST_STEP = 3, 2  # in a sweep, and in the log variance. They bound time and overshoot
+from gcvax.denoising.record import ROUNDING
+from gcvax.tuning.descent import LONGEST_STEP
+
+NEWTON_STEPS = 3  # in a sweep
 
 
-class Penalty(NamedTuple):
+class ProfilePrior(NamedTuple):
     stiffness: float
     room: np.ndarray | float  # between each sample and the next
 
-    def improved(self, profile: np.ndarray, asked: np.ndarray, dof: np.ndarray) -> np.ndarray:
-        """A step of Fellner and Schall's: as if each variance had `dof` observations whose squares sum to `asked`."""
+    def improved(self, profile: np.ndarray, squares: np.ndarray, dof: np.ndarray) -> np.ndarray:
+        """A step of Fellner and Schall's: as if each variance had `dof` observations with this sum of `squares`."""
         from scipy.linalg import solveh_banded
 
         shift = np.zeros(len(profile))
         for _ in range(NEWTON_STEPS):
-            changes, still_asked = np.diff(profile + shift), asked * np.exp(-shift)
+            changes, left = np.diff(profile + shift), squares * np.exp(-shift)
             springs = self._springs(changes)
-            slope = (still_asked - dof) / 2 + np.diff(springs * changes, prepend=0, append=0)
-            step = solveh_banded(_banded((still_asked + dof) / 4, springs), slope, check_finite=False)
+            slope = (left - dof) / 2 + np.diff(springs * changes, prepend=0, append=0)
+            step = solveh_banded(_banded((left + dof) / 4, springs), slope, check_finite=False)
             shift += step.clip(-LONGEST_STEP, LONGEST_STEP)
         return profile + shift
 
-    def prices(self, profile: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    def penalties(self, profile: np.ndarray, dof: np.ndarray) -> np.ndarray:
         """Of the change into each sample, and of the freedom to make it, by Laplace's approximation."""
         from scipy.linalg import cholesky_banded
 
@@ -42,8 +45,13 @@ class Penalty(NamedTuple):
         return self.stiffness / np.sqrt(self.room**2 + changes**2)
 
 
+def room_by(dof: np.ndarray) -> np.ndarray:
+    """A variance has room to change where its noise spends degrees of freedom, and a little everywhere."""
+    return dof[1:] + 1 / (2 * len(dof))
+
+
 def _banded(diagonal: np.ndarray, springs: np.ndarray) -> np.ndarray:
     """The Hessian of a chain of springs. Its diagonal is kept above their rounding error."""
     above = np.append(0, springs)
     held = above + np.append(springs, 0)
-    return np.stack([-above, held + np.maximum(diagonal, 1e-14 * held)])
+    return np.stack([-above, held + np.maximum(diagonal, ROUNDING * held)])

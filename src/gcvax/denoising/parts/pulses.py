@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-PULSE_PRICE = 3.5  # this and the figures below were set on the survey
-TRANSIENT_GAIN = 3.0  # a jump often overshoots, or is caught halfway, and an outlier seldom falls just there
-BEAT_PRICE = 4.0
+from gcvax.denoising.parts.priors import ENTRY_PENALTY
+
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
 MOST_BEATS = 60  # that are tried
@@ -42,8 +41,9 @@ def pulses_among(
         on_beat, beat_gain = _train(centres[signs == sign], t[-1])
         is_pulse[signs == sign] |= on_beat
         gain += beat_gain
+    # A jump often overshoots, or is caught halfway, and an outlier seldom falls just there.
     is_transient = _transients(run, rows, sizes, events) & ~is_pulse
-    return Pulses(rows[(is_pulse | is_transient)[run]], float(gain + TRANSIENT_GAIN * is_transient.sum()))
+    return Pulses(rows[(is_pulse | is_transient)[run]], float(gain + ENTRY_PENALTY * is_transient.sum()))
 
 
 def _transients(run: np.ndarray, rows: np.ndarray, sizes: np.ndarray, events: Events) -> np.ndarray:
@@ -63,7 +63,7 @@ def _smoothness_gains(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, lo
     rises = np.where(begins, sizes, np.diff(sizes, prepend=0))
     squares = np.bincount(run, rises**2 + ends * sizes**2)
     as_bridge = (np.log(lengths + 1) - lengths * (np.log(2 * np.pi * squares / lengths) + 1)) / 2
-    return np.where(lengths >= SHORTEST_PULSE, as_bridge - np.bincount(run, log_densities) - PULSE_PRICE, 0)
+    return np.where(lengths >= SHORTEST_PULSE, as_bridge - np.bincount(run, log_densities) - ENTRY_PENALTY, 0)
 
 
 def _train(times: np.ndarray, span: float) -> tuple[np.ndarray, float]:
@@ -80,6 +80,6 @@ def _train(times: np.ndarray, span: float) -> tuple[np.ndarray, float]:
 
     is_followed, by_chance = has_one_at(times + beats), -np.expm1(-2 * slack * len(times) / span)
     log_ratios = np.log(np.where(is_followed, ON_THE_BEAT / by_chance, (1 - ON_THE_BEAT) / (1 - by_chance)))
-    gains = (log_ratios * (times + beats <= span)).sum(1) - np.log(len(beats)) - BEAT_PRICE
+    gains = (log_ratios * (times + beats <= span)).sum(1) - np.log(len(beats)) - ENTRY_PENALTY
     best = gains.argmax()
     return ((is_followed | has_one_at(times - beats))[best], float(gains[best])) if gains[best] > 0 else none

@@ -6,11 +6,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from gcvax.denoising.record import ROUNDING
 from gcvax.denoising.trial import Part, Trial
 
 RARITY = 30  # the rate of outliers has the prior Beta(1, this), and so has that of jumps
 # A normal density with its variance at its best, times this and the prior of the log size, is the density of a shock.
 LOG_SPREAD = math.log(math.sqrt(2 * math.pi * math.e) / 2)
+UNTRIED = 100.0  # the variance of a shock before it has been weighed
 WORTH_A_LOOK = 4  # squared standard errors, below which no shock could pay for its place
 
 
@@ -33,25 +35,25 @@ class Shocks(Part):
     def rows(self) -> np.ndarray:
         return np.flatnonzero(self.variances)
 
-    def prices(self, trial: Trial) -> np.ndarray:
-        prices, rows = np.zeros(len(self.variances)), self.rows
+    def penalties(self, trial: Trial) -> np.ndarray:
+        penalties, rows = np.zeros(len(self.variances)), self.rows
         if rows.size:
-            prices[rows] = self._places_price(rows) / len(rows) - self._log_size(trial, rows, self.variances[rows])
-        return prices
+            penalties[rows] = self._places_penalty(rows) / len(rows) - self._log_size(trial, rows, self.variances[rows])
+        return penalties
 
     def improved(self, trial: Trial) -> Self:
         """Neighbours have the same evidence, so only the strongest change within reach is made, of any kind."""
         from scipy.ndimage import maximum_filter1d
 
-        urges = [part.urge(trial) for part in trial.decomposition.all(Shocks)]
-        urge, strongest = self.urge(trial), maximum_filter1d(np.max(urges, 0), 2 * self._reach(trial) + 1)
-        is_changed = (urge > 0) & (urge >= strongest)
+        gains = [part.gain(trial) for part in trial.decomposition.all(Shocks)]
+        gain, strongest = self.gain(trial), maximum_filter1d(np.max(gains, 0), 2 * self._reach(trial) + 1)
+        is_changed = (gain > 0) & (gain >= strongest)
         return replace(self, variances=self.evidence(trial).variance * ((self.variances > 0) ^ is_changed))
 
     def spliced(self, other: Self, where: np.ndarray, scale_ratio: float) -> Self:
         return replace(self, variances=np.where(where, other.variances * scale_ratio, self.variances))
 
-    def urge(self, trial: Trial) -> np.ndarray:
+    def gain(self, trial: Trial) -> np.ndarray:
         """What the score gains if a shock is added at each sample, or taken away."""
         log_odds = self.evidence(trial).log_odds
         return np.where(self.variances > 0, -log_odds, log_odds)
@@ -68,8 +70,8 @@ class Shocks(Part):
         stands_out = adjoint**2 > WORTH_A_LOOK * trial.scale * precision
         rows = np.flatnonzero((stands_out | (self.variances > 0)) & (precision > 0))
         size, total = adjoint[rows] / precision[rows], 1 / precision[rows]
-        unshocked = np.maximum(total - self.variances[rows], 1e-12 * total)
-        squares_left = np.maximum(trial.squares - size**2 / total, 1e-12 * trial.squares)
+        unshocked = np.maximum(total - self.variances[rows], ROUNDING * total)
+        squares_left = np.maximum(trial.squares - size**2 / total, ROUNDING * trial.squares)
         scale = np.maximum(squares_left / (trial.free - 1), trial.draft.least_scale)
         z2 = np.maximum(size**2 / (unshocked * scale), 2)
         gain = (trial.free * np.log1p((z2 - 1) / trial.free) - np.log(z2)) / 2
@@ -84,7 +86,7 @@ class Shocks(Part):
     def _log_size(self, trial: Trial, rows: np.ndarray, variances: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def _places_price(self, rows: np.ndarray) -> float:
+    def _places_penalty(self, rows: np.ndarray) -> float:
         raise NotImplementedError
 
     def _log_place_odds(self, rows: np.ndarray) -> np.ndarray:
@@ -94,7 +96,7 @@ class Shocks(Part):
         raise NotImplementedError
 
 
-def count_price(count: int, samples: int) -> float:
+def count_penalty(count: int, samples: int) -> float:
     """Of shocks at these very samples, when their rate is unknown."""
     ways = math.lgamma(samples + RARITY + 1) - math.lgamma(count + 1) - math.lgamma(samples - count + RARITY)
     return ways - math.log(samples + RARITY)

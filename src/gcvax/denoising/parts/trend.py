@@ -8,18 +8,20 @@ import numpy as np
 
 from gcvax.denoising.averaging import Pool
 from gcvax.denoising.branch import Branch, Climb, Proposals
-from gcvax.denoising.parts.profiles import Penalty
+from gcvax.denoising.parts.profiles import ProfilePrior, room_by
 from gcvax.denoising.record import Record
 from gcvax.denoising.splicing import spliced
 from gcvax.denoising.trial import Draft, Parameter, Part, Trial
+from gcvax.denoising.wording import Wording
 
-ORDER_PRICE = 1.0  # this and the figures below were set on the survey
-VARYING_PRICE = 2.0
-SUDDEN, GRADUAL = 1.6, 15.0  # the two prices of changing the bandwidth by a factor of e
+# These figures were set on the survey.
+VARYING_PENALTY = 2.0  # more, and a short record loses its peaks
+SUDDEN, GRADUAL = 1.6, 15.0  # the two penalties of changing the bandwidth by a factor of e
 SUDDEN_OVERCONFIDENCE = 1.5  # the stiff stretches are chosen where the noise happens to agree with them
 POLYNOMIAL_ODDS = 0.03  # of a curve whose bends are lost in the noise, against one whose bends show
 NARROWEST = 0.1  # bandwidth, in steps
 ROUGH = 1.2  # the bandwidth of a start that misses nothing
+MOST_BANDWIDTHS = 12  # in the grid of a start
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,12 @@ class Trend(Part):
         draft.order, draft.roughness = self.order, np.exp(self.profile)
 
     def log_prior(self, trial: Trial) -> float:
-        entry = ORDER_PRICE * self.order + VARYING_PRICE * self.varies
-        return self._log_visible(trial) - self._start_price(trial) - entry
+        entry = self.order + VARYING_PENALTY * self.varies
+        return self._log_visible(trial) - self._start_penalty(trial) - entry
 
-    def prices(self, trial: Trial) -> np.ndarray | float:
+    def penalties(self, trial: Trial) -> np.ndarray | float:
         dof = trial.smoothed.trend_dof.clip(0)
-        return self._penalty(dof).prices(self.profile, dof) if self.varies else 0.0
+        return self._prior(dof).penalties(self.profile, dof) if self.varies else 0.0
 
     def parameters(self, record: Record) -> list[Parameter]:
         return [Parameter(self.profile.max() / self.order, *np.divide(self._limits(record), self.order))]
@@ -63,19 +65,27 @@ class Trend(Part):
     def improved(self, trial: Trial) -> Self:
         if not self.varies:
             return self
-        asked, dof = trial.smoothed.trend_asked.clip(0) / trial.scale, trial.smoothed.trend_dof.clip(0)
-        profile = self._penalty(dof).improved(self.profile, asked, dof)
+        squares, dof = trial.smoothed.trend_squares.clip(0) / trial.scale, trial.smoothed.trend_dof.clip(0)
+        profile = self._prior(dof).improved(self.profile, squares, dof)
         return replace(self, profile=profile.clip(*self._limits(trial.record)))
 
     def spliced(self, other: Self, where: np.ndarray, scale_ratio: float) -> Self:
         return replace(self, profile=np.where(where, other.profile + np.log(scale_ratio), self.profile))
 
-    def _limits(self, record: Record) -> tuple[float, float]:
-        return -2 * self.order * np.log(record.t[-1]) - 4, -2 * self.order * np.log(NARROWEST)
+    def described(self, trial: Trial, words: Wording) -> list[str]:
+        dof = self.order + trial.smoothed.trend_dof.sum()
+        size = f"Curve: order {self.order} with {dof:.1f} degrees of freedom"
+        if not self.varies:
+            return [f"{size}, equally smooth throughout."]
+        widths = (3 * self.bandwidths(trial.draft.typical_level)).clip(max=trial.record.t[-1])  # a degree to each
+        finest = f"It follows changes as short as {words.span(widths.min())} near {words.near(widths.argmin())}"
+        return [f"{size}. {finest}, and averages over {words.span(widths.max())} where it is smoothest."]
 
-    def _penalty(self, dof: np.ndarray) -> Penalty:
-        """The roughness has room to change where the curve spends degrees of freedom."""
-        return Penalty((SUDDEN if self.is_sudden else GRADUAL) / (2 * self.order), dof[1:] + 0.5 / len(dof))
+    def _limits(self, record: Record) -> tuple[float, float]:
+        return -2 * self.order * np.log(2 * record.t[-1]), -2 * self.order * np.log(NARROWEST)
+
+    def _prior(self, dof: np.ndarray) -> ProfilePrior:
+        return ProfilePrior((SUDDEN if self.is_sudden else GRADUAL) / (2 * self.order), room_by(dof))
 
     def _log_visible(self, trial: Trial) -> float:
         """From the power of the slowest bend, over that of the noise."""
@@ -85,7 +95,7 @@ class Trend(Part):
         power = (2 * half_waves / (self.order + 1)) ** (2 * self.order)
         return float(np.log(POLYNOMIAL_ODDS + power / (power + 1)))
 
-    def _start_price(self, trial: Trial) -> float:
+    def _start_penalty(self, trial: Trial) -> float:
         """A diffuse start is free, which would favour high orders. So each derivative pays for its size."""
         derivatives = slice(1, self.order)
         squares = trial.run.start_mean[derivatives] ** 2 + trial.scale * (trial.run.start_factor[derivatives] ** 2).sum(
@@ -94,11 +104,11 @@ class Trend(Part):
         return float((np.log(2 * np.pi * squares) + 1).sum() / 2)
 
 
-def at_best_bandwidth(trial: Trial, narrowest: float = 0.7) -> Trial:
+def at_best_bandwidth(trial: Trial, narrowest: float = ROUGH / 2) -> Trial:
     """With an even trend, from a grid: the score often has a peak for each scale in the signal."""
     trend, level, samples = trial.decomposition[Trend], trial.draft.typical_level, len(trial.errors)
-    widest = max(samples / 3, narrowest)
-    bandwidths = np.geomspace(narrowest, widest, min(int(np.log2(widest / narrowest)) + 2, 12))
+    widest = max(samples / 2, narrowest)
+    bandwidths = np.geomspace(narrowest, widest, min(int(np.log2(widest / narrowest)) + 2, MOST_BANDWIDTHS))
     trials = (trial.having(trend.at_bandwidth(bandwidth, level)) for bandwidth in bandwidths)
     return max(trials, key=lambda one: one.forward_score)
 
@@ -123,27 +133,8 @@ def varying(branch: Branch, even: Trial | None = None) -> Proposals:
     yield from spliced(from_even, branch.latest)
 
 
-def at_another_pace(branch: Branch) -> Proposals:
-    """Sudden changes of roughness for gradual ones, or the reverse. A trend that has gone stiff cannot see what it
-    misses, so the rough stretches then spread."""
-    from scipy.ndimage import maximum_filter1d
-
-    trend = branch.best.decomposition[Trend]
-    if trend.varies:
-        spread = maximum_filter1d(trend.profile, min(len(trend.profile) // 8, 40) | 1)
-        profile = spread if trend.is_sudden else trend.profile
-        yield Climb(branch.best.having(replace(trend, is_sudden=not trend.is_sudden, profile=profile)))
-
-
 def of_other_orders(branch: Branch) -> Proposals:
     for trial in Pool(branch.trials).trials[: 1 if branch.pilot else 2]:
         trend, level = trial.decomposition[Trend], trial.draft.typical_level
         for order in set(branch.allowed.orders) - {trend.order}:
             yield Climb(trial.having(replace(trend, order=order).at_bandwidth(trend.bandwidths(level), level)))
-
-
-def with_variation_switched(branch: Branch) -> Proposals:
-    if branch.allowed.varying_smoothness is None:
-        trend = branch.best.decomposition[Trend]
-        switched = branch.best.having(replace(trend, varies=not trend.varies))
-        yield Climb(at_best_bandwidth(switched) if trend.varies else switched)

@@ -10,21 +10,25 @@ from gcvax.denoising.averaging import CLOSE
 from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.filters import LOG_VARIANCES, Filter
 from gcvax.denoising.parts.noise import BUSY, Noise, may_hold_colour, promising_colour, simplest
-from gcvax.denoising.parts.profiles import Penalty
+from gcvax.denoising.parts.priors import ENTRY_PENALTY
+from gcvax.denoising.parts.profiles import ProfilePrior, room_by
 from gcvax.denoising.parts.trend import Trend, at_best_bandwidth, with_variation
 from gcvax.denoising.record import Record
 from gcvax.denoising.trial import Decomposition, Draft, Parameter, Part, Trial, best_of
-from gcvax.models.coloured_noise import hinge, parameters_price
+from gcvax.denoising.wording import Wording
+from gcvax.models.coloured_noise import hinge, parameters_penalty
 
-WAVE_PRICE = 2.0  # this and the figures below were set on the survey
-BESIDE_COLOUR_PRICE = 3.0  # two filters can mimic one steeper filter, which is the likelier
+# These figures were set on the survey.
+WAVE_PENALTY = 2.0
 LARGEST_COLOUR = 0.35  # beside a wave and at no cost, over the spread of the values
 SHORTEST_MEMORY = 2.5  # steps, that cost nothing in a wave that does not ring
 QUICK_AND_SMALL = 4.0  # the free limit of the shortest memory over its own, times the spread over its size
 RINGING = 0.3  # the damping below which a wave may be faster in proportion
 SLOWER_THAN_NOISE = 1.8  # times its memory, at no cost
-ENVELOPE_PRICE, ENVELOPE_STIFFNESS = 2.0, 1.0
+NARROW, NARROWER = 0.25, 0.2  # widths of hinges. At one width for all, sunspots and faint curves were lost
+ENVELOPE_STIFFNESS = 1.0
 CLOSELY, HIDDEN_NOISE = 0.3, 20  # degrees of freedom for each sample, and how fast the band widens beyond them
+FIRST_DAMPING = 0.4  # of a start
 FEWEST_SWINGS = 15  # degrees of freedom in a trend, from which a wave may take its place
 
 
@@ -50,20 +54,21 @@ class Wave(Part):
             draft.wave_level = np.exp(self.envelope)
 
     def log_prior(self, trial: Trial) -> float:
-        price = WAVE_PRICE + parameters_price(3, len(trial.errors)) + ENVELOPE_PRICE * (self.envelope is not None)
+        has_envelope, settings = self.envelope is not None, len(self.parameters(trial.record))
+        penalty = WAVE_PENALTY + parameters_penalty(settings, len(trial.errors)) + ENTRY_PENALTY * has_envelope
         shortest = SHORTEST_MEMORY
-        if colour := trial.decomposition[Noise].filter:
+        if colour := trial.decomposition[Noise].filter:  # two filters can mimic one steeper filter, which is likelier
             size = np.sqrt(trial.scale * np.mean(trial.draft.level)) / trial.draft.spread
-            price += BESIDE_COLOUR_PRICE + hinge(np.log(size / LARGEST_COLOUR), 0.2)
+            penalty += ENTRY_PENALTY + hinge(np.log(size / LARGEST_COLOUR), NARROWER)
             shortest = max(shortest, SLOWER_THAN_NOISE * colour.memory)
         ringing = max(np.log(RINGING) - self.filter.log_damping, 0)
         quickness = np.log(shortest) - self.filter.log_memory - ringing
         log_size = self.log_variance / 2 + np.log(trial.scale) / 2 - np.log(trial.draft.spread)
-        return -price - hinge(quickness, 0.25) - hinge(quickness - log_size - np.log(QUICK_AND_SMALL), 0.4)
+        return -penalty - hinge(quickness, NARROW) - hinge(quickness - log_size - np.log(QUICK_AND_SMALL), 2 * NARROWER)
 
-    def prices(self, trial: Trial) -> np.ndarray | float:
+    def penalties(self, trial: Trial) -> np.ndarray | float:
         dof = trial.smoothed.wave_dof.clip(0)
-        return 0.0 if self.envelope is None else self._penalty(dof).prices(self.envelope, dof)
+        return 0.0 if self.envelope is None else self._prior(dof).penalties(self.envelope, dof)
 
     def parameters(self, record: Record) -> list[Parameter]:
         return [Parameter(self.log_variance, *LOG_VARIANCES), *self.filter.parameters(record)]
@@ -74,12 +79,16 @@ class Wave(Part):
     def improved(self, trial: Trial) -> Self:
         if self.envelope is None:
             return self
-        asked, dof = trial.smoothed.wave_asked.clip(0) / trial.scale, trial.smoothed.wave_dof.clip(0)
-        return replace(self, envelope=self._penalty(dof).improved(self.envelope, asked, dof).clip(-20, 10))
+        squares, dof = trial.smoothed.wave_squares.clip(0) / trial.scale, trial.smoothed.wave_dof.clip(0)
+        return replace(self, envelope=self._prior(dof).improved(self.envelope, squares, dof).clip(*LOG_VARIANCES))
+
+    def described(self, trial: Trial, words: Wording) -> list[str]:
+        dof, period = trial.smoothed.wave_dof.sum(), words.span(2 * np.pi * self.filter.memory)
+        return [f"Waves about the curve: {dof:.1f} degrees of freedom, with periods down to about {period}."]
 
     @staticmethod
-    def _penalty(dof: np.ndarray) -> Penalty:
-        return Penalty(ENVELOPE_STIFFNESS, dof[1:] + 0.5 / len(dof))
+    def _prior(dof: np.ndarray) -> ProfilePrior:
+        return ProfilePrior(ENVELOPE_STIFFNESS, room_by(dof))
 
 
 def waving(branch: Branch) -> Proposals:
@@ -121,7 +130,7 @@ def _coloured_waves(branch: Branch, alone: Trial, rival: Trial) -> Proposals:
     if wave.filter.poles in branch.allowed.poles:
         noise = Noise(wave.filter, -wave.log_variance)
         yield Climb(alone.of(_rescaled(alone, 1 / noise.white_share).without(Wave).having(noise)))
-    may_hold_noise = alone.is_correlated or alone.dof > len(alone.errors) / 4
+    may_hold_noise = alone.is_correlated or alone.dof > CLOSELY * len(alone.errors)
     if may_hold_noise and alone.score >= rival.score - CLOSE:
         # Filtered noise takes over a twentieth of the changes of the wave, which slows down.
         ratio = 1 + 0.05 * np.var(np.diff(alone.signal)) / alone.noise_std**2
@@ -139,7 +148,7 @@ def _with_wave(trial: Trial, poles: int) -> Trial:
     bandwidth = float(np.median(trend.bandwidths(level)))
     stiff = trial.having(trend.at_bandwidth(8 * bandwidth, level))
     variance = np.var(trial.signal - stiff.signal) / trial.scale
-    return stiff.having(Wave(Filter(poles, np.log(2 * bandwidth), np.log(0.4)), float(np.log(variance))))
+    return stiff.having(Wave(Filter(poles, np.log(2 * bandwidth), np.log(FIRST_DAMPING)), float(np.log(variance))))
 
 
 def _with_envelope(trial: Trial) -> Trial:
