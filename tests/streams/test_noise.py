@@ -115,6 +115,13 @@ def test_a_heartbeat_is_no_noise_and_a_steady_sensors_wiggles_are():
     assert np.std(gcvax.OnlineSpline().update(T, filtered(*butter(2, 0.25))).mean[LATE, 0]) < 0.02
 
 
+@pytest.mark.parametrize("period", [3.3, 3.7, 4.1, 4.6])
+def test_a_hum_that_no_wave_in_the_table_matches_is_not_erased(period):
+    truth = np.sin(T / 200) + np.sin(2 * np.pi * T / period)
+    estimate = gcvax.OnlineSpline().update(T, truth + 0.03 * WHITE)
+    assert not estimate.correlation[LATE].any()
+
+
 def test_uneven_times_a_pause_spikes_and_noise_that_changes_its_kind():
     kept = np.random.default_rng(0).uniform(size=len(T)) < 0.8
     y = TRUTH[:, 0] + np.where(T < 900, 0.1 * WHITE, AR) + 5 * (T % 97 == 50)
@@ -144,6 +151,7 @@ def test_a_stuck_sensor_says_so_until_it_moves():
     estimate = live.update(T[:200], WHITE[np.minimum(np.arange(200), 100)])
     assert np.flatnonzero(estimate.stuck)[0] == 120 and live.status == "stuck" and live.estimate.stuck
     assert not live.update(200, 0.3).stuck
+    assert not gcvax.OnlineSpline().update(T[:200], np.zeros(200)).stuck.any()  # nothing shows yet that it ever moves
 
 
 @pytest.mark.filterwarnings("ignore::gcvax.DoubtfulFitWarning")
@@ -159,7 +167,7 @@ def test_a_long_run_of_codes_is_missing_from_the_first_sample_on(robust, code):
 
 def test_a_reading_that_equals_a_code_is_kept():
     y = np.round(800 * WHITE)
-    y[100::100] = -999
+    y[0], y[100::100] = 999, -999
     assert not gcvax.OnlineSpline().update(T, y).wild.any()
 
 

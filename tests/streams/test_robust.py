@@ -52,3 +52,17 @@ def test_a_step_is_no_noise_and_does_not_reach_back():
         and abs(live.value - 30 - TRUTH[311]) < 0.3
         and abs(live.lagged.mean[0] - TRUTH[291]) < 0.2
     )
+
+
+def wild_among(y):
+    return gcvax.OnlineSpline(robust=True, correlation=False).update(T, y).wild.sum()
+
+
+def test_a_signal_that_outruns_the_filter_is_mostly_kept():
+    """It does so gradually, and after a change that is no step the gate stays open."""
+    assert wild_among(np.exp(-(((T - 300) / 20) ** 2)) + NOISE / 100) <= 5
+    assert wild_among(np.exp(-(((T - 300) / 8) ** 2)) + NOISE / 30) <= 7
+
+
+def test_the_steps_of_a_sensor_that_rounds_are_not_wild():
+    assert wild_among(np.round(T / 100 + NOISE / 2)) <= 2

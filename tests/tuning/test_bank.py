@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import gcvax
+from gcvax import fusion
+from gcvax.fusion import loops
+from gcvax.tuning import grid_filters
 from tests.oracles import close
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -82,3 +85,16 @@ def test_points_that_differ_only_in_gamma_share_a_block():
 def test_a_huge_grid_is_refused_before_it_is_built():
     with pytest.raises(ValueError, match="may have 1,000,000"):
         gcvax.Bank(build, {"pole": np.ones(10**5), "gamma": np.ones(10**5)})
+
+
+@pytest.mark.usefixtures("tuned")
+def test_long_work_is_written_out_by_entry_and_scores_the_same(monkeypatch):
+    def seasonal(params):
+        return gcvax.Model.trend(params["level"]) + gcvax.Model.season(5, 0.01), params["gamma"]
+
+    y, grid = np.random.default_rng(0).normal(size=1024), dict.fromkeys(["level", "gamma"], np.geomspace(0.1, 10, 16))
+    by_rows, sizes, scan = gcvax.Bank(seasonal, grid, method="covariance").run(y)[0].scores, [], loops._entrywise_scan
+    monkeypatch.setattr(grid_filters, "LONG_WORK", 1)
+    monkeypatch.setattr(loops, "_entrywise_scan", lambda *a, **k: sizes.append(a[1].belief.cov.size) or scan(*a, **k))
+    close(gcvax.Bank(seasonal, grid, method="covariance").run(y)[0].scores.gcv, by_rows.gcv)
+    assert 25 in sizes or not fusion.is_on()

@@ -33,7 +33,7 @@ from gcvax.tuning.grid import Grid, built, split_by_dependence
 
 # A run holds every filter's results for at most this many samples, or this many numbers.
 CHUNK, CHUNK_NUMBERS = 2048, 2**24
-LONG_WORK = 2**25  # steps of a filter, which at 5 to 8 states repay the 4 to 10 s of compiling them entry by entry
+LONG_WORK = 2**27  # steps of a filter. At 5 to 8 states, compiling them by entry takes 10 s more and saves 0.1 µs each
 LAST_POSITION = 2**30  # where the count stops, so as not to overflow. No model has that many rows
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 from jaxtyping import PyTree
 
+from gcvax.numerics.checks import require, shown
 from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import fill_to_multiple, take
 
@@ -17,6 +18,7 @@ WHOLE = PartitionSpec()
 
 def automatic(mesh: Mesh) -> Mesh:
     """The same mesh with automatic axes."""
+    require(isinstance(mesh, Mesh), f"mesh must be a jax.sharding.Mesh, as jax.make_mesh gives. It is {shown(mesh)}.")
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 

@@ -11,9 +11,9 @@ from gcvax.denoising.estimation import with_parameters_moved
 from gcvax.denoising.parts.priors import log_student
 from gcvax.denoising.parts.pulses import Events, Pulses, pulses_among
 from gcvax.denoising.parts.shocks import LOG_SPREAD, RARITY, UNTRIED, Shocks, count_odds, count_penalty
+from gcvax.denoising.parts.splicing import spliced
 from gcvax.denoising.parts.trend import ROUGH, Trend, at_best_bandwidth, with_variation
 from gcvax.denoising.record import LASTING, LOCAL, NEIGHBOURS, Record, running_median
-from gcvax.denoising.splicing import spliced
 from gcvax.denoising.trial import Decomposition, Draft, Trial
 from gcvax.denoising.wording import Wording
 

@@ -9,8 +9,8 @@ import numpy as np
 from gcvax.denoising.averaging import Pool
 from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.profiles import ProfilePrior, room_by
+from gcvax.denoising.parts.splicing import spliced
 from gcvax.denoising.record import Record
-from gcvax.denoising.splicing import spliced
 from gcvax.denoising.trial import Draft, Parameter, Part, Trial
 from gcvax.denoising.wording import Wording
 
