@@ -128,9 +128,8 @@ def with_short_lines(text: str, first_lines: int) -> str:
         if probe < kept:
             continue
         start = max(text.rfind(mark, max(probe - LONGEST_LINE, 0), probe) for mark in "\r\n") + 1
-        if not any(mark in text[start : start + LONGEST_LINE + 1] for mark in "\r\n") and start + LONGEST_LINE < len(
-            text
-        ):
+        head = text[start : start + LONGEST_LINE + 1]
+        if len(head) > LONGEST_LINE and not any(mark in head for mark in "\r\n"):
             if (number := max(text.count(mark, 0, start) for mark in "\r\n") + 1) <= first_lines:
                 raise ValueError(
                     f"Line {number} has over a million characters. Give each sample a line of its own, with a column "

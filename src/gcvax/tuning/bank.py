@@ -45,6 +45,7 @@ class Bank(eqx.Module):
 
     Warns:
         DoubtfulFitWarning: If GCV is to choose between shapes of `noise_cov`.
+
     Examples:
         >>> rng = np.random.default_rng(0)
         >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))

@@ -179,12 +179,8 @@ def _initial(method: str, own: PyTree, shared: PyTree, points: PyTree) -> Carry:
 
 def _operands(filters: GridFilters, samples: PyTree) -> tuple[PyTree, PyTree]:
     """What has an entry for each point, and what the points share."""
-    return (filters.own, filters.state, filters.noise_log_det), (
-        filters.shared,
-        filters.share,
-        filters.position,
-        samples,
-    )
+    of_points = filters.own, filters.state, filters.noise_log_det
+    return of_points, (filters.shared, filters.share, filters.position, samples)
 
 
 def _point(plan: Plan, fresh: bool, point: PyTree, common: PyTree) -> tuple[Carry, PyTree, Array | None]:

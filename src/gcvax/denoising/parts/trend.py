@@ -98,9 +98,8 @@ class Trend(Part):
     def _start_penalty(self, trial: Trial) -> float:
         """A diffuse start is free, which would favour high orders. So each derivative pays for its size."""
         derivatives = slice(1, self.order)
-        squares = trial.run.start_mean[derivatives] ** 2 + trial.scale * (trial.run.start_factor[derivatives] ** 2).sum(
-            1
-        )
+        mean, factor = trial.run.start_mean[derivatives], trial.run.start_factor[derivatives]
+        squares = mean**2 + trial.scale * (factor**2).sum(1)
         return float((np.log(2 * np.pi * squares) + 1).sum() / 2)
 
 
