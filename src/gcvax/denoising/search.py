@@ -38,6 +38,7 @@ MOVES = (
     Move("outliers and jumps", outliers.with_suspects_set_aside, on_long_records=False),
     Move("outliers and jumps", outliers.with_shocks_as_bends, on_long_records=False),
     Move("the level of the noise", noise.with_level_switched),
+    Move("the noise", noise.whitened, on_long_records=False),
     Move("the noise", noise.with_heavy_tails),
     Move("the order", trend.of_other_orders),
 )

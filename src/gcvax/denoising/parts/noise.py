@@ -198,6 +198,11 @@ def with_level_switched(branch: Branch) -> Proposals:
         yield Climb(best.of(best.decomposition.without(Level)) if best.decomposition.get(Level) else best.having(level))
 
 
+def whitened(branch: Branch) -> Proposals:
+    if branch.best.decomposition[Noise].poles and 0 in branch.allowed.poles:
+        yield Climb(branch.best.having(Noise()))
+
+
 def with_heavy_tails(branch: Branch) -> Proposals:
     best = branch.best
     is_plausible = branch.pilot is None or branch.pilot.get(Tails)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 
+PULSE_PENALTY, BEAT_PENALTY = 3.5, 4.0  # set on the survey. At 3, spikes passed for pulses
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
 MOST_BEATS = 60  # that are tried
@@ -63,7 +64,7 @@ def _smoothness_gains(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, lo
     rises = np.where(begins, sizes, np.diff(sizes, prepend=0))
     squares = np.bincount(run, rises**2 + ends * sizes**2)
     as_bridge = (np.log(lengths + 1) - lengths * (np.log(2 * np.pi * squares / lengths) + 1)) / 2
-    return np.where(lengths >= SHORTEST_PULSE, as_bridge - np.bincount(run, log_densities) - ENTRY_PENALTY, 0)
+    return np.where(lengths >= SHORTEST_PULSE, as_bridge - np.bincount(run, log_densities) - PULSE_PENALTY, 0)
 
 
 def _train(times: np.ndarray, span: float) -> tuple[np.ndarray, float]:
@@ -80,6 +81,6 @@ def _train(times: np.ndarray, span: float) -> tuple[np.ndarray, float]:
 
     is_followed, by_chance = has_one_at(times + beats), -np.expm1(-2 * slack * len(times) / span)
     log_ratios = np.log(np.where(is_followed, ON_THE_BEAT / by_chance, (1 - ON_THE_BEAT) / (1 - by_chance)))
-    gains = (log_ratios * (times + beats <= span)).sum(1) - np.log(len(beats)) - ENTRY_PENALTY
+    gains = (log_ratios * (times + beats <= span)).sum(1) - np.log(len(beats)) - BEAT_PENALTY
     best = gains.argmax()
     return ((is_followed | has_one_at(times - beats))[best], float(gains[best])) if gains[best] > 0 else none

@@ -21,7 +21,7 @@ SUDDEN_OVERCONFIDENCE = 1.5  # the stiff stretches are chosen where the noise ha
 POLYNOMIAL_ODDS = 0.03  # of a curve whose bends are lost in the noise, against one whose bends show
 NARROWEST = 0.1  # bandwidth, in steps
 ROUGH = 1.2  # the bandwidth of a start that misses nothing
-MOST_BANDWIDTHS = 12  # in the grid of a start
+FINEST_START, MOST_BANDWIDTHS = 0.7, 12  # of the grid of a start. From a finer one, short records kept their spikes
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,10 @@ class Trend(Part):
         return float((np.log(2 * np.pi * squares) + 1).sum() / 2)
 
 
-def at_best_bandwidth(trial: Trial, narrowest: float = ROUGH / 2) -> Trial:
+def at_best_bandwidth(trial: Trial, narrowest: float = FINEST_START) -> Trial:
     """With an even trend, from a grid: the score often has a peak for each scale in the signal."""
     trend, level, samples = trial.decomposition[Trend], trial.draft.typical_level, len(trial.errors)
-    widest = max(samples / 2, narrowest)
+    widest = max(samples / 3, narrowest)
     bandwidths = np.geomspace(narrowest, widest, min(int(np.log2(widest / narrowest)) + 2, MOST_BANDWIDTHS))
     trials = (trial.having(trend.at_bandwidth(bandwidth, level)) for bandwidth in bandwidths)
     return max(trials, key=lambda one: one.forward_score)

@@ -9,7 +9,7 @@ import numpy as np
 from gcvax.denoising.averaging import CLOSE
 from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.filters import LOG_VARIANCES, Filter
-from gcvax.denoising.parts.noise import BUSY, Noise, may_hold_colour, promising_colour, simplest
+from gcvax.denoising.parts.noise import BUSY, Level, Noise, may_hold_colour, promising_colour, simplest
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 from gcvax.denoising.parts.profiles import ProfilePrior, room_by
 from gcvax.denoising.parts.trend import Trend, at_best_bandwidth, with_variation
@@ -98,8 +98,10 @@ def waving(branch: Branch) -> Proposals:
         return
     for poles in allowed.wave_poles if even.dof > FEWEST_SWINGS else ():
         yield _against_other_waves(branch, _with_wave(even, poles), even)
-    if coloured and 0 in allowed.poles and coloured.decomposition[Noise].poles in allowed.wave_poles:
-        yield _against_other_waves(branch, _with_noise_as_wave(coloured), even)
+    with_level = branch.best_where(lambda one: one[Noise].poles and one.get(Level))
+    for noisy in dict.fromkeys(filter(None, (coloured, with_level))):
+        if 0 in allowed.poles and noisy.decomposition[Noise].poles in allowed.wave_poles:
+            yield _against_other_waves(branch, _with_noise_as_wave(noisy), even)
     if (alone := _best_wave(branch)) and 0 in allowed.poles:
         yield from _coloured_waves(branch, alone, coloured or even)
     if coloured and allowed.wave_poles and coloured.dof > max(FEWEST_SWINGS, BUSY * len(coloured.errors)):
