@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gcvax.denoising.averaging import Pool
+from gcvax.denoising.averaging import CLOSE, Pool
 from gcvax.denoising.findings import Account
 from gcvax.denoising.parts.lines import Tones
 from gcvax.denoising.parts.noise import Noise
+from gcvax.denoising.parts.trend import at_best_bandwidth
 from gcvax.denoising.parts.waves import Wave
 from gcvax.denoising.trial import Trial
 from gcvax.doubts import Argument, Doubt, Remedy
@@ -30,12 +31,15 @@ def doubts_of(account: Account, pool: Pool, is_colour_open: bool) -> list[Doubt]
 
 
 def _of_known_errors(account: Account) -> list[Doubt]:
-    best = account.trial
-    if best.record.scale is None:
+    best, known = account.trial, account.trial.record.scale
+    if known is None:
         return []
+    if best.decomposition[Noise].filter:  # slow noise can fill errors that are too large, with signal
+        white = at_best_bandwidth(Trial(best.record._replace(scale=None), best.decomposition.having(Noise())))
+        best = white if white.score > best.score + CLOSE else best
     residuals = ((best.record.y - best.signal) / np.sqrt(best.record.noise))[account.is_quiet]
     left = max(len(residuals) - best.dof, 1)
-    return of_known_errors(np.sqrt(best.record.scale), np.sqrt(residuals @ residuals / left), left)
+    return of_known_errors(np.sqrt(known), np.sqrt(residuals @ residuals / left), left)
 
 
 def _of_the_sensor(account: Account) -> Doubt | None:

@@ -10,7 +10,7 @@ from gcvax.models.coloured_noise import LowPass
 
 SHORTEST_MEMORY = 0.3  # steps. Samples cannot tell less from white noise
 LOG_VARIANCES = (-12, 28)  # of a signal: from far below the noise to where the filter would lose its digits
-DAMPINGS = (0.003, 0.9)  # short of a double pole, which rotations cannot hold
+DAMPINGS = (0.003, 0.85)  # short of a double pole, which rotations cannot hold
 
 
 class Filter(LowPass):
