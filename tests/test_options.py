@@ -281,9 +281,9 @@ CONTRARY = {
 }
 COMMANDS = [
     f"demo --config in.toml {WRITING} --verbose",
-    f"smooth {QUESTIONS} --peaks --integral 3 50 --every 2 --output out.csv --verbose",
+    f"smooth {QUESTIONS} --peaks --integral 3 50 --every 2.5 --output out.csv --verbose",
     f"smooth {QUESTIONS} --at at.csv --output out.csv",
-    f"denoise {QUESTIONS} --peaks --integral 3 50 --every 2 --output out.csv --verbose",
+    f"denoise {QUESTIONS} --peaks --integral 3 50 --every 2.5 --output out.csv --verbose",
     f"denoise {QUESTIONS} --at at.csv --output out.csv",
     f"smooth {CURVES} {READING} {WRITING} --order 1 --criterion loo",
     f"smooth data.csv {PATTERN} --value y --json",
