@@ -10,6 +10,7 @@ from gcvax.tuning.scoring import scoring_step
 SETTLED = 0.1  # nats that a sweep gains, for each 1,000 samples or fewer
 PATIENCE = 8  # sweeps at the present gain, within which a trial must be able to reach its goal
 SELDOM = 4  # sweeps between steps that are costly, or that last gained little (judged, for time)
+WORTH_REPEATING = 4  # times the gain at which a trial is settled (judged, for time)
 PRIOR_STEP = 0.2  # of the differences that give a prior's curvature. It is long, to reach across a hinge
 
 
@@ -25,7 +26,7 @@ def settled(trial: Trial, sweeps: int, goal: float = -np.inf, frozen: tuple[type
         )
         if sweep >= next_turn:
             trial, before = with_parameters_moved(trial, frozen), trial
-            next_turn = sweep + (1 if trial.forward_score > before.forward_score + SELDOM * small else SELDOM)
+            next_turn = sweep + (1 if trial.forward_score > before.forward_score + WORTH_REPEATING * small else SELDOM)
         gain = trial.score - best.score
         best = trial if gain > 0 else best
         idle_sweeps = 0 if gain > small else idle_sweeps + 1

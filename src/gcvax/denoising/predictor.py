@@ -21,12 +21,11 @@ from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model
 from gcvax.numerics.trees import replaced, take
+from gcvax.smoothers.drivers import LONG_GAP
 from gcvax.smoothers.simulation import sample
 
 if TYPE_CHECKING:
     from scipy.interpolate import PPoly
-
-LONG_GAP = 100  # steps, beyond which the covariance form may lose the digits of a variance
 
 
 class Predictor:

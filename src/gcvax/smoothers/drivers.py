@@ -37,6 +37,7 @@ SMOOTHERS = {
 FOLDING = {"disturbance": disturbance.run_folding, "parallel": disturbance.run_parallel}
 # Durbin and Koopman's covariance is a difference that loses twice the digits the filter does.
 WIDE_PRIOR = 1e4
+LONG_GAP = 100  # typical steps, beyond which the covariance form may lose the digits of a variance
 SMOOTHING_SECONDS = 4e-5  # for each row of a curve, at most, in a plain program
 
 

@@ -11,6 +11,7 @@ from gcvax.compilation.program import Program
 from gcvax.filters.recursion.step import Step
 from gcvax.numerics.linalg import Matrix, Vector
 from gcvax.numerics.trees import take
+from gcvax.smoothers.drivers import LONG_GAP
 from gcvax.streams.estimates import NO_MEMBER, Best
 from gcvax.streams.noise_filters import Member
 from gcvax.streams.spline_rows import IDLE, Rows
@@ -18,7 +19,6 @@ from gcvax.streams.stream_state import SHORT_CHUNK, Banks, StreamState, filtered
 from gcvax.streams.validation_gate import WARM_UP_ROWS
 
 MOST_LAGGED = 1024  # samples at once
-LONG_GAP = 100  # typical steps, beyond which the covariance form may lose the digits of a variance
 
 
 def may_lag_together(now: StreamState, steps: np.ndarray, lag: int, long_gap: float) -> int:

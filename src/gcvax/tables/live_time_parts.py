@@ -96,9 +96,8 @@ def _combined(meanings: Sequence[str], pieces: Sequence[np.ndarray]) -> np.ndarr
     if "hhmm" in parts:
         parts["hour"], parts["minute"] = divmod(parts["hhmm"], 100)
     seconds = [parts[name] * size for name, size in SECONDS_IN.items() if name in parts]
-    within = sum(np.round(part * 1e6).astype("m8[us]") for part in seconds) + parts.get(
-        "clock", np.timedelta64(0, "us")
-    )
+    clock = parts.get("clock", np.timedelta64(0, "us"))
+    within = sum(np.round(part * 1e6).astype("m8[us]") for part in seconds) + clock
     if (date := parts.get("date", parts.get("moment"))) is not None:
         return date + within
     if "year" not in parts:

@@ -13,7 +13,7 @@ import numpy as np
 from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 from gcvax.denoising.parts.trend import Trend, at_best_bandwidth
-from gcvax.denoising.record import NEIGHBOURS, ROUNDING, SEGMENT, Record
+from gcvax.denoising.record import ROUNDING, SEGMENT, Record
 from gcvax.denoising.trial import Decomposition, Draft, Part, Trial
 from gcvax.denoising.wording import Wording, listed
 
@@ -27,7 +27,8 @@ MOST_NUMBERS = 10**8  # in the whitened columns
 _none = partial(np.zeros, 0)
 SPARSEST = 32  # half steps for each sample, beyond which the periodogram counts rows, to bound its memory
 OVERSAMPLING = 4  # frequencies in the periodogram, for each that the record resolves
-MOST_BANDS = 256  # in which its median is taken
+MAIN_LOBE = 2 * OVERSAMPLING  # of them, on either side of a tone
+MOST_BANDS = 256  # in which the periodogram's median is taken
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,7 +196,7 @@ def peaks(trial: Trial, known: np.ndarray) -> np.ndarray:
     around = np.interp(np.arange(len(power)), [band.mean() for band in bands], [np.median(power[b]) for b in bands])
     z2 = 2 * np.log(2) * power / around
     cycle = 2 * np.pi * rate / places[-1]
-    is_peak = power == maximum_filter1d(power, OVERSAMPLING * (NEIGHBOURS - 1) + 1)
+    is_peak = power == maximum_filter1d(power, 2 * MAIN_LOBE + 1)
     found = np.flatnonzero(is_peak & (frequencies > FEWEST_CYCLES * cycle))
     found = found[z2[found] / 2 > _tone_penalty(z2[found], samples)]
     found = found[(abs(frequencies[found, None] - known) > cycle).all(1)]

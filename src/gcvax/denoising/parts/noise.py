@@ -13,13 +13,14 @@ from gcvax.denoising.parts.filters import Filter
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.priors import ENTRY_PENALTY, TAIL_DEGREES, log_student
 from gcvax.denoising.parts.profiles import ProfilePrior
-from gcvax.denoising.parts.trend import ROUGH, Trend, at_best_bandwidth, varying
+from gcvax.denoising.parts.trend import Trend, at_best_bandwidth, varying
 from gcvax.denoising.record import Record
 from gcvax.denoising.trial import NOISE, Decomposition, Draft, Parameter, Part, Trial, best_of
 from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SLOW_AND_LARGE, hinge
 
 SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
 FLOORS = (-14, 6)  # the log odds of the white share: from next to none to nearly all
+FIRST_MEMORY = 1.2  # steps, of a start
 FEWEST_MEMORIES = 80  # that a record holds, at no cost
 LEVEL_STIFFNESS, LEVEL_ROOM = 20.0, 80.0  # set on the survey
 BUSY = 1 / 25  # degrees of freedom for each sample, from which a trend may be following coloured noise
@@ -34,7 +35,7 @@ class Noise(Part):
 
     @classmethod
     def behind(cls, poles: int) -> Self:
-        return cls(Filter(poles, np.log(ROUGH)) if poles else None)
+        return cls(Filter(poles, np.log(FIRST_MEMORY)) if poles else None)
 
     @property
     def poles(self) -> int:

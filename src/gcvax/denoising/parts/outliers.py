@@ -13,7 +13,7 @@ from gcvax.denoising.parts.pulses import Events, Pulses, pulses_among
 from gcvax.denoising.parts.shocks import LOG_SPREAD, RARITY, UNTRIED, Shocks, count_odds, count_penalty
 from gcvax.denoising.parts.splicing import spliced
 from gcvax.denoising.parts.trend import ROUGH, Trend, at_best_bandwidth, with_variation
-from gcvax.denoising.record import LASTING, LOCAL, NEIGHBOURS, Record, running_median
+from gcvax.denoising.record import LOCAL, NEIGHBOURS, Record, running_median
 from gcvax.denoising.trial import Decomposition, Draft, Trial
 from gcvax.denoising.wording import Wording
 
@@ -21,6 +21,7 @@ OUTLIER_SIZE = (2.3, 0.8)  # the centre and width of the log of its size over th
 BURST_ODDS = 0.1  # that the sample after an outlier is one too
 LOOSE = 4  # the variance of a sample given all others, over that of its noise, where the signal is hard to foresee
 FLANK = 0.25  # the size of a pulse beside its last sample that stands apart, over that sample's
+REACH = 3  # samples, within which two outliers are not found in the same sweep
 SCREEN = 16  # squared changes between neighbours, for a start only. It is a rule of thumb
 
 
@@ -82,7 +83,7 @@ class Outliers(Shocks):
         return np.log(np.where(is_out[rows] | is_out[rows + 2], BURST_ODDS, alone) / (1 + BURST_ODDS))
 
     def _reach(self, trial: Trial) -> int:
-        return LASTING // 2
+        return REACH
 
 
 def screened(record: Record, start: Decomposition, *, has_pulses: bool) -> Outliers:

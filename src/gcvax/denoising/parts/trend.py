@@ -15,13 +15,13 @@ from gcvax.denoising.trial import Draft, Parameter, Part, Trial
 from gcvax.denoising.wording import Wording
 
 # These figures were set on the survey.
-VARYING_PENALTY = 2.0  # more, and a short record loses its peaks
+VARYING_PENALTY = 2.0
 SUDDEN, GRADUAL = 1.6, 15.0  # the two penalties of changing the bandwidth by a factor of e
 SUDDEN_OVERCONFIDENCE = 1.5  # the stiff stretches are chosen where the noise happens to agree with them
 POLYNOMIAL_ODDS = 0.03  # of a curve whose bends are lost in the noise, against one whose bends show
 NARROWEST = 0.1  # bandwidth, in steps
 ROUGH = 1.2  # the bandwidth of a start that misses nothing
-FINEST_START, MOST_BANDWIDTHS = 0.7, 12  # of the grid of a start. From a finer one, short records kept their spikes
+FINEST_START, MOST_BANDWIDTHS = 0.7, 12  # of the grid of a start
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from gcvax.denoising.trial import Decomposition, Draft, Parameter, Part, Trial, 
 from gcvax.denoising.wording import Wording
 from gcvax.models.coloured_noise import hinge, parameters_penalty
 
+SETTINGS = 3  # its variance, memory and damping
 # These figures were set on the survey.
 WAVE_PENALTY = 2.0
 LARGEST_COLOUR = 0.35  # beside a wave and at no cost, over the spread of the values
@@ -25,7 +26,7 @@ SHORTEST_MEMORY = 2.5  # steps, that cost nothing in a wave that does not ring
 QUICK_AND_SMALL = 4.0  # the free limit of the shortest memory over its own, times the spread over its size
 RINGING = 0.3  # the damping below which a wave may be faster in proportion
 SLOWER_THAN_NOISE = 1.8  # times its memory, at no cost
-NARROW, NARROWER = 0.25, 0.2  # widths of hinges. At one width for all, sunspots and faint curves were lost
+WIDE, NARROW, NARROWER = 0.4, 0.25, 0.2  # widths of hinges. At one width for all, sunspots and faint curves were lost
 ENVELOPE_STIFFNESS = 1.0
 CLOSELY, HIDDEN_NOISE = 0.3, 20  # degrees of freedom for each sample, and how fast the band widens beyond them
 FIRST_DAMPING = 0.4  # of a start
@@ -54,8 +55,8 @@ class Wave(Part):
             draft.wave_level = np.exp(self.envelope)
 
     def log_prior(self, trial: Trial) -> float:
-        has_envelope, settings = self.envelope is not None, len(self.parameters(trial.record))
-        penalty = WAVE_PENALTY + parameters_penalty(settings, len(trial.errors)) + ENTRY_PENALTY * has_envelope
+        has_envelope = self.envelope is not None
+        penalty = WAVE_PENALTY + parameters_penalty(SETTINGS, len(trial.errors)) + ENTRY_PENALTY * has_envelope
         shortest = SHORTEST_MEMORY
         if colour := trial.decomposition[Noise].filter:  # two filters can mimic one steeper filter, which is likelier
             size = np.sqrt(trial.scale * np.mean(trial.draft.level)) / trial.draft.spread
@@ -64,7 +65,7 @@ class Wave(Part):
         ringing = max(np.log(RINGING) - self.filter.log_damping, 0)
         quickness = np.log(shortest) - self.filter.log_memory - ringing
         log_size = self.log_variance / 2 + np.log(trial.scale) / 2 - np.log(trial.draft.spread)
-        return -penalty - hinge(quickness, NARROW) - hinge(quickness - log_size - np.log(QUICK_AND_SMALL), 2 * NARROWER)
+        return -penalty - hinge(quickness, NARROW) - hinge(quickness - log_size - np.log(QUICK_AND_SMALL), WIDE)
 
     def penalties(self, trial: Trial) -> np.ndarray | float:
         dof = trial.smoothed.wave_dof.clip(0)
