@@ -181,8 +181,8 @@ def timeline_of(fixed: Fixed, rows: Rows) -> Timeline:
     )
 
 
-def _is_of_a_long_record(fixed: Fixed) -> bool:
-    """A short one's rotations come in pairs, so that it needs fewer programs."""
+def _serves_only_long_records(fixed: Fixed) -> bool:
+    """Whether the program of this shape does. Short records pad their rotations to an even count, to share programs."""
     return len(fixed.decays) % 2 == 1
 
 
@@ -200,7 +200,7 @@ def _forward(fixed: Fixed, before: Carry, chunk: Matrix) -> tuple[Carry, Matrix,
 
     rows, belief = Rows(*chunk), Covariance.without_sensitivities(before.belief.mean, before.belief.cov)
     timeline, first = timeline_of(fixed, rows), before._replace(belief=belief)
-    with fusion.long_work(_is_of_a_long_record(fixed)):
+    with fusion.long_work(_serves_only_long_records(fixed)):
         last, (innovations, history) = sequential.run(timeline, first, rows.y[:, None], GAMMA, report=report)
     after = last._replace(belief=last.belief._replace(mean_sensitivity=None, cov_sensitivity=None))
     return after, jnp.stack(innovations), history
@@ -238,6 +238,6 @@ def _backward(
         )
         return smoothed, r
 
-    with fusion.long_work(_is_of_a_long_record(fixed)):
+    with fusion.long_work(_serves_only_long_records(fixed)):
         before, (smoothed, adjoints), _ = adjoint.run(timeline_of(fixed, Rows(*chunk)), later, history, recall, report)
     return before, jnp.stack(smoothed), adjoints.T

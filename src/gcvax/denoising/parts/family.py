@@ -21,7 +21,6 @@ from gcvax.denoising.trial import Draft, Part, Trial
 from gcvax.tuning.descent import LONGEST_STEP
 
 MANY_DECADES = 1000  # the ratio of the largest value to the least, from which a log link is tried unseen
-LEAST_POWER = 0.5  # of the level in the variance: halfway from none to that of counts
 GROWTH = 0.2  # in the log of the level, from which a season could be seen to grow with it
 DEEPEST = 12.0  # the log of how far the mean may fall below the least value that is not zero
 
@@ -198,9 +197,10 @@ def _families_for(trial: Trial) -> list[Family]:
     log_mean -= log_mean.mean()
     power = log_mean @ np.log((record.y - trial.signal) ** 2) / (log_mean @ log_mean)
     error = np.pi / np.sqrt(2 * log_mean @ log_mean)  # the log of a squared normal has the variance π² / 2
-    noise_grows = min(power, 2) > max(2 * error, LEAST_POWER)
+    whole_power = float(np.clip(np.round(power), 0, 2))
+    noise_grows = whole_power > 0 and min(power, 2) > 2 * error
     season_may_grow = trial.decomposition.all(Season) and np.ptp(log_mean) > GROWTH
-    return [Tweedie.of(record, float(np.clip(np.round(power), 0, 2)))] if noise_grows or season_may_grow else []
+    return [Tweedie.of(record, whole_power)] if noise_grows or season_may_grow else []
 
 
 def _local_mean(amounts: np.ndarray) -> np.ndarray:
