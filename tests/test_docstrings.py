@@ -15,12 +15,12 @@ from gcvax.numerics.settings import enable_x64
 
 CONSTRUCTORS = [
     f"{kind.__name__}.{name}"
-    for kind in (gcvax.Model, gcvax.Process)
+    for kind in (gcvax.Model, gcvax.Nonlinear, gcvax.Process)
     for name, member in vars(kind).items()
     if isinstance(member, classmethod | staticmethod) and name[0] != "_"
 ]
 NAMES = [*gcvax.__all__, *CONSTRUCTORS]
-BUILT_BY_USERS = "Bank Bounded Model OnlineARX OnlineFIR OnlineSpline Positive Process Stable"
+BUILT_BY_USERS = "Bank Bounded Model Nonlinear OnlineARX OnlineFIR OnlineSpline Positive Process Stable"
 
 
 @pytest.mark.parametrize("name", NAMES)

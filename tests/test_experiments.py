@@ -72,6 +72,11 @@ def test_learned_noise(run):
     assert errors["learned"] < min(0.85 * errors["equal"], 1.1 * errors["true"])
 
 
+def test_nonlinear(run):
+    errors = run("nonlinear", "runs=6", 'systems=["pendulum"]', "grid.points=8")["pendulum"]["median_error"]
+    assert errors["oracle"] <= errors["gcv"] < 0.7 * errors["nominal"]
+
+
 def test_online_cost(run):
     assert run("online_cost", "lengths=[20, 50]")["largest_score_gap"] < 1e-9
 

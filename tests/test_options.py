@@ -56,6 +56,14 @@ def varying_drift(t):
     return -jax.numpy.cos(t).reshape(1, 1)
 
 
+def bent(x, u=0.0):
+    return jax.numpy.sin(x + u)
+
+
+def by_euler(field, start, duration):
+    return jax.tree.map(lambda x, rate: x + duration * rate, start, field(start))
+
+
 def mesh():
     return jax.sharding.Mesh(jax.devices()[:1], ("devices",))
 
@@ -188,6 +196,14 @@ CALLS = {
         {"ar": [0.5], "ma": [0.2], "variance": 2.0, "differences": 1, "period": 2}
         | {"seasonal_ar": [0.1], "seasonal_ma": [0.3], "seasonal_differences": 1},
     ],
+    "Nonlinear": [
+        lambda: (bent, bent, [[1.0]], [1.0], [[1.0]]),
+        {"noise_cov": 2.0, "inputs": WEIGHTS[:4], "angles": [0], "rule": "cubature"},
+    ],
+    "Nonlinear.from_ode": [
+        lambda: (bent, bent, [[1.0]], T[:4], [1.0], [[1.0]]),
+        {"noise_cov": 2.0, "inputs": WEIGHTS[:4], "angles": [0], "rule": "cubature", "solver": lambda: by_euler},
+    ],
     "Process": [lambda: ([[-1.0]], [[1.0]], [1.0]), {"stationary": True}],
     "Process that varies": [lambda: (varying_drift, [[1.0]], [1.0]), {"substeps": 32}],
     "Process.polynomial": [tuple, {"order": 3, "continuity": 2, "time_scale": 2.0}],
@@ -235,6 +251,8 @@ USES = {
     "Splines.to_frame": pd.DataFrame.dropna,
     "plot_residuals": lambda figure: [panel.get_xlim() for panel in figure.axes],
     "Model": lambda model: (model, model.diffuse),
+    "Nonlinear": lambda model: gcvax.score(model, 3 * T[:4], 1.0),
+    "Nonlinear.from_ode": lambda model: gcvax.score(model, 3 * T[:4], 1.0),
     "Process": lambda process: process.model(T[:3]),
     "Spline.to_xarray": lambda dataset: dataset.to_array(),
     "Splines.to_xarray": lambda dataset: dataset.to_array(),

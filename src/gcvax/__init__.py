@@ -23,6 +23,7 @@ from gcvax.identification.arx_result import ARX
 from gcvax.identification.fir import identify_fir
 from gcvax.identification.fir_result import FIR
 from gcvax.models.model import Model
+from gcvax.models.nonlinear import Nonlinear
 from gcvax.models.process import Process
 from gcvax.smoothers.drivers import Disturbances, Smoothed, disturbances, smooth
 from gcvax.smoothers.forecast import Forecast, forecast
@@ -56,6 +57,7 @@ __all__ = [
     "Forecast",
     "Groups",
     "Model",
+    "Nonlinear",
     "OnlineARX",
     "OnlineFIR",
     "OnlineSpline",

@@ -18,28 +18,34 @@ from jaxtyping import PyTree
 
 @dataclass(frozen=True)
 class _Trace:
-    """What a function computed for one kind of arguments."""
+    """What a function computed for one kind of arguments. Two that compute the same are equal."""
 
-    function: PyTree  # without its arrays
     digest: object
+    function: PyTree = field(compare=False)  # without its arrays. None if traced values were taken out of it
     kind: tuple = field(compare=False)
     jaxpr: Any = field(compare=False, repr=False)
+    constants: list = field(compare=False, repr=False)  # None in place of each that was taken out
     result: PyTree = field(compare=False, repr=False)  # with a shape for each array
 
     def __getstate__(self) -> dict:
         """A jaxpr cannot be pickled."""
-        return vars(replace(self, kind=(), jaxpr=None, result=None))
+        return vars(replace(self, kind=(), jaxpr=None, constants=[], result=None))
 
 
 class Snapshot(eqx.Module):
     """It is called as the function is. Arguments of another kind than the example's go to the function itself."""
 
     arrays: PyTree  # of a function that is a pytree. They can change without a new compilation
+    captured: list  # the traced values that it read, if they were taken out. None stands for each other constant
     trace: _Trace = eqx.field(static=True)
 
     @classmethod
-    def of(cls, function: Callable, *example: PyTree) -> "Snapshot":
-        """The example may have a `jax.ShapeDtypeStruct` in place of any array."""
+    def of(cls, function: Callable, *example: PyTree, outlives_tracers: bool = False) -> "Snapshot":
+        """The example may have a `jax.ShapeDtypeStruct` in place of any array.
+
+        With `outlives_tracers`, the traced values that the function reads become leaves. It can then be the result of
+        `jit` or `vmap`, but takes only arguments of the example's shapes.
+        """
         arrays, rest = eqx.partition(function, eqx.is_array)
         given, others = eqx.partition((arrays, example), _is_array)
 
@@ -49,11 +55,15 @@ class Snapshot(eqx.Module):
             shapes.append(jax.tree.map(lambda leaf: _type(leaf) if eqx.is_array(leaf) else leaf, result))
             return jax.tree.leaves(eqx.filter(result, eqx.is_array))
 
+        def is_taken_out(constant: object) -> bool:
+            return outlives_tracers and isinstance(constant, jax.core.Tracer) and not _is_placed()
+
         shapes: list[PyTree] = []
-        jaxpr = jax.make_jaxpr(call)(given)
-        return cls(
-            arrays, _Trace(_Hashable.of(rest), _digest(jaxpr, shapes[0]), _kind((arrays, example)), jaxpr, shapes[0])
-        )
+        closed = jax.make_jaxpr(call)(given)
+        captured, constants = eqx.partition(list(closed.consts), is_taken_out)
+        kept = None if jax.tree.leaves(captured) else _Hashable.of(rest)
+        digest = _digest(closed.jaxpr, constants, shapes[0])
+        return cls(arrays, captured, _Trace(digest, kept, _kind((arrays, example)), closed.jaxpr, constants, shapes[0]))
 
     @property
     def function(self) -> Callable:
@@ -61,10 +71,11 @@ class Snapshot(eqx.Module):
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         trace, given = self.trace, (self.arrays, arguments)
-        if _kind(given) != trace.kind:
+        if trace.function is not None and _kind(given) != trace.kind:
             return self.function(*arguments)
-        leaves = jax.tree.leaves(eqx.filter(given, eqx.is_array))
-        results = iter(jax.core.eval_jaxpr(trace.jaxpr.jaxpr, trace.jaxpr.consts, *leaves))
+        constants = _typed_as(trace.jaxpr.constvars, eqx.combine(self.captured, trace.constants))
+        leaves = _typed_as(trace.jaxpr.invars, jax.tree.leaves(eqx.filter(given, eqx.is_array)))
+        results = iter(jax.core.eval_jaxpr(trace.jaxpr, constants, *leaves))
         return jax.tree.map(lambda leaf: next(results) if _is_array(leaf) else leaf, trace.result)
 
 
@@ -90,14 +101,23 @@ def _type(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
+def _typed_as(variables: list, values: list) -> list:
+    pairs = zip((variable.aval.dtype for variable in variables), values, strict=True)
+    return [value if value.dtype == dtype else value.astype(dtype) for dtype, value in pairs]
+
+
+def _is_placed() -> bool:
+    """Whether there is a mesh, on which an array's type says more than its shape."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
 def _kind(tree: PyTree) -> tuple:
     leaves, structure = jax.tree.flatten(tree)
-    is_placed = not jax.sharding.get_abstract_mesh().empty  # then an array's type says more than its shape
     kinds = [(leaf.shape, leaf.dtype) if _is_array(leaf) else leaf for leaf in leaves]
-    return structure, kinds, object() if is_placed else None
+    return structure, kinds, object() if _is_placed() else None
 
 
-def _digest(closed: Any, result: PyTree) -> object:
+def _digest(outermost: Any, constants: list, result: PyTree) -> object:
     """Of the operations and the constants. One that is traced cannot be compared, and so equals no other."""
 
     def add_value(value: Any) -> None:
@@ -138,10 +158,12 @@ def _digest(closed: Any, result: PyTree) -> object:
 
     digest = hashlib.sha256()
     try:
-        add_jaxpr(closed)
+        for constant in jax.tree.leaves(constants):
+            add_value(constant)
+        add_jaxpr(outermost)
     except jax.errors.TracerArrayConversionError:
         return object()
-    return digest.digest(), _Hashable.of(result)
+    return digest.digest(), jax.tree.structure(constants), _Hashable.of(result)
 
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")

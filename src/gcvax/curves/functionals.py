@@ -13,7 +13,7 @@ from gcvax.compilation.program import program
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.trees import replaced
-from gcvax.smoothers.drivers import SMOOTHING_SECONDS, posterior
+from gcvax.smoothers.methods import SMOOTHING_SECONDS, posterior
 
 
 class Functionals(NamedTuple):

@@ -21,7 +21,7 @@ from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model
 from gcvax.numerics.trees import replaced, take
-from gcvax.smoothers.drivers import LONG_GAP
+from gcvax.smoothers.methods import LONG_GAP
 from gcvax.smoothers.simulation import sample
 
 if TYPE_CHECKING:

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import reduce, wraps
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from gcvax.models.model import Model
+from gcvax.models.approximated import AnyModel, Approximated, M, linear_part
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import TINY
 from gcvax.numerics.meshes import varying_like
@@ -25,7 +27,7 @@ def takes_a_model(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     @wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if args and not isinstance(args[0], Model):
+        if args and not isinstance(args[0], AnyModel):
             raise TypeError(
                 f"gcvax.{function.__name__}(model, y, gamma) takes a gcvax.Model, and not a {type(args[0]).__name__}. "
                 "For a noisy series, call gcvax.denoise(t, y) or gcvax.smoothing_spline(t, y)."
@@ -35,19 +37,22 @@ def takes_a_model(function: Callable[Arguments, Result]) -> Callable[Arguments, 
     return wrapper
 
 
-def checked_model(model: Model, *others: ArrayLike) -> Model:
-    """The model in the dtype that it shares with `others`."""
-    if not isinstance(model, Model):
+def checked_model(model: M, *others: ArrayLike) -> M:
+    """The model as a pytree of arrays, in the dtype that it shares with `others`."""
+    if not isinstance(model, AnyModel):
         raise TypeError(f"model must be a gcvax.Model, but is a {type(model).__name__}.")
     if model.initial_mean.ndim > 1:
         raise ValueError("This model is a stack of models. Map the call over it with jax.vmap.")
-    dtype = common_dtype(model.observation, *others)
-    return jax.tree.map(lambda leaf: cast(leaf, dtype), model) if dtype != model.observation.dtype else model
+    arrays: Any = model.of_arrays() if isinstance(model, Approximated) else model
+    dtype = common_dtype(linear_part(model).observation, *others)
+    if dtype == linear_part(model).observation.dtype:
+        return arrays
+    return jax.tree.map(lambda leaf: cast(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, arrays)
 
 
-def checked_gamma(gamma: ArrayLike, model: Model, *, grid: bool = False, zero: bool = True) -> Float[Array, "*grid"]:
+def checked_gamma(gamma: ArrayLike, model: AnyModel, *, grid: bool = False, zero: bool = True) -> Float[Array, "*grid"]:
     """It is NaN if it, or a variance of the model, is traced and negative. `zero` says whether it may be 0."""
-    dtype = model.observation.dtype
+    dtype = linear_part(model).observation.dtype
     # Moving a Python number to the device would take longer than filtering a short series.
     value = dtype.type(gamma) if isinstance(gamma, float) else cast(gamma, dtype)
     if value.ndim > grid or not value.size:
@@ -90,20 +95,18 @@ def checked_samples(y: ArrayLike, outputs: int, dtype: np.dtype) -> Float[Array,
     return y
 
 
-def checked(
-    model: Model, y: ArrayLike, gamma: ArrayLike, *, grid: bool = False, ahead: int = 0
-) -> tuple[Model, Array, Array]:
+def checked(model: M, y: ArrayLike, gamma: ArrayLike, *, grid: bool = False, ahead: int = 0) -> tuple[M, Array, Array]:
     """The model, the samples in the shape they were given, and γ."""
     model = checked_model(model, y, gamma)
-    y = checked_samples(y, model.outputs, model.observation.dtype)
+    y = checked_samples(y, model.outputs, linear_part(model).observation.dtype)
     if model.length not in (None, len(y) + ahead):
         wanted = f"{len(y)} samples" + (f" and {ahead} steps ahead" if ahead else "")
         raise ValueError(f"The model has {model.length} rows, but needs one for each of {wanted}.")
-    value = checked_gamma(gamma, model, grid=grid)
+    value = checked_gamma(gamma, model, grid=grid, zero=not (isinstance(model, Approximated) and model.reads_cov))
     # In a `shard_map`, a shared model's gradient is then summed over the devices once, and not at every sample.
     return varying_like((model, y, value))
 
 
-def plain_seconds(model: Model, y: Array | np.ndarray, gamma: Array | np.ndarray, *_: object) -> float:
+def plain_seconds(model: AnyModel, y: Array | np.ndarray, gamma: Array | np.ndarray, *_: object) -> float:
     """What plain loops take to run a filter for each γ. It takes the arguments of a `Program`."""
     return gamma.size * y.size * (PLAIN_OVERHEAD + PLAIN_PRODUCT * model.states**3)

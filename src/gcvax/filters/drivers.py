@@ -4,10 +4,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from gcvax.compilation.program import program
+from gcvax.doubts import Doubt, Remedy, raise_doubts
 from gcvax.filters import methods, predictions
 from gcvax.filters.arguments import checked, plain_seconds, takes_a_model
 from gcvax.filters.likelihood import collapsing, rank_deficient
@@ -16,7 +18,9 @@ from gcvax.filters.recursion.scores import Scores, Sums
 from gcvax.filters.recursion.step import Carry, Step, mean_and_cov
 from gcvax.filters.scans.sequential import Samples
 from gcvax.filters.state import State
-from gcvax.models.model import Model, spelled_out
+from gcvax.models.approximated import AnyModel, Approximated
+from gcvax.models.model import Model
+from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.cores import across_cores, joined
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.settings import pure
@@ -65,7 +69,7 @@ class Filtered(Scores):
 
 @takes_a_model
 @pure
-def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Filtered:
+def filter(model: AnyModel, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Filtered:
     """Filter a series, and score it at every sample.
 
     Args:
@@ -85,11 +89,24 @@ def filter(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
     """
     model, y, gamma = checked(model, y, gamma)
     method, model = methods.resolve(method, model, y, gamma, in_blocks=False)
-    return _filter(model, y, gamma, method)
+    filtered = _filter(model, y, gamma, method)
+    if isinstance(model, Approximated) and is_concrete(filtered.mean):
+        raise_doubts(_of_divergence(np.asarray(filtered.mean)))
+    return filtered
+
+
+def _of_divergence(mean: np.ndarray) -> list[Doubt]:
+    finding = (
+        "The filter diverged at sample {sample}: a function, its derivative or the solution of the differential "
+        "equation was not finite there."
+    )
+    remedies = Remedy("check the functions near the last finite state"), Remedy("start from a closer prior")
+    lost = np.flatnonzero(~np.isfinite(mean).all(1))
+    return [Doubt.of("diverged", finding, remedies, sample=int(sample)) for sample in lost[:1]]
 
 
 @pure
-def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Scores:
+def score(model: AnyModel, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Scores:
     """The scores of the whole series, with no history kept.
 
     Args:
@@ -118,16 +135,16 @@ def score(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto")
 @program(3, plain_seconds=plain_seconds, plain_call=with_padding)
 def _filter(model: Model, y: Array, gamma: Scalar, method: str) -> Filtered:
     def report(step: Step) -> tuple:
-        state, (_, reader) = step.filtered, step.row
-        return rank_deficient.sums_of(state), state.sums.log_det, mean_and_cov(state), predictions.read(state, reader)
+        state = step.filtered
+        return rank_deficient.sums_of(state), state.sums.log_det, mean_and_cov(state), ahead.read(step, gamma)
 
-    samples, ahead = y.reshape(len(y), -1), predictions.Ahead.of(model, len(y))
+    samples = y.reshape(len(y), -1)
+    ahead = predictions.Ahead.of(model, len(y)) if isinstance(model, Model) else predictions.AsMet()
     last, (sums, summed, (mean, cov), read) = methods.run(method, model, samples, gamma, report, beside=ahead.readers)
     spent = sums.samples - sums.free
     whole = summed + rank_deficient.log_det_missing_after(model, samples, last.start.problem)
     sums = sums._replace(log_det=jnp.where(spent == spent[-1], whole, sums.log_det))
-    first = predictions.read(methods.start(method, model), spelled_out(model.at(0)).observation)
-    expected, variance = ahead.completed(first, read, gamma)
+    expected, variance = ahead.completed(methods.start(method, model), read, gamma)
     states = {"mean": mean, "cov": cov, "innovation": samples - expected, "innovation_cov": variance}
     return Filtered(**vars(sums.scores()), **states, _last=take(last, None))
 
@@ -140,7 +157,7 @@ def _score(model: Model, y: Array, gamma: Float[Array, "*grid"], method: str) ->
     return jax.vmap(one)(gamma) if gamma.ndim else one(gamma)
 
 
-def sums(model: Model, y: ArrayLike, gamma: ArrayLike, method: str) -> Sums:
+def sums(model: AnyModel, y: ArrayLike, gamma: ArrayLike, method: str) -> Sums:
     """What `score` is made of. Those of independent series add up."""
     model, y, gamma = checked(model, y, gamma)
     method, model = methods.resolve(method, model, y, gamma)

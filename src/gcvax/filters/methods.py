@@ -1,6 +1,7 @@
 """The ways to run the filter, what each can serve, and the choice behind "auto"."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from gcvax.compilation.program import Program
 from gcvax.filters import steady
 from gcvax.filters.recursion.forms import FORMS
 from gcvax.filters.recursion.leading_gap import waiting
@@ -15,10 +17,11 @@ from gcvax.filters.recursion.step import Carry, begin
 from gcvax.filters.recursion.zero_noise import is_zero, ready_for
 from gcvax.filters.scans import blocked, folding, parallel, sequential
 from gcvax.filters.scans.sequential import Report, Samples, nothing
+from gcvax.models.approximated import AnyModel, Approximated, Gaussian, M, linear_part
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice, is_concrete, require
-from gcvax.numerics.linalg import TINY, Scalar
+from gcvax.numerics.linalg import TINY, Matrix, Scalar
 from gcvax.numerics.meshes import constants_now
 from gcvax.numerics.settings import chosen_device
 from gcvax.numerics.trees import replaced
@@ -38,10 +41,14 @@ def platform() -> str:
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
-def careful_form(model: Model, gamma: Array, wide: float = WIDE_PRIOR) -> str:
+def careful_form(model: AnyModel, gamma: Array, wide: float = WIDE_PRIOR) -> str:
     """The cheapest form of the step that keeps its digits."""
-    if model.observation.dtype == np.float32:
+    if linear_part(model).observation.dtype == np.float32:
         return "square_root"
+    if isinstance(model, Approximated):
+        model = (
+            replaced(model.linear, observation=_first_observation.plain(model)) if is_concrete(model) else model.linear
+        )
     known = model.initial_cov, model.observation, model.noise_cov, gamma
     if not is_concrete(known):
         return "covariance"
@@ -53,7 +60,16 @@ def careful_form(model: Model, gamma: Array, wide: float = WIDE_PRIOR) -> str:
     return "square_root" if prior > wide * noise > 0 else "covariance"
 
 
-def automatic(model: Model, samples: int, gamma: Array, wide: float = WIDE_PRIOR) -> str:
+@Program
+def _first_observation(model: Approximated) -> Matrix:
+    prior, unseen = (
+        Gaussian(model.initial_mean, model.initial_cov),
+        jnp.full(model.outputs, jnp.nan, model.initial_mean.dtype),
+    )
+    return model.at(0).observing(prior, unseen, jnp.ones((), unseen.dtype)).observation
+
+
+def automatic(model: AnyModel, samples: int, gamma: Array, wide: float = WIDE_PRIOR) -> str:
     form = careful_form(model, gamma, wide)
     fills_device = (
         platform() != "cpu" and samples >= LONG_SERIES and gamma.size < WIDE_GRID and model.states <= SMALL_STATE
@@ -61,14 +77,16 @@ def automatic(model: Model, samples: int, gamma: Array, wide: float = WIDE_PRIOR
     return "parallel" if form == "covariance" and fills_device else form
 
 
-def resolve(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: bool = True) -> tuple[str, Model]:
+def resolve(method: str, model: M, y: Array, gamma: Array, *, in_blocks: bool = True) -> tuple[str, M]:
     """The method to run, and the model as it should meet it."""
     model = simplified(model)
     return chosen(method, model, y, gamma, in_blocks=in_blocks), ready_for(model, gamma)
 
 
-def chosen(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: bool = True) -> str:
+def chosen(method: str, model: AnyModel, y: Array, gamma: Array, *, in_blocks: bool = True) -> str:
     """The method that `method` stands for, once it is known to serve the `simplified` model."""
+    if isinstance(model, Approximated):
+        return form_for(method, model, gamma)
     checked_choice("method", method, METHODS)
     require_noise(method, gamma)
     if method == "auto":
@@ -84,14 +102,22 @@ def chosen(method: str, model: Model, y: Array, gamma: Array, *, in_blocks: bool
     return method
 
 
+def form_for(method: str, model: AnyModel, gamma: Array) -> str:
+    """For a filter that takes its samples in turn. One that is not linear needs the moments at every step."""
+    if isinstance(model, Approximated):
+        checked_choice("method, for a model that is not linear,", method, ("auto", "covariance", "square_root"))
+    checked_choice("method", method, ("auto", *FORMS))
+    return careful_form(model, gamma) if method == "auto" else method
+
+
 def require_noise(method: str, gamma: Array) -> None:
     if method in NEED_NOISE and is_zero(gamma):
         raise ValueError(f'method="{method}" divides by gamma, which is 0. Use "auto".')
 
 
-def simplified(model: Model) -> Model:
+def simplified(model: M) -> M:
     """Drop an identity transition or a zero Q where multiplying by it would cost."""
-    if model.states <= TINY:
+    if model.states <= TINY or not isinstance(model, Model):
         return model
     trivial = {"transition": np.eye(model.states), "process_cov": 0}
     fields = {name: getattr(model, name) for name in trivial}
@@ -130,13 +156,13 @@ def guarded(method: str, model: Model, y: Array, gamma: Scalar) -> Scalar:
     return gamma * jnp.where(serves, 1, jnp.nan).astype(gamma.dtype)
 
 
-def start(method: str, model: Model) -> Carry:
+def start(method: str, model: AnyModel) -> Carry:
     return begin(model, method if method in FORMS else "covariance")
 
 
 def run(
     method: str,
-    model: Model,
+    model: Any,
     y: Samples,
     gamma: Scalar,
     report: Report = nothing,

@@ -20,6 +20,8 @@ PADDED_METHODS = ("covariance", "disturbance")
 
 def with_padding(function: Callable, model: Model, y: Array, gamma: Array, *method: str) -> PyTree:
     """`function(model, y, gamma, *method)`, whose results have a row for each sample, or else the shape of γ."""
+    if not isinstance(model, Model):  # a user's dynamics may not run through invented steps
+        return function(model, y, gamma, *method)
     size = size_class(len(y))
     is_placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((model, y)))  # by the caller
     is_cheap = not is_wide(model) and plain_seconds(model, np.empty((size, model.outputs)), gamma) < PLAIN_SECONDS

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from gcvax.filters.recursion.information import Information
-from gcvax.filters.recursion.step import Carry
+from gcvax.filters.recursion.step import Carry, Step
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.linalg import (
     Matrix,
@@ -33,6 +33,7 @@ class Ahead(NamedTuple):
     offset: Float[Array, "T p"]  # the mean of that part, for y[k]
     process_cov: Float[Array, "T p p"]  # and its covariance, less that of the measurement noise
     noise_cov: Float[Array, "*T p p"]
+    first_reader: Float[Array, "p n"]  # of y[0] from x[0]
 
     @classmethod
     def of(cls, model: Model, length: int) -> "Ahead":
@@ -47,12 +48,36 @@ class Ahead(NamedTuple):
         p = model.outputs
         offset = full.observation_offset + delayed(jnp.matvec(C, full.state_offset), p)
         spread = delayed(C @ full.process_cov @ C.mT, p, p)
-        return cls(jnp.broadcast_to(readers, (length, p, model.states)), offset, spread, full.noise_cov)
+        readers = jnp.broadcast_to(readers, (length, p, model.states))
+        return cls(readers, offset, spread, full.noise_cov, full.at(0).observation)
 
-    def completed(self, first: Moments, later: Moments, gamma: Scalar) -> Moments:
-        """The predictions, from what `read` gives for the prior and for each filtered state."""
-        mean, cov = prepend(first, take(later, slice(-1)))
+    def read(self, step: Step, gamma: Scalar) -> Moments:
+        _, reader = step.row
+        return read(step.filtered, reader)
+
+    def completed(self, prior: Carry, later: Moments, gamma: Scalar) -> Moments:
+        """The predictions, from the prior and from what `read` gave for each step."""
+        mean, cov = prepend(read(prior, self.first_reader), take(later, slice(-1)))
         return mean + self.offset, cov + self.process_cov + gamma * self.noise_cov
+
+
+class AsMet:
+    """In place of `Ahead`, where the linear model of a sample is known only when the filter gets there."""
+
+    readers = None
+
+    def read(self, step: Step, gamma: Scalar) -> Moments:
+        return of_the_sample(step, gamma)
+
+    def completed(self, prior: Carry, later: Moments, gamma: Scalar) -> Moments:
+        return later
+
+
+def of_the_sample(step: Step, gamma: Scalar) -> Moments:
+    """Of a step of the sequential filter. An output may be determined though the states that it reads are not."""
+    model = spelled_out(step.model)
+    signal, spread = read(step.predicted, model.observation)
+    return signal + model.observation_offset, spread + gamma * model.noise_cov
 
 
 def read(state: Carry, reader: Matrix) -> Moments:

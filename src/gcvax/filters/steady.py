@@ -131,6 +131,9 @@ def run(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar, report: Rep
 
 def _constant(model: Model) -> Model:
     """Known inputs may vary, as they do not reach the covariances."""
+    require(
+        isinstance(model, Model), "Only a linear model has a steady state. The gains of any other follow its samples."
+    )
     if varying := set(varying_fields(model)) - {"state_offset", "observation_offset"}:
         raise ValueError(
             f"A steady state needs a time-invariant model, but {' and '.join(sorted(varying))} varies. "
@@ -169,7 +172,7 @@ def _undriven_modes(A: Matrix, Q: Matrix) -> tuple[Array, Array]:
 
 def _one_step(model: Model, gamma: Scalar) -> Span:
     full, no_mean = spelled_out(model), jnp.zeros((model.states, 1), gamma.dtype)
-    C, _, R, _ = measurements(full, jnp.zeros(model.outputs, gamma.dtype))
+    C, _, R, *_ = measurements(full, jnp.zeros(model.outputs, gamma.dtype))
     return Span(full.transition, no_mean, symmetric(full.process_cov), no_mean, C.T / (gamma * R) @ C)
 
 

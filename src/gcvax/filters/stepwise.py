@@ -7,22 +7,21 @@ from jaxtyping import ArrayLike
 
 from gcvax.compilation.program import Program
 from gcvax.filters.arguments import checked, checked_model
-from gcvax.filters.methods import careful_form
-from gcvax.filters.recursion.forms import FORMS
+from gcvax.filters.methods import form_for
 from gcvax.filters.recursion.information import Information
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.step import advance, begin, observe
 from gcvax.filters.recursion.zero_noise import is_zero, start_variances
 from gcvax.filters.state import State
+from gcvax.models.approximated import AnyModel
 from gcvax.models.model import Model
-from gcvax.numerics.checks import checked_choice
 from gcvax.numerics.linalg import gram
 from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import replaced
 
 
 @pure
-def init(model: Model, *, method: str = "auto") -> State:
+def init(model: AnyModel, *, method: str = "auto") -> State:
     """The state before the first sample: (4a) to (4e).
 
     Args:
@@ -38,13 +37,11 @@ def init(model: Model, *, method: str = "auto") -> State:
     References:
         Bottegal and Pillonetto (2018).
     """
-    checked_choice("method", method, ("auto", *FORMS))
     model = checked_model(model)
-    form = careful_form(model, jnp.asarray(jnp.inf)) if method == "auto" else method
-    return State(begin(model, form))
+    return State(begin(model, form_for(method, model, jnp.asarray(jnp.inf))))
 
 
-def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
+def step(model: AnyModel, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
     """`update`, then `predict`: (5a) to (5i). Returns the state for the next sample, and the scores so far.
 
     Args:
@@ -68,7 +65,7 @@ def step(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[St
 
 
 @pure
-def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
+def update(model: AnyModel, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[State, Scores]:
     """Take in one sample. Returns the filtered state, and the scores so far.
 
     Args:
@@ -92,7 +89,7 @@ def update(model: Model, state: State, y: ArrayLike, gamma: ArrayLike) -> tuple[
 
 
 @pure
-def predict(model: Model, state: State) -> State:
+def predict(model: AnyModel, state: State) -> State:
     """Move the state on to the next sample: x ← A x + b and P ← A P Aᵀ + Q.
 
     Args:
@@ -108,7 +105,7 @@ def predict(model: Model, state: State) -> State:
     return _predict(_constant(model, state), state)
 
 
-def _constant(model: Model, state: State) -> Model:
+def _constant(model: AnyModel, state: State) -> AnyModel:
     model = checked_model(model, state.carry.sums.ssr)
     if model.length is not None:
         raise ValueError("A step needs the model of one sample. Pass model.at(k) for a time-varying model.")

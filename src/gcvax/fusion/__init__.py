@@ -37,6 +37,15 @@ def inner_scan(plain: Scan, step: Callable, state: PyTree, rows: PyTree) -> tupl
     return switch.attempt(fused, partial(plain, step, state, rows))
 
 
+def while_loop(goes_on: Callable, step: Callable, state: PyTree) -> PyTree:
+    """`lax.while_loop`."""
+
+    def fused() -> PyTree:
+        return _loops().while_loop(goes_on, step, state)
+
+    return switch.attempt(fused, partial(jax.lax.while_loop, goes_on, step, state))
+
+
 def each(function: Callable, rows: PyTree) -> PyTree:
     """`jax.vmap(function)(rows)`."""
 

@@ -55,5 +55,5 @@ def _fuses(equation: JaxprEqn) -> bool:
         is_rewritten = can_unroll if equation.params["on_cpu"] is unrolled else is_understood
         return is_rewritten(equation.params["jaxpr"].jaxpr)
     name = equation.primitive.name
-    pointwise = name in LOOPS or (name != "dot_general" and has_rule(equation))
+    pointwise = name in (*LOOPS, "while") or (name != "dot_general" and has_rule(equation))
     return pointwise and all(map(_is_fusible, bodies(equation)))

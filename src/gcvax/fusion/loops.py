@@ -17,6 +17,7 @@ from gcvax.fusion.entrywise import entrywise, join
 from gcvax.fusion.jaxprs import equations
 from gcvax.fusion.kernel import one_kernel
 from gcvax.fusion.unrolled import unrolled
+from gcvax.fusion.vocabulary import multiplications
 
 # Sizes of the largest array in a loop's state. Written out by entry, a step's compile time
 # grows with the cube of the state; in one kernel, matrix products do without BLAS.
@@ -42,20 +43,23 @@ def scan_by_rows(plain: Callable, step: Callable, state: PyTree, rows: PyTree, r
 
 def _has_large_product(step: Callable, state: PyTree, rows: PyTree) -> bool:
     def is_large(product: Any) -> bool:
-        (summed, _), _ = product.params["dimension_numbers"]
-        terms = math.prod(product.invars[0].aval.shape[axis] for axis in summed)
-        result = product.outvars[0].aval
-        return terms * result.size > PRODUCT_LIMIT and min(terms, *result.shape) > 4
+        work, result = multiplications(product), product.outvars[0].aval
+        return work > PRODUCT_LIMIT and min(work // result.size, *result.shape) > 4
 
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     traced = jax.make_jaxpr(step)(state, row).jaxpr
-    return any(is_large(equation) for equation in equations(traced) if equation.primitive.name == "dot_general")
+    return any(map(is_large, equations(traced)))
 
 
 def each(function: Callable, rows: PyTree) -> PyTree:
     if max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows)) > ENTRYWISE_LIMIT:
         return jax.vmap(function)(rows)
     return jax.vmap(lambda row: deferred(function, row, on_cpu=entrywise))(rows)
+
+
+def while_loop(goes_on: Callable, step: Callable, state: PyTree) -> PyTree:
+    rewrite = entrywise if max(leaf.size for leaf in jax.tree.leaves(state)) <= ENTRYWISE_LIMIT else unrolled
+    return deferred(partial(lax.while_loop, goes_on, partial(deferred, step, on_cpu=rewrite)), state, on_cpu=one_kernel)
 
 
 def _entrywise_scan(step: Callable, state: PyTree, rows: PyTree, reverse: bool) -> tuple[PyTree, PyTree]:

@@ -1,5 +1,6 @@
 """The operations that the rewrites have rules for, and the parameters that those rules account for."""
 
+import math
 from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn
@@ -7,10 +8,11 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from gcvax.fusion.jaxprs import equations
 
 _ARITHMETIC = "add add_any sub neg abs max min square is_finite div sign pow select_n eq ne lt le gt ge and or not"
-_FUNCTIONS = "sqrt rsqrt exp expm1 log log1p sin cos tanh logistic"
+_FOR_USERS = "floor ceil rem clamp atan2 asin acos atan sinh cosh erf lgamma digamma"  # whose functions run in the step
+_FUNCTIONS = "sqrt rsqrt exp expm1 log log1p sin cos tan tanh logistic cbrt"
 # Those that act on each entry alone.
 POINTWISE = {
-    **dict.fromkeys(_ARITHMETIC.split(), ""),
+    **dict.fromkeys(_ARITHMETIC.split() + _FOR_USERS.split(), ""),
     **dict.fromkeys(_FUNCTIONS.split(), "accuracy"),
     "mul": "out_dtype",
     "integer_pow": "y",
@@ -46,17 +48,27 @@ PARAMETERS = POINTWISE | {
 LOOPS = ("scan", "remat2", "checkpoint")
 # A traced index is a choice among all entries, which does not pay for a long table.
 LARGEST_INDEXED = 400
+# Multiplications in one product. More, as in a layer of a network, take too long to compile entry by entry.
+LARGEST_PRODUCT = 8**3
 # A program that XLA splits over devices is never rewritten, so these say nothing.
 _PLACEMENT = {"sharding", "out_sharding"}
 
 
 def is_understood(jaxpr: Jaxpr) -> bool:
-    """Whether every operation has a rule.
+    """Whether every operation has a rule, and is small enough to write out by entry.
 
     Raises:
         NotImplementedError: If one has a parameter that is new to its rule, and so may mean anything.
     """
-    return all(map(has_rule, equations(jaxpr)))
+    return all(has_rule(equation) and multiplications(equation) <= LARGEST_PRODUCT for equation in equations(jaxpr))
+
+
+def multiplications(equation: Any) -> int:
+    """Those of a product of matrices. Other operations count as none."""
+    if equation.primitive.name != "dot_general":
+        return 0
+    (summed, _), _ = equation.params["dimension_numbers"]
+    return math.prod(equation.invars[0].aval.shape[axis] for axis in summed) * equation.outvars[0].aval.size
 
 
 def has_rule(equation: JaxprEqn) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,39 +10,36 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, PyTree
 
+from gcvax.models.approximated import AnyModel, Approximated
 from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model, spelled_out, varying_fields
 from gcvax.numerics.linalg import Matrix, Scalar
 from gcvax.numerics.trees import replaced, take
 
 
-def _exact(model: Model, belief: PyTree) -> Model:
-    return model
-
-
 class Timeline(eqx.Module):
-    """A model as a loop sees it: `build(fixed, row)` is the constant model of one sample.
+    """A model as a loop sees it: `build(fixed, row)` is the constant model of one sample, or an `Adaptive` one.
 
     Matrices built inside the loop are never stored, and their zeros and ones cost nothing.
 
     Attributes:
         leads_in: Whether a row's transition leads into its sample, as a stream learns it, and not out of it.
-        linearise: `linearise(model, belief)` is the linear model for the filter's present belief. The filter asks
-            before it observes, and again before it advances. An exact model ignores the belief.
     """
 
-    build: Callable[[PyTree, PyTree], Model] = eqx.field(static=True)
+    build: Callable[[PyTree, PyTree], Any] = eqx.field(static=True)
     fixed: PyTree
     rows: PyTree
     leads_in: bool = eqx.field(static=True, default=False)
-    linearise: Callable[[Model, PyTree], Model] = eqx.field(static=True, default=_exact)
 
     @classmethod
-    def of(cls, model: Model) -> "Timeline":
+    def of(cls, model: AnyModel) -> "Timeline":
+        if isinstance(model, Approximated):
+            varying, fixed = model.split()
+            return cls(eqx.combine, fixed, varying)
         rows = {name: getattr(model, name) for name in varying_fields(model)}
         return cls(_with_fields, replaced(model, **dict.fromkeys(rows)), rows)
 
-    def __call__(self, row: PyTree) -> Model:
+    def __call__(self, row: PyTree) -> Any:
         return self.build(self.fixed, row)
 
     def at(self, k: int) -> Model:

@@ -45,6 +45,11 @@ def sweep(step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
     return state, jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
 
 
+def fused_while_loop(goes_on: Callable, step: Callable, state: PyTree) -> PyTree:
+    """`lax.while_loop`, for many short steps."""
+    return (fusion.while_loop if takes_fast_paths() else lax.while_loop)(goes_on, step, state)
+
+
 def each(function: Callable, rows: PyTree) -> PyTree:
     """`vmap(function)(rows)`, entry by entry where the arrays in a row are tiny."""
     return fusion.each(function, rows) if takes_fast_paths() else jax.vmap(function)(rows)

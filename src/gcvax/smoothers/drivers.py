@@ -1,12 +1,16 @@
 """`smooth` and `disturbances`: the states and the noises given the whole series."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from gcvax.compilation.program import program
+from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, plain_seconds, takes_a_model
 from gcvax.filters.padded_calls import with_padding
@@ -14,31 +18,18 @@ from gcvax.filters.recursion.leading_gap import waiting
 from gcvax.filters.recursion.step import begin
 from gcvax.filters.recursion.univariate import observed_noise
 from gcvax.filters.recursion.zero_noise import may_be_zero, ready_for
-from gcvax.filters.scans.sequential import Samples
+from gcvax.models.approximated import AnyModel, Approximated
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.checks import checked_choice, require
+from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, ratio, solve_semidefinite, unknown_kept
 from gcvax.numerics.loop import each
 from gcvax.numerics.settings import pure
 from gcvax.numerics.tabular import Tabular
 from gcvax.numerics.trees import replaced
-from gcvax.smoothers import disturbance, paige, rts
+from gcvax.smoothers import disturbance, iterated
 from gcvax.smoothers.forward_backward import Posterior
-
-# Each recursive smoother, and the form of the filter that it follows.
-SMOOTHERS = {
-    "disturbance": (disturbance.run, "covariance"),
-    "rts": (rts.run, "covariance"),
-    "square_root": (rts.run_square_root, "square_root"),
-    "information": (rts.run_information, "information"),
-}
-# Those that fold a diffuse start into P.
-FOLDING = {"disturbance": disturbance.run_folding, "parallel": disturbance.run_parallel}
-# Durbin and Koopman's covariance is a difference that loses twice the digits the filter does.
-WIDE_PRIOR = 1e4
-LONG_GAP = 100  # typical steps, beyond which the covariance form may lose the digits of a variance
-SMOOTHING_SECONDS = 4e-5  # for each row of a curve, at most, in a plain program
+from gcvax.smoothers.methods import chosen, posterior
 
 
 class Smoothed(Tabular, eqx.Module):
@@ -61,6 +52,12 @@ class Smoothed(Tabular, eqx.Module):
     cov: Float[Array, "T n n"]
     fitted: Float[Array, "T *p"]
     leverage: Float[Array, "T *p"]
+    _converged: Bool[Array, " T"] | None = None
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the iteration for a model that is not linear has settled. A linear one needs none."""
+        return jnp.ones(self.mean.shape[:-2], bool) if self._converged is None else self._converged.all(-1)
 
 
 class Disturbances(Tabular, eqx.Module):
@@ -91,7 +88,7 @@ class Disturbances(Tabular, eqx.Module):
 
 @takes_a_model
 @pure
-def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Smoothed:
+def smooth(model: AnyModel, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Smoothed:
     """Estimate the state at every sample from the whole series.
 
     Args:
@@ -99,6 +96,10 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
         y: The samples, `(T,)` or `(T, p)`. NaN is missing.
         gamma: γ, the variance of the measurement noise. It may be 0.
         method: "auto", "disturbance", "rts", "square_root", "information", "parallel" or "paige".
+
+    Warns:
+        DoubtfulFitWarning: If the iteration for a model that is not linear does not settle. Under a JAX
+            transformation, read `converged`.
 
     Examples:
         >>> model = gcvax.Model.trend(level=1.0)
@@ -110,8 +111,8 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
         Durbin and Koopman (2012).
     """
     model, y, gamma = checked(model, y, gamma)
-    method, model = resolve(method, model, y, gamma)
-    result = _smooth(model, y, gamma, method)
+    method, linear, converged = prepared(method, model, y, gamma)
+    result = replaced(_smooth(linear, y, gamma, method), _converged=converged)
     if method == "paige":
         require(
             ~jnp.isnan(result.mean).any(),
@@ -121,7 +122,7 @@ def smooth(model: Model, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto"
 
 
 @pure
-def disturbances(model: Model, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
+def disturbances(model: AnyModel, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
     """Estimate the process and measurement noise at every sample, given the whole series.
 
     Args:
@@ -139,30 +140,27 @@ def disturbances(model: Model, y: ArrayLike, gamma: ArrayLike) -> Disturbances:
         Durbin and Koopman (2012).
     """
     model, y, gamma = checked(model, y, gamma)
-    return _disturbances(ready_for(model, gamma), y, gamma)
+    linear = model if isinstance(model, Model) else prepared("auto", model, y, gamma).linear
+    return _disturbances(ready_for(linear, gamma), y, gamma)
 
 
-def resolve(method: str, model: Model, y: Array, gamma: Scalar) -> tuple[str, Model]:
-    checked_choice("method", method, ("auto", *SMOOTHERS, "parallel", "paige"))
-    methods.require_noise(method, gamma)
-    if method == "auto":
-        method = methods.automatic(model, len(y), gamma, WIDE_PRIOR).replace("covariance", "disturbance")
-    if method == "paige" and (size := len(y) * (model.states + model.outputs)) > paige.SIZE_LIMIT:
-        raise ValueError(
-            f'method="paige" solves all T (n + p) = {size} equations at once, and takes at most {paige.SIZE_LIMIT}. '
-            'Use "square_root", its recursive form.'
+class Prepared(NamedTuple):
+    method: str
+    linear: Model
+    converged: Bool[Array, " T"] | None = None
+
+
+def prepared(method: str, model: AnyModel, y: Array, gamma: Scalar) -> Prepared:
+    """The smoother to run, and the linear model to run it on. Warns if an iteration towards that has not settled."""
+    method, converged = chosen(method, model, y, gamma), None
+    if isinstance(model, Approximated):
+        model, converged = iterated.run(
+            model, y, gamma, method if method in ("square_root", "parallel") else "disturbance"
         )
-    return method, methods.resolve("information" if method == "information" else "covariance", model, y, gamma)[1]
-
-
-def posterior(method: str, model: Model, y: Samples, gamma: Scalar) -> Posterior:
-    if method == "paige":
-        return paige.run(Timeline.of(model), y, methods.guarded(method, model, y, gamma))
-    timeline = Timeline.of(waiting(model, y))
-    if method in FOLDING:
-        return FOLDING[method](timeline, begin(model, "covariance"), y, gamma)
-    run, form = SMOOTHERS[method]
-    return run(timeline, begin(model, form), y, methods.guarded(method, model, y, gamma))[1]
+        if is_concrete(converged):
+            raise_doubts(iterated.doubts_of(np.asarray(converged)))
+    form = "information" if method == "information" else "covariance"
+    return Prepared(method, methods.resolve(form, model, y, gamma)[1], converged)
 
 
 def noise_given(model: Model, seen: Array) -> tuple[Matrix, Matrix]:

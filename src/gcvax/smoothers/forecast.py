@@ -11,7 +11,8 @@ from gcvax.filters import methods, predictions
 from gcvax.filters.arguments import checked, plain_seconds
 from gcvax.filters.recursion.forms import FORMS
 from gcvax.filters.recursion.step import Step, mean_and_cov
-from gcvax.models.model import Model, spelled_out
+from gcvax.models.approximated import AnyModel
+from gcvax.models.model import Model
 from gcvax.numerics.checks import checked_count, require
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.settings import own_settings, pure
@@ -49,7 +50,7 @@ class Forecast(Tabular, eqx.Module):
 
 
 @pure
-def forecast(model: Model, y: ArrayLike, gamma: ArrayLike, steps: int, *, method: str = "auto") -> Forecast:
+def forecast(model: AnyModel, y: ArrayLike, gamma: ArrayLike, steps: int, *, method: str = "auto") -> Forecast:
     """Predict the samples after y, and their states.
 
     Args:
@@ -78,15 +79,11 @@ def _forecast(model: Model, y: Array, gamma: Scalar, steps: int, method: str) ->
     past, future = model.at(slice(len(y))), model.at(slice(len(y), None))
     state, _ = methods.run(method, past, y.reshape(len(y), -1), gamma)
     unseen = jnp.full((steps, model.outputs), jnp.nan, y.dtype)
-    full = spelled_out(future)
-    readers = jnp.broadcast_to(full.observation, (steps, model.outputs, model.states))
 
     def report(step: Step) -> tuple:
-        """An output may be determined though the states that it reads are not."""
-        _, reader = step.row
-        return mean_and_cov(step.filtered), predictions.read(step.filtered, reader)
+        return mean_and_cov(step.filtered), predictions.of_the_sample(step, gamma)
 
     form = method if method in FORMS else "covariance"
-    _, ((mean, cov), (signal, spread)) = methods.run(form, future, unseen, gamma, report, state, beside=readers)
-    value, std = signal + full.observation_offset, jnp.sqrt(jnp.diagonal(spread + gamma * full.noise_cov, 0, 1, 2))
+    _, ((mean, cov), (value, spread)) = methods.run(form, future, unseen, gamma, report, state)
+    std = jnp.sqrt(jnp.diagonal(spread, 0, 1, 2))
     return Forecast(value.reshape(steps, *y.shape[1:]), std.reshape(steps, *y.shape[1:]), mean, cov)

@@ -43,7 +43,7 @@ def run(timeline: Timeline, y: Samples, gamma: Scalar) -> Posterior:
 def _equations(timeline: Timeline, y: Samples, gamma: Scalar) -> tuple[Matrix, Vector, Matrix]:
     def sample(row: Array, y: Vector) -> tuple[Array, ...]:
         model = spelled_out(timeline(row))
-        C, values, R, _ = measurements(model, y)
+        C, values, R, *_ = measurements(model, y)
         return model.transition, model.state_offset, factor(model.process_cov), C, values, jnp.sqrt(gamma * R)
 
     def banded(blocks: Array) -> Matrix:

@@ -18,6 +18,7 @@ from gcvax.filters.scans.sequential import Samples
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import (
+    Matrix,
     Scalar,
     Vector,
     congruence,
@@ -25,6 +26,7 @@ from gcvax.numerics.linalg import (
     identity,
     orthogonalise,
     ratio,
+    solve_lower,
     solve_semidefinite,
     solve_upper,
     unit_lower,
@@ -76,12 +78,19 @@ def run_square_root(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar)
                     jnp.concatenate([variances[n:], later.variances]),
                 ),
             )
-            return smoothed, Posterior.of(model, start, filtered.mean + shift, gram(*smoothed[1:]))
+            posterior = Posterior.of(model, start, filtered.mean + shift, gram(*smoothed[1:]))
+            return smoothed, posterior._replace(adjoint=start.marginal(_adjoint(predicted.value, smoothed.mean))[0])
 
         last = final.belief.value
         return last._replace(mean=jnp.zeros_like(last.mean)), step
 
     return there_and_back(timeline, state, y, gamma, turn)
+
+
+def _adjoint(predicted: Factored, distance: Matrix) -> Matrix:
+    """The r with P r = the distance of the smoothed mean from the prediction."""
+    whitened = ratio(solve_lower(predicted.lower, distance), predicted.variances[:, None])
+    return solve_upper(predicted.lower.T, whitened)
 
 
 def run_information(timeline: Timeline, state: Carry, y: Samples, gamma: Scalar) -> tuple[Carry, Posterior]:

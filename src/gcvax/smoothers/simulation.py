@@ -10,14 +10,16 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from gcvax.compilation.program import program
 from gcvax.filters.arguments import checked, checked_gamma, checked_model, plain_seconds
+from gcvax.models.approximated import AnyModel, Approximated
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_count
-from gcvax.numerics.linalg import Scalar, Vector, factor
+from gcvax.numerics.linalg import Scalar, Vector, factor, identity
 from gcvax.numerics.loop import scan
 from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import replaced
-from gcvax.smoothers.drivers import noise_given, posterior, resolve
+from gcvax.smoothers.drivers import noise_given, prepared
+from gcvax.smoothers.methods import posterior
 
 
 class Noises(NamedTuple):
@@ -27,7 +29,7 @@ class Noises(NamedTuple):
 
 
 @pure
-def simulate(key: PRNGKeyArray, model: Model, gamma: ArrayLike, length: int | None = None) -> tuple[Array, Array]:
+def simulate(key: PRNGKeyArray, model: AnyModel, gamma: ArrayLike, length: int | None = None) -> tuple[Array, Array]:
     """Draw the states, `(T, n)`, and the samples, `(T,)` or `(T, p)` as the observation has one axis or more.
 
     Args:
@@ -46,11 +48,12 @@ def simulate(key: PRNGKeyArray, model: Model, gamma: ArrayLike, length: int | No
     length = checked_count("length", model.length if length is None else length)
     if model.length not in (None, length):
         raise ValueError(f"The model has {model.length} rows, but length is {length}. Leave length out.")
-    return _simulate(key, model, checked_gamma(gamma, model), length)
+    draw = _simulate if isinstance(model, Model) else _simulate_approximated
+    return draw(key, model, checked_gamma(gamma, model), length)
 
 
 def sample(
-    key: PRNGKeyArray, model: Model, y: ArrayLike, gamma: ArrayLike, num_samples: int = 1, *, method: str = "auto"
+    key: PRNGKeyArray, model: AnyModel, y: ArrayLike, gamma: ArrayLike, num_samples: int = 1, *, method: str = "auto"
 ) -> Float[Array, "num_samples T n"]:
     """The simulation smoother: draw whole paths of the state given the series.
 
@@ -75,7 +78,7 @@ def sample(
 
 
 def sample_disturbances(
-    key: PRNGKeyArray, model: Model, y: ArrayLike, gamma: ArrayLike, num_samples: int = 1, *, method: str = "auto"
+    key: PRNGKeyArray, model: AnyModel, y: ArrayLike, gamma: ArrayLike, num_samples: int = 1, *, method: str = "auto"
 ) -> tuple[Float[Array, "num_samples T n"], Float[Array, "num_samples T *p"]]:
     """Draw w and e given the series: the noises of the paths that `sample` draws with the same key.
 
@@ -101,10 +104,12 @@ def sample_disturbances(
 
 
 @pure
-def _draws(key: Array, model: Model, y: ArrayLike, gamma: ArrayLike, count: int, method: str, noises: bool) -> PyTree:
+def _draws(
+    key: Array, model: AnyModel, y: ArrayLike, gamma: ArrayLike, count: int, method: str, noises: bool
+) -> PyTree:
     model, y, gamma = checked(model, y, gamma)
-    method, model = resolve(method, model, y, gamma)
-    return _draw_all(key, model, y, gamma, checked_count("num_samples", count), method, noises)
+    method, linear, _ = prepared(method, model, y, gamma)
+    return _draw_all(key, linear, y, gamma, checked_count("num_samples", count), method, noises)
 
 
 def _noises(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> Noises:
@@ -120,7 +125,11 @@ def _noises(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> Nois
     )
 
 
-@program(3, plain_seconds=lambda _, model, gamma, length: plain_seconds(model, np.empty(length), gamma))
+def _seconds_to_simulate(_: Array, model: AnyModel, gamma: Scalar, length: int) -> float:
+    return plain_seconds(model, np.empty(length), gamma)
+
+
+@program(3, plain_seconds=_seconds_to_simulate)
 def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tuple[Array, Array]:
     timeline, noises = Timeline.of(spelled_out(model)), _noises(key, model, gamma, length)
 
@@ -130,6 +139,23 @@ def _simulate(key: PRNGKeyArray, model: Model, gamma: Scalar, length: int) -> tu
 
     _, (states, y) = scan(step, model.initial_mean + noises.first, (timeline.rows, *noises[1:]))
     return states, y[:, 0] if model.observation.ndim == 1 else y
+
+
+@program(3, plain_seconds=_seconds_to_simulate)
+def _simulate_approximated(key: PRNGKeyArray, model: Approximated, gamma: Scalar, length: int) -> tuple[Array, Array]:
+    """The model's own functions draw, and no stand-in."""
+
+    def step(x: Vector, row: tuple) -> tuple[Vector, Vector]:
+        return timeline(row[0]).next_state(x, row[1]), x
+
+    def sensed(row: PyTree, key: PRNGKeyArray, x: Vector) -> Vector:
+        return timeline(row).random_sample(key, x, gamma)
+
+    timeline, (of_states, of_samples) = Timeline.of(model), jax.random.split(key)
+    whites = _noises(of_states, replaced(model.linear, process_cov=identity(model.initial_mean)), gamma, length)
+    _, states = scan(step, model.initial_mean + whites.first, (timeline.rows, whites.process))
+    y = jax.vmap(sensed)(timeline.rows, jax.random.split(of_samples, length), states)
+    return states, y[:, 0] if model.linear.observation.ndim == 1 else y
 
 
 def _seconds_to_draw(_: Array, model: Model, y: Array, __: Scalar, count: int, *___: object) -> float:

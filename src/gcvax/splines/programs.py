@@ -17,7 +17,7 @@ from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
 from gcvax.smoothers import disturbance
-from gcvax.smoothers.drivers import SMOOTHERS, SMOOTHING_SECONDS
+from gcvax.smoothers.methods import SMOOTHERS, SMOOTHING_SECONDS
 from gcvax.splines.criteria import Criterion
 
 LANES = 32  # values of γ in one call

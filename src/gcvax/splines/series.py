@@ -17,7 +17,7 @@ from gcvax.models.process import Process
 from gcvax.models.timelines import Timeline, matrix_sample, polynomial_sample
 from gcvax.numerics.cores import in_threads
 from gcvax.numerics.trees import replaced
-from gcvax.smoothers.drivers import SMOOTHERS
+from gcvax.smoothers.methods import SMOOTHERS
 from gcvax.splines import programs
 from gcvax.splines.criteria import Criterion
 from gcvax.splines.programs import LANES, first_states, folded_in_each

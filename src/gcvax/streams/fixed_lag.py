@@ -11,7 +11,7 @@ from gcvax.compilation.program import Program
 from gcvax.filters.recursion.step import Step
 from gcvax.numerics.linalg import Matrix, Vector
 from gcvax.numerics.trees import take
-from gcvax.smoothers.drivers import LONG_GAP
+from gcvax.smoothers.methods import LONG_GAP
 from gcvax.streams.estimates import NO_MEMBER, Best
 from gcvax.streams.noise_filters import Member
 from gcvax.streams.spline_rows import IDLE, Rows
@@ -63,7 +63,7 @@ def lagged_moments(
 
     def report(step: Step) -> tuple:
         belief = step.filtered.belief
-        return belief.mean[:order, 0], belief.cov[:order], step.model.transition, take(step.updates, 0)
+        return belief.mean[:order, 0], belief.cov[:order], step.moving.transition, take(step.updates, 0)
 
     _, (means, crosses, transitions, updates) = member.run(mean, cov, rows, report)
 

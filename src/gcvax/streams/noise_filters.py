@@ -13,11 +13,12 @@ from gcvax import fusion
 from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.step import Carry, Step
 from gcvax.filters.scans import sequential
+from gcvax.models.approximated import Gaussian
 from gcvax.models.composite import Sample, composite
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.control_flow import Either
-from gcvax.numerics.linalg import Matrix, Vector, diagonal
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal
 from gcvax.numerics.trees import choose, replaced, take
 from gcvax.streams.noise_kinds import NOISE_STATES, kinds
 from gcvax.streams.spline_rows import Rows
@@ -49,26 +50,34 @@ class Member(NamedTuple):
         """The filter from these moments. A step's row is a pair, of the model's and of what is `beside` it."""
         order, turns = len(mean) - len(self.settled_cov), jnp.exp(rows.step[:, None] * self.poles)
         columns = self.white * rows.noise, rows.step, turns.real, turns.imag
-        timeline = Timeline(partial(_model, order), self, columns, True, partial(_restarted_if_lost, order))
+        timeline = Timeline(partial(_model, order), self, columns, leads_in=True)
         first = Carry(Covariance.without_sensitivities(mean[:, None], cov), watch=watch)
         return sequential.run(timeline.beside(beside), first, rows.y[:, None], jnp.ones(()), report=report)
 
 
-def _model(order: int, member: Member, row: tuple) -> Model:
+class _Restarting(NamedTuple):
+    """Across a gap that leaves nothing known of the trend, it keeps its level and starts again."""
+
+    model: Model
+    order: int
+
+    def observing(self, near: Gaussian, y: Vector, gamma: Scalar) -> Model:
+        return self.model
+
+    def advancing(self, near: Gaussian) -> Model:
+        A, Q = jnp.asarray(self.model.transition), jnp.asarray(self.model.process_cov)
+        is_lost = A[0] @ near.cov @ A[0] + Q[0, 0] > LOST
+        place = np.arange(len(A))
+        is_trend = np.outer(place < self.order, place < self.order)
+        restarting = jnp.where(is_trend, np.diag(place == 0), A), jnp.where(is_trend, UNKNOWN * np.eye(len(A)), Q)
+        A, Q = choose(is_lost, restarting, (A, Q))
+        return replaced(self.model, transition=A, process_cov=Q)
+
+
+def _model(order: int, member: Member, row: tuple) -> _Restarting:
     white, step, cosines, sines = row
     sample = Sample(white, step, member.roughness, jump=0.0, cosines=cosines, sines=sines, levels=np.ones(len(sines)))  # type: ignore[arg-type]
-    return composite(np.eye(order)[-1], member.settled_cov, sample)
-
-
-def _restarted_if_lost(order: int, model: Model, belief: Covariance) -> Model:
-    """Across a gap that leaves nothing known of the trend, it keeps its level and starts again."""
-    A, Q = jnp.asarray(model.transition), jnp.asarray(model.process_cov)
-    is_lost = A[0] @ belief.cov @ A[0] + Q[0, 0] > LOST
-    place = np.arange(len(A))
-    is_trend = np.outer(place < order, place < order)
-    restarting = jnp.where(is_trend, np.diag(place == 0), A), jnp.where(is_trend, UNKNOWN * np.eye(len(A)), Q)
-    A, Q = choose(is_lost, restarting, (A, Q))
-    return replaced(model, transition=A, process_cov=Q)
+    return _Restarting(composite(np.eye(order)[-1], member.settled_cov, sample), order)
 
 
 class Weights(NamedTuple):

@@ -15,7 +15,7 @@ from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Matrix, Vector
 from gcvax.numerics.trees import replaced, take
-from gcvax.smoothers.drivers import SMOOTHERS
+from gcvax.smoothers.methods import SMOOTHERS
 from gcvax.streams.calibration import Calibration
 from gcvax.streams.estimates import NO_MEMBER, Best
 from gcvax.streams.noise_bank import NoiseBank, Verdict

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from gcvax.compilation.program import program
 from gcvax.filters import drivers, methods
 from gcvax.filters.arguments import checked
+from gcvax.models.approximated import AnyModel, Approximated, Gaussian
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice
@@ -16,6 +17,7 @@ from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal
 from gcvax.numerics.loop import scan
 from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import take
+from gcvax.smoothers.iterated import stand_in
 from gcvax.tuning.criteria import SEARCHED, objective_of
 from gcvax.tuning.curvature import as_minimum
 from gcvax.tuning.scalar_search import NODES, RIVALS, Values, minima
@@ -25,7 +27,7 @@ MOST_DECADES = 70
 
 
 @pure
-def best_gamma(model: Model, y: ArrayLike, criterion: str = "gcv", *, method: str = "auto") -> Scalar:
+def best_gamma(model: AnyModel, y: ArrayLike, criterion: str = "gcv", *, method: str = "auto") -> Scalar:
     """The γ at the global minimum of a criterion. It works under `jit`, `vmap` and `grad`, on any device.
 
     If the criterion falls all the way to interpolation or to the smoothest fit, the result is that end of the
@@ -68,7 +70,7 @@ def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
     return jnp.exp(x[0])
 
 
-def _log_range(model: Model, y: Array, criterion: str) -> tuple[Scalar, Scalar]:
+def _log_range(model: AnyModel, y: Array, criterion: str) -> tuple[Scalar, Scalar]:
     """From far below the variance that the signal gains in a step, to far above what it gains over the whole series."""
 
     def step(P: Matrix, row: object) -> tuple[Matrix, Vector]:
@@ -78,12 +80,16 @@ def _log_range(model: Model, y: Array, criterion: str) -> tuple[Scalar, Scalar]:
         ]
         return congruence(now.transition, P) + now.process_cov, jnp.concatenate(variances)
 
+    sees_units = criterion == "log_likelihood" or isinstance(model, Approximated)
+    if isinstance(model, Approximated):
+        prior = take(Gaussian(model.initial_mean[None], model.initial_cov[None]), jnp.zeros(len(y), int))
+        model = stand_in(prior, model, y.reshape(len(y), -1), jnp.ones((), y.dtype))
     timeline, precision = Timeline.of(model), jnp.finfo(y.dtype)
     _, variances = scan(lambda P, row: step(P, row[0]), model.initial_cov, (timeline.rows, y))
     variances = jnp.where((variances > 0) & jnp.isfinite(variances), variances, jnp.nan)
     reached, added = jnp.split(variances, 2, 1)
     ends = jnp.stack([jnp.fmin(jnp.nanmin(reached), jnp.exp(jnp.nanmean(jnp.log(added)))), jnp.nanmax(reached)])
-    if criterion == "log_likelihood":  # γ is then in the units of the samples
+    if sees_units:  # γ may then be as large as the variance of the samples
         ends = jnp.stack([jnp.fmin(ends[0], jnp.nanvar(y)), jnp.fmax(ends[1], jnp.nanmean(y**2))])
     low, high = jnp.log(jnp.nan_to_num(ends, nan=1.0)) + jnp.log(jnp.array([precision.eps**0.5, 100 * len(y)], y.dtype))
     return low, jnp.minimum(high, low + MOST_DECADES * math.log(10))

@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import ArrayLike, PyTree
 
 from gcvax.filters.arguments import checked_model
-from gcvax.models.model import Model
+from gcvax.models.approximated import AnyModel, linear_part
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.trees import take
@@ -56,13 +56,13 @@ class Grid(eqx.Module):
         return (((index == 0) | (index == last)) & (last > 1)).any(1)
 
 
-def built(build: Callable, *arguments: PyTree, zero: bool = False) -> tuple[Model, Scalar]:
+def built(build: Callable, *arguments: PyTree, zero: bool = False) -> tuple[AnyModel, Scalar]:
     """The result of a user's `build`, checked. A negative γ becomes NaN and scores `inf`, as 0 does unless `zero`."""
     result = build(*arguments)
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError(f"build must return (model, gamma), but returned a {type(result).__name__}.")
     model = checked_model(*result)
-    gamma = cast(result[1], model.observation.dtype)
+    gamma = cast(result[1], linear_part(model).observation.dtype)
     if gamma.ndim:
         raise ValueError(f"build must return one gamma, but returned shape {gamma.shape}.")
     return model, jnp.where(gamma >= 0 if zero else gamma > 0, gamma, jnp.nan)

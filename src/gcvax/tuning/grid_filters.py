@@ -19,6 +19,7 @@ from gcvax.filters.likelihood.rank_deficient import sums_of
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.step import Carry, summary
 from gcvax.filters.scans import folding, sequential
+from gcvax.models.approximated import linear_part
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
@@ -115,10 +116,10 @@ class GridFilters(eqx.Module):
         require(inputs is None or model.length is None, "With inputs, build must return the model of one sample.")
         if inputs is None:
             # A structure found in the values counts only if all points share it.
-            in_blocks = share is None and own[0].transition is None and own[0].process_cov is None
+            in_blocks = share is None and linear_part(own[0]).transition is None and own[0].process_cov is None
             method = methods.chosen(method, methods.simplified(model), jnp.zeros(1), gamma, in_blocks=in_blocks)
-        elif method == "auto":
-            method = methods.careful_form(model, gamma)
+        else:
+            method = methods.form_for(method, model, gamma)
         siblings = _siblings(build, grid) if method == "blocked" and mesh is None else 1
         plan = Plan(
             method, criterion, build if arguments else None, mesh, model.outputs, model.length, model.states, siblings

@@ -13,7 +13,7 @@ from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.univariate import measurements
 from gcvax.filters.scans.sequential import Samples
-from gcvax.models.model import Model
+from gcvax.models.approximated import AnyModel, linear_part
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import ratio
 
@@ -25,9 +25,9 @@ GCV_CANNOT_CHOOSE = Doubt.of(
 )
 
 
-def log_dets(model: Model, y: Samples) -> Float[Array, " T"]:
+def log_dets(model: AnyModel, y: Samples) -> Float[Array, " T"]:
     """log det R at each sample, among the outputs that are seen."""
-    timeline = Timeline.of(model)
+    timeline = Timeline.of(linear_part(model))
     measured = jax.vmap(lambda row, y: measurements(timeline(row), y))(timeline.rows, y)
     return jnp.log(jnp.where(measured.seen, measured.noise, 1)).sum(1)
 

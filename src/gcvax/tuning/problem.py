@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +15,10 @@ from jaxtyping import Bool, PyTree
 from gcvax.filters import drivers
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.scans.sequential import Samples
+from gcvax.models.approximated import AnyModel, linear_part
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.trees import replaced
 from gcvax.tuning import noise_scale
 from gcvax.tuning.criteria import OwnCriterion, is_relative
 from gcvax.tuning.grid import built
@@ -29,7 +32,7 @@ class Pooling(NamedTuple):
     has_series: bool = False  # along the first axis of y
     evens_noise: bool = False  # as GCV needs when R is tuned
 
-    def sums(self, sums_of: Callable[[Samples], Sums], model: Model, y: Array) -> Sums:
+    def sums(self, sums_of: Callable[[Samples], Sums], model: AnyModel, y: Array) -> Sums:
         """Those of independent series add up."""
 
         def of_one(y: Array) -> tuple[Sums, Scalar | None]:
@@ -67,7 +70,7 @@ class Problem(NamedTuple):
         if not self.gcv_judges_noise:
             return jnp.asarray(False)
         ends = [built(self.build, space.at(point), zero=True)[0] for point in (space.start(), space.unravel(x))]
-        covs = jnp.stack([spelled_out(model).noise_cov for model in ends])
+        covs = jnp.stack([spelled_out(linear_part(model)).noise_cov for model in ends])
         return noise_scale.differ(covs, in_size_too=not self.pooling.evens_noise)
 
     def _scaling(self, space: Space, may_move: np.ndarray | bool) -> tuple[Vector, Scalar]:
@@ -75,9 +78,12 @@ class Problem(NamedTuple):
 
         def parts(x: Vector) -> tuple[PyTree, PyTree]:
             model, gamma = built(self.build, space.at(space.unravel(x)), zero=True)
-            model = spelled_out(model)
-            rest = model.transition, model.observation, model.initial_mean, model.state_offset, model.observation_offset
-            return (gamma * model.noise_cov, model.process_cov, model.initial_cov), rest
+            full = spelled_out(linear_part(model))
+            rest = full.transition, full.observation, full.initial_mean, full.state_offset, full.observation_offset
+            beyond = (
+                None if isinstance(model, Model) else eqx.filter(replaced(model, linear=None), eqx.is_inexact_array)
+            )
+            return (gamma * full.noise_cov, full.process_cov, full.initial_cov), (rest, beyond)
 
         def relative_change(direction: Vector) -> Vector:
             return push(direction * may_move) / jnp.where(values == 0, 1, values)

@@ -34,6 +34,7 @@ class Plan(NamedTuple):
     starts: int
     persists: bool  # whether to try more rounds
     is_thrifty: bool  # whether to take fewer rounds, and pass over a first start on a slope of the best minimum
+    rivalry: float = np.inf  # how far above the best minimum another still casts doubt on it
 
 
 class Objective(NamedTuple):
@@ -134,6 +135,7 @@ def _refined(
 
     first, turns = _Turn(found, xp.int32(0), xp.ones_like(starts[0]), xp.asarray(True)), len(starts) + shakes
     found, _, units, _ = while_loop(lambda last: last.goes_on & (last.number < turns), turn, first, objective.weight)
+    found = found._replace(rival=xp.where(found.rival < found.descent.best.value + plan.rivalry, found.rival, np.inf))
     if found.curvature is None:
         return found
     curvature = Curvature.at(objective.point, found.descent.best, units, ~is_undeclared, objective.weight)

@@ -21,6 +21,7 @@ from gcvax.filters.arguments import checked_gamma, checked_model
 from gcvax.filters.likelihood import collapsing
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.zero_noise import ready_for
+from gcvax.models.approximated import AnyModel, linear_part
 from gcvax.models.model import Model
 from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Scalar, Vector
@@ -46,7 +47,7 @@ class Built(NamedTuple):
     def without_zero_offsets(self) -> "Built":
         """A sum of models has them, and would not share its compilation with the same model written out."""
         model, gamma = self.fixed
-        offsets = {name: getattr(model, name) for name in ("state_offset", "observation_offset")}
+        offsets = {name: getattr(model, name, None) for name in ("state_offset", "observation_offset")}
         zeros = [name for name, offset in offsets.items() if offset is not None and not np.asarray(offset).any()]
         return self._replace(fixed=(replaced(model, **dict.fromkeys(zeros)), gamma))
 
@@ -70,15 +71,18 @@ def built_at(build: Callable, space: Space, x: Vector) -> tuple[Built, Callable]
     """With the pullback of the part that is varied."""
 
     @jax.jit
-    def whole(x: Vector) -> tuple[Model, Scalar]:
+    def whole(x: Vector) -> tuple[AnyModel, Scalar]:
         model, gamma = built(build, space.at(space.unravel(x)), zero=True)
-        return replaced(model, observation=jnp.atleast_2d(model.observation)), gamma
+        if isinstance(model, Model):
+            model = replaced(model, observation=jnp.atleast_2d(model.observation))
+        return model, gamma
 
     # The derivatives in these come at no cost. Taking them always lets more models share a compilation.
     depends, _ = dependence(whole, x)
-    is_drifting = None if depends.process_cov is None else True
-    depends = replaced(depends, process_cov=is_drifting, initial_cov=True, initial_mean=True), True
-    varied, pullback, fixed = jax.vjp(lambda x: eqx.partition(whole(x), depends), x, has_aux=True)
+    if isinstance(depends, Model):
+        is_drifting = None if depends.process_cov is None else True
+        depends = replaced(depends, process_cov=is_drifting, initial_cov=True, initial_mean=True)
+    varied, pullback, fixed = jax.vjp(lambda x: eqx.partition(whole(x), (depends, True)), x, has_aux=True)
     return Built(varied, fixed), pullback
 
 
@@ -220,10 +224,10 @@ def _are_known(sums: Sums) -> bool:
     return bool(np.isfinite(sums).all())
 
 
-def is_valid(model: Model, gamma: Scalar) -> bool:
+def is_valid(model: AnyModel, gamma: Scalar) -> bool:
     """Whether a model that was built from traced values, and so unchecked, passes the checks."""
     try:
-        Model(**vars(model))
+        Model(**vars(linear_part(model)))
     except ValueError:
         return False
     return bool(0 <= np.asarray(gamma) < np.inf)

@@ -1,5 +1,6 @@
 """`tune`: any parameters of any model, by gradient."""
 
+import math
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
@@ -20,7 +21,9 @@ from gcvax.filters import methods
 from gcvax.filters.arguments import checked, checked_model
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.zero_noise import is_zero
+from gcvax.models.approximated import AnyModel, linear_part
 from gcvax.models.model import Model
+from gcvax.models.nonlinear import Nonlinear
 from gcvax.numerics.checks import checked_choice, checked_count, is_concrete, require
 from gcvax.numerics.control_flow import Either, each_row, library
 from gcvax.numerics.linalg import TINY, Scalar, Vector
@@ -34,6 +37,7 @@ from gcvax.tuning.conclusion import Ending, concluded
 from gcvax.tuning.criteria import SEARCHED, OwnCriterion, any_objective, is_relative, own_unit
 from gcvax.tuning.curvature import as_minimum
 from gcvax.tuning.descent import Descent, Point, by_bfgs, by_optax
+from gcvax.tuning.fading import Fading, followed
 from gcvax.tuning.grid import MOST_POINTS, built, dependence
 from gcvax.tuning.parameters import Positive
 from gcvax.tuning.problem import Pooling, Problem
@@ -47,6 +51,8 @@ if TYPE_CHECKING:
 
 MOST_DENSE = 512  # parameters for which BFGS keeps a matrix
 COSTLY = 50_000  # samples times the square of the states
+# Wrong dynamics have many minima as a rule. One counts as a rival only if it leaves less than twice the error variance.
+NONLINEAR_RIVALRY = math.log(2)
 
 _concluded = filtered(concluded, plain=True)
 _scale_is_free = filtered(Problem.scale_is_free, plain=True)
@@ -113,8 +119,10 @@ def tune(
     # The start's values may call for a form of the step. A structure that they show may not last.
     if (resolved := methods.chosen(method, methods.simplified(model), one, gamma)) == "square_root" or is_zero(gamma):
         method = resolved
-    is_costly = y.size * model.states**2 > COSTLY and grid > 0 and space.flags().any()
+    is_nonlinear = isinstance(model, Nonlinear)
+    is_costly = (is_nonlinear or y.size * model.states**2 > COSTLY) and grid > 0 and space.flags().any()
     plan = Plan(grid, starts, persists=optimizer is None and max_steps > 0, is_thrifty=bool(is_costly))
+    plan = plan._replace(rivalry=NONLINEAR_RIVALRY) if is_nonlinear else plan
     space, samples = varying_like((space, y))
     if callable(criterion):
         scores = assembled(Scores, {field.name: jax.ShapeDtypeStruct((), y.dtype) for field in fields(Scores)})
@@ -123,10 +131,13 @@ def tune(
         model.noise_cov is not None and reads_gcv(criterion, space) and _reaches_noise(build, space)
     )
     pooling = Pooling(series_axis is not None, gcv_judges_noise and not callable(criterion))
+    if is_nonlinear and by_own_bfgs and plan.persists and plan.grid:
+        build = Fading(build, np.zeros((), y.dtype))
     problem = Problem(build, samples, criterion, method, pooling, gcv_judges_noise)
     result = None
     if runs_now and is_concrete(model, gamma) and not _is_routine(problem, space, model):
-        result = _from_the_host(problem, space, plan, max_steps, model.diffuse, resolved == "covariance")
+        may_augment = resolved == "covariance" and isinstance(model, Model)
+        result = _from_the_host(problem, space, plan, max_steps, model.diffuse, may_augment)
     if result is None:
         result = _as_one_program(problem, space, optimizer, plan, max_steps, model.diffuse)
     if is_concrete(result):
@@ -146,12 +157,12 @@ def _reaches_noise(build: Callable, space: Space) -> bool:
     return dependence(lambda point: built(build, space.at(point), zero=True)[0].noise_cov, space.start())
 
 
-def _checked_series(model: Model, y: ArrayLike, axis: int | None) -> Array:
+def _checked_series(model: AnyModel, y: ArrayLike, axis: int | None) -> Array:
     """With the series along the first axis."""
     if axis is None:
         return checked(model, y, 1.0)[1]
     y = np.asarray(y, float) if hasattr(y, "columns") else y
-    y = cast(y, checked_model(model, y).observation.dtype)
+    y = cast(y, linear_part(checked_model(model, y)).observation.dtype)
     require(y.ndim > 1 and y.size > 0, f"With series_axis, y needs that axis and one of time, but has shape {y.shape}.")
     y = jnp.moveaxis(y, checked_count("series_axis", axis, -y.ndim, y.ndim - 1), 0)
     require(~jnp.isinf(y), "y holds an infinite value. Mark a missing value with NaN.")
@@ -159,7 +170,7 @@ def _checked_series(model: Model, y: ArrayLike, axis: int | None) -> Array:
     return y
 
 
-def _first_model(build: Snapshot, space: Space, runs_now: bool) -> tuple[Model, Scalar]:
+def _first_model(build: Snapshot, space: Space, runs_now: bool) -> tuple[AnyModel, Scalar]:
     """Run outside a program, `build` compiles each operation apart. But only then can it say what is wrong."""
     if runs_now:
         found = built_at(build, space, np.asarray(first_point(space)))[0].whole()
@@ -168,7 +179,7 @@ def _first_model(build: Snapshot, space: Space, runs_now: bool) -> tuple[Model, 
     return built(build.function, space.at(space.start()), zero=True)
 
 
-def _is_routine(problem: Problem, space: Space, model: Model) -> bool:
+def _is_routine(problem: Problem, space: Space, model: AnyModel) -> bool:
     """Whether this search has been run again and again, and is so small that calls from the host take most of it."""
     is_tiny = model.states <= TINY and problem.y.size * model.states**2 <= COSTLY
     arrays, rest = eqx.partition((problem, space), eqx.is_array)
@@ -179,11 +190,16 @@ def _from_the_host(
     problem: Problem, space: Space, plan: Plan, max_steps: int, diffuse: tuple[bool, ...], may_augment: bool
 ) -> Tuned | None:
     """None if the criterion turns out to close over a traced value."""
+
+    def objective_of(stages: Stages) -> Objective:
+        return Objective(partial(each_row, stages.value), stages.point, _weight(np.asarray(problem.y)))
+
     try:
         stages = Stages(problem, space, may_augment)
-        objective = Objective(partial(each_row, stages.value), stages.point, _weight(np.asarray(problem.y)))
+        objective = objective_of(stages)
         with np.errstate(all="ignore"):
             start = _start(problem, space, plan, objective, stages.start, stages.sums, partial(_rescaled, problem))
+            start = _followed(problem, space, objective, start, lambda other: objective_of(Stages(other, space, False)))
             blank = Descent.blank(start, max_steps, int(space.flags().sum()))
             found = search(objective, partial(by_bfgs, stages.point, ~space.flags(), blank), blank, space, plan)
     except jax.errors.TracerArrayConversionError:
@@ -205,9 +221,21 @@ def _as_one_program(
     max_steps: int,
     diffuse: tuple[bool, ...],
 ) -> Tuned:
-    def objective_at(x: Vector) -> Scalar:
+    def objective_at(problem: Problem, space: Space, x: Vector) -> Scalar:
         params = space.at(space.unravel(x))
         return any_objective(criterion, problem.sums(params).scores(), params, unit).astype(x.dtype)
+
+    def objective_of(value: Callable[[Vector], Scalar]) -> Objective:
+        lanes = (
+            8 if len(diffuse) <= TINY and not problem.pooling.has_series else 1
+        )  # more fills the vector units by itself
+        return Objective(
+            partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), weight.astype(start.dtype)
+        )
+
+    def objective_without_gradient(problem: Problem) -> Objective:
+        with_operands, operands = jax.closure_convert(partial(objective_at, problem, fixed), start)
+        return objective_of(lambda x: with_operands(x, *lax.stop_gradient(operands)))
 
     # The search is not differentiated. It runs on a copy of all that the objective reads, cut off from gradients.
     fixed, criterion = _without_gradient(space), problem.criterion
@@ -216,21 +244,19 @@ def _as_one_program(
     unit = (
         lax.stop_gradient(own_unit(criterion, problem.sums(first).scores(), first)) if callable(criterion) else weight
     )
-    with_operands, operands = jax.closure_convert(objective_at, start)
+    with_operands, operands = jax.closure_convert(partial(objective_at, problem, space), start)
     held = lax.stop_gradient(operands)
 
     @jax.jit
     def value(x: Vector) -> Scalar:
         return with_operands(x, *held)
 
-    lanes = 8 if len(diffuse) <= TINY and not problem.pooling.has_series else 1  # more fills the vector units by itself
-    objective = Objective(
-        partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), weight.astype(start.dtype)
-    )
+    objective = objective_of(value)
     frozen = _without_gradient(problem)
     start = lax.stop_gradient(
         _start(frozen, fixed, plan, objective, start, lambda _: frozen.sums(first), frozen.rescaled)
     )
+    start = _followed(frozen, fixed, objective, start, objective_without_gradient)
     blank = Descent.blank(start, max_steps, int(fixed.flags().sum()))
     found = search(objective, partial(_descender(value, objective.point, fixed, optimizer), blank), blank, fixed, plan)
     inverse = None if found.curvature is None else found.curvature.inverse
@@ -258,6 +284,20 @@ def _start(
     if is_relative(problem.criterion) or not space.flags(Positive).any() or not (plan.persists or plan.grid):
         return given
     return in_the_units_of_the_samples(objective.values, given, sums_at(given), partial(rescaled, space))
+
+
+def _followed(
+    problem: Problem, space: Space, objective: Objective, start: Vector, objective_of: Callable[[Problem], Objective]
+) -> Vector:
+    """The start, or for a nonlinear model the point that fading filters lead to, if that is better."""
+    if not isinstance(build := problem.build, Fading):
+        return start
+
+    def faded(share: Scalar) -> Objective:
+        return objective_of(problem._replace(build=Fading(build.build, share)))
+
+    both = library(start).stack([start, followed(faded, start, space, problem.y.shape[problem.pooling.has_series])])
+    return both[objective.values(both).argmin()]
 
 
 def _weight(y: Either) -> Scalar:

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.scans.sequential import Samples
+from gcvax.models.approximated import AnyModel
 from gcvax.models.model import Model, varying_fields
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal, orthogonalise, ratio
@@ -37,8 +38,13 @@ def is_wide(model: Model) -> bool:
     return model.outputs >= max(FEWEST_OUTPUTS, 2 * model.states + 2)
 
 
-def pays(model: Model) -> bool:
-    return is_wide(model) and "noise_cov" not in varying_fields(model) and not tracks_variation()
+def pays(model: AnyModel) -> bool:
+    return (
+        isinstance(model, Model)
+        and is_wide(model)
+        and "noise_cov" not in varying_fields(model)
+        and not tracks_variation()
+    )
 
 
 @eqx.filter_custom_jvp

@@ -35,7 +35,7 @@ class Covariance(NamedTuple):
 
     def observe(self, measurement: Measurement, gamma: Scalar) -> tuple["Covariance", Innovation]:
         x, ζ, P, Σ = self.moments()
-        C, y, R, _ = measurement
+        C, y, R, *_ = measurement
         e, de = prediction_errors(C, y, x), -(C @ ζ)
         F, dF = C @ P @ C + measurement.variance(gamma), C @ Σ @ C + R
         precision = 1 / F
@@ -43,7 +43,7 @@ class Covariance(NamedTuple):
         G = (C @ Σ - K * dF) * precision  # (5b)
         x = x + jnp.outer(K, e)  # (5c)
         ζ = ζ + jnp.outer(K, de) + jnp.outer(G, e)  # (5d)
-        P = deflate(P, K, C, gamma * R)  # (5e)
+        P = deflate(P, K, C, measurement.variance(gamma))  # (5e)
         Σ = deflate(Σ, K, C, R)  # (5f)
         return Covariance(x, ζ, P, Σ), Innovation(e, F, de, dF)
 

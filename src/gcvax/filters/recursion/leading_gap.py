@@ -28,7 +28,7 @@ class WithLeadingGap(Model):
 
 
 def waiting(model: Model, y: Float[Array, "T p"]) -> Model:
-    if model.transition is None or not any(model.diffuse):
+    if not any(model.diffuse) or model.transition is None:
         return model
     A, diffuse = model.transition, np.array(model.diffuse)
 

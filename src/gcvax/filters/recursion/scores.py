@@ -35,6 +35,14 @@ class Sums(NamedTuple):
         terms = one, jnp.where(innovation.spent, 0, one), *increments(innovation, gamma), e * (1 / F) * e, jnp.log(F)
         return cls(*(jnp.where(seen, term, 0) for term in terms))
 
+    def worst_if_diverged(self) -> "Sums":
+        """With a log-likelihood of −∞ in place of NaN, and so an infinite GCV."""
+        is_sound = jnp.isfinite(self.quadratic + self.log_det)
+        spoilt = {"quadratic": jnp.inf, "log_det": jnp.inf, "ssr": jnp.nan}
+        return self._replace(
+            **{name: jnp.where(is_sound, getattr(self, name), worst) for name, worst in spoilt.items()}
+        )
+
     def gcv(self, dof_factor: ArrayLike = 1.0) -> Series:
         """t S / (t − a δ)² for the factor a; infinite where undefined or where the filter failed."""
         left = self.residual_dof - (dof_factor - 1) * (self.samples - self.residual_dof)

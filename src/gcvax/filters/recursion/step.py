@@ -14,7 +14,8 @@ from gcvax.filters.recursion.forms import FORMS, Belief
 from gcvax.filters.recursion.information import Information
 from gcvax.filters.recursion.leading_gap import WithLeadingGap, waits
 from gcvax.filters.recursion.scores import Sums
-from gcvax.filters.recursion.univariate import Innovation, Measurement, Update, in_turn, measurements
+from gcvax.filters.recursion.univariate import Innovation, Measurement, Update, in_turn, measurements, with_excess_apart
+from gcvax.models.approximated import Adaptive, AnyModel, Gaussian, WithResidual, linear_part
 from gcvax.models.model import Model
 from gcvax.numerics.linalg import Scalar, diagonal, identity
 from gcvax.numerics.precision import compensated_add
@@ -46,18 +47,19 @@ class Step(NamedTuple):
     row: PyTree  # of the timeline
     filtered: Carry
     predicted: Carry = None  # type: ignore[assignment]
-    model: Model = None  # type: ignore[assignment]  # the linear one, with the transition that the row gave
+    model: Model = None  # type: ignore[assignment]  # the linear one that took in the sample
     measured: Measurement = None  # type: ignore[assignment]
     updates: Update = None  # type: ignore[assignment]
     innovations: Innovation = None  # type: ignore[assignment]  # what the diffuse start leaves of the errors
+    moving: Model = None  # type: ignore[assignment]  # the linear model of the row's transition
 
 
-def begin(model: Model, form: str) -> Carry:
+def begin(model: AnyModel, form: str) -> Carry:
     """The state before the first sample."""
     dtype = model.initial_mean.dtype
     sums = Sums(*[jnp.zeros((), dtype)] * len(Sums._fields))
     start = Start.unknown(0 if form == "information" else sum(model.diffuse), dtype)
-    return Carry(FORMS[form].initial(model), start, sums, sums if dtype == jnp.float32 else None)
+    return Carry(FORMS[form].initial(linear_part(model)), start, sums, sums if dtype == jnp.float32 else None)
 
 
 def add(state: Carry, terms: Sums) -> Carry:
@@ -81,8 +83,12 @@ def tally(state: Carry, innovation: Innovation, gamma: Scalar, seen: Bool[Array,
     return state if state.sums is None else add(state, Sums.of(innovation, gamma, seen)), innovation
 
 
-def observe(model: Model, predicted: Carry, y: Float[Array, " p"] | Measurement, gamma: Scalar) -> Step:
-    """The first half of a step, with no row."""
+def observe(model: Model | Adaptive, predicted: Carry, y: Any, gamma: Scalar) -> Step:
+    """The first half of a step, with no row. y is a sample, or for a linear model its `Measurement`."""
+    if not isinstance(model, Model):
+        step = observe(model.observing(mean_and_cov(predicted), y, gamma), predicted, y, gamma)
+        sums = step.filtered.sums
+        return step._replace(filtered=step.filtered._replace(sums=sums and sums.worst_if_diverged()))
 
     def observe_one(state: Carry, measurement: Measurement) -> tuple[Carry, tuple[Update, Innovation]]:
         belief, innovation = state.belief.observe(measurement, gamma)
@@ -92,12 +98,19 @@ def observe(model: Model, predicted: Carry, y: Float[Array, " p"] | Measurement,
         return state, (update, left)
 
     measured = measurements(model, y)
+    if isinstance(model, WithResidual):
+        measured = with_excess_apart(measured, model, y, gamma)
     filtered, (updates, innovations) = in_turn(observe_one, predicted, measured)
     return Step(None, filtered, predicted, model, measured, updates, innovations)
 
 
-def advance(model: Model, state: Carry) -> Carry:
+def for_advancing(model: Model | Adaptive, state: Carry) -> Model:
+    return model if isinstance(model, Model) else model.advancing(mean_and_cov(state))
+
+
+def advance(model: Model | Adaptive, state: Carry) -> Carry:
     """The second half."""
+    model = for_advancing(model, state)
     belief, terms = state.belief.advance(model)
     if isinstance(model, WithLeadingGap) and state.start and state.start.problem.pivots.size:
         is_skipped = waits(model, state.sums.samples)
@@ -139,10 +152,12 @@ def restarted(state: Carry, gamma: Scalar) -> Carry:
     return known._replace(belief=belief, start=Start(known.belief.value, known.belief.sensitivity))
 
 
-def mean_and_cov(state: Carry) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+def mean_and_cov(state: Carry) -> Gaussian:
     """x and P of `moments`, without their derivatives."""
-    belief = state.belief.moments()
-    return state.start.problem.solve().marginal(belief.mean, belief.cov)
+    columns, _, cov, _ = state.belief.moments()
+    if state.start is None:
+        return Gaussian(columns[:, 0], cov)
+    return Gaussian(*state.start.problem.solve().marginal(columns, cov))
 
 
 def summary(step: Step) -> tuple[Sums, Float[Array, " n"], Float[Array, " n"]]:

@@ -8,23 +8,26 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
+from gcvax.models.approximated import WithResidual
 from gcvax.models.model import Model
-from gcvax.numerics.linalg import identity, ldl, solve_lower
+from gcvax.numerics.linalg import Scalar, identity, ldl, solve_lower
 from gcvax.numerics.loop import plain_scan
-from gcvax.numerics.trees import take
+from gcvax.numerics.trees import replaced, take
 
 
 class Measurement(NamedTuple):
-    """value = row · x + e, with Var e = γ · noise. A missing one has a zero row and value."""
+    """value = row · x + e, with Var e = γ · noise + excess. A missing one has a zero row and value."""
 
     row: Float[Array, "*p n"]
     value: Float[Array, "*p"]
     noise: Float[Array, "*p"]
     seen: Bool[Array, "*p"]
+    excess: Float[Array, "*p"] | None = None  # what a linearisation adds. It does not follow γ
 
     def variance(self, gamma: Float[Array, ""]) -> Float[Array, "*p"]:
         """Of e. That of a missing measurement is never zero, as the filter divides by it."""
-        return gamma * self.noise + (~self.seen & (gamma == 0))
+        variance = gamma * self.noise + (~self.seen & (gamma == 0))
+        return variance if self.excess is None else variance + self.excess
 
 
 class Innovation(NamedTuple):
@@ -73,6 +76,12 @@ def measurements(model: Model, y: Float[Array, "p *series"] | Measurement) -> Me
         lower, noise = ldl(observed_noise(model, seen))
         equations = solve_lower(lower, equations)
     return Measurement(equations[:, : model.states], equations[:, model.states :].reshape(y.shape), noise, seen)
+
+
+def with_excess_apart(measured: Measurement, model: WithResidual, y: Float[Array, " p"], gamma: Scalar) -> Measurement:
+    """The same variances, of which only the sensor's part counts as noise. Else GCV would fall to zero with γ."""
+    noise = measurements(replaced(model, noise_cov=model.sensor_cov), y).noise
+    return measured._replace(noise=noise, excess=gamma * (measured.noise - noise))
 
 
 def in_turn(step: Callable, state: PyTree, rows: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike
 
 from gcvax.compilation.program import Program
+from gcvax.models.approximated import M
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import Matrix, Vector, diagonal, ratio
@@ -26,9 +27,9 @@ def is_zero(gamma: ArrayLike) -> bool:
     return is_concrete(gamma) and not np.all(np.asarray(gamma))
 
 
-def ready_for(model: Model, gamma: ArrayLike) -> Model:
+def ready_for(model: M, gamma: ArrayLike) -> M:
     """A model with the same likelihood and posterior, which the filter can start on whatever γ is."""
-    if not any(model.diffuse) or _is_surely_noisy(model, gamma):
+    if not isinstance(model, Model) or not any(model.diffuse) or _is_surely_noisy(model, gamma):
         return model
     return replaced(model, initial_cov=model.initial_cov + jnp.diag(start_variances(model, gamma)))
 

@@ -51,7 +51,7 @@ def _observe(belief: Covariance, block: Measurement, gamma: Scalar, fresh: bool,
 
     With `variances`, those after each row hold only the diagonal of P.
     """
-    (x, ζ, P, Σ), (C, y, R, _) = belief, block
+    (x, ζ, P, Σ), (C, y, R, *_) = belief, block
     CP = C @ P
     W = whitener(CP @ C.T + gamma * jnp.diag(R))
     deviation = 1 / jnp.diag(W)

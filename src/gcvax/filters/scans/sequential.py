@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from gcvax.filters.recursion.step import Carry, Step, advance, forget, observe
+from gcvax.filters.recursion.step import Carry, Step, advance, for_advancing, forget, observe
 from gcvax.filters.recursion.univariate import Measurement
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Scalar
@@ -38,17 +38,17 @@ def run(
         row, y = sample
         model = timeline(row)
         if timeline.leads_in:
-            moving = timeline.linearise(model, state.belief)
+            moving = for_advancing(model, state)
             state = advance(moving, state)
         if share is not None:
             state = forget(state, jnp.where(jnp.isnan(y).all(), 0, share))
-        taken = observe(timeline.linearise(model, state.belief), state, y, gamma(row) if callable(gamma) else gamma)
-        state, taken = taken.filtered, taken._replace(row=row)
+        taken = observe(model, state, y, gamma(row) if callable(gamma) else gamma)._replace(row=row)
+        state = taken.filtered
         if state.watch is not None:
             state = state._replace(watch=state.watch.after(taken))
         if not timeline.leads_in:
-            moving = timeline.linearise(model, state.belief)
-        reported = report(taken._replace(filtered=state, model=moving))
+            moving = for_advancing(model, state)
+        reported = report(taken._replace(filtered=state, moving=moving))
         return state if timeline.leads_in else advance(moving, state), reported
 
     return scan(step, state, (timeline.rows, y))

@@ -26,7 +26,8 @@ FEWEST_SAMPLES = 128  # below which a second compilation does not pay
 def using_structure(loop: Callable, timeline: Timeline, state: PyTree, y: PyTree, *others: PyTree) -> PyTree:
     """`loop(timeline, state, y, *others)`, which may close over no traced value."""
     first = timeline.at(0)
-    if first.transition is None or first.states < FEWEST_STATES or len(y) < FEWEST_SAMPLES or not takes_fast_paths():
+    is_large = isinstance(first, Model) and first.transition is not None and first.states >= FEWEST_STATES
+    if not is_large or len(y) < FEWEST_SAMPLES or not takes_fast_paths():
         return loop(timeline, state, y, *others)
     return _either((timeline, state, y, *others), loop=loop)
 
