@@ -257,6 +257,16 @@ def test_a_linear_equation_gives_the_exact_model_at_uneven_times(rule):
 
 
 @slow
+def test_a_bank_takes_an_equation_at_times_that_it_learns_one_by_one():
+    def model(rate, t):
+        return gcvax.Nonlinear.from_ode(lambda x: -rate * jnp.sin(x), lambda x: x[0], [[0.1]], t, [1.0], [[1.0]])
+
+    bank = gcvax.Bank(lambda p, step: (model(p["rate"], jnp.array([0, step])).at(0), 0.1), {"rate": [0.5]}, inputs=1.0)
+    scores = bank.run(np.cos(TIMES), np.diff(TIMES, prepend=0))[0].scores
+    close(scores.gcv[0], gcvax.score(model(0.5, TIMES), np.cos(TIMES), 0.1).gcv)
+
+
+@slow
 @pytest.mark.parametrize("count", [2, 100])  # of parameters, which decides the mode of differentiation
 def test_the_solver_has_first_and_second_derivatives(count):
     def end(rates):
@@ -297,10 +307,13 @@ def test_tune_finds_the_frequency_of_many_cycles_with_the_errors_of_least_square
 
 
 @slow
-def test_the_best_gamma_is_that_of_a_fine_grid(y):
+def test_searches_by_gcv_pass_over_a_filter_that_fits_by_chance(y):
     grid = np.geomspace(1e-4, 10, 500)
-    least = grid[gcvax.score(pendulum(), y, grid).gcv.argmin()]
-    assert gcvax.best_gamma(pendulum(), y) == pytest.approx(least, rel=0.03)
+    gcv, chasing = (gcvax.score(pendulum(), y, gammas).gcv for gammas in (grid, 1e-8 * grid))
+    assert chasing.min() < gcv.min()
+    tuned = gcvax.tune(lambda gamma: (pendulum(), gamma), gcvax.Positive(1e-5), y)
+    close([gcvax.best_gamma(pendulum(), y), tuned.params], [grid[gcv.argmin()]] * 2, 0.03)
+    close(tuned.score, gcv.min(), 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -310,6 +323,7 @@ def test_the_best_gamma_is_that_of_a_fine_grid(y):
         ({"observation": lambda x, u: jnp.outer(x, x)}, "observation must return a number or shape"),
         ({"observation": lambda x: x}, "observation must take a state of shape .* and a row of the inputs"),
         ({"transition": lambda x, u: np.sin(x)}, "transition must .* jax.numpy"),
+        ({"observation": lambda x, u: x[2]}, "observation must take .* out of bounds"),
         ({"transition": np.eye(2)}, "transition must be a function"),
         ({"noise_cov": np.eye(3)}, "noise_cov must have shape"),
         ({"process_cov": np.stack([Q] * 3)}, "one row per sample"),

@@ -6,7 +6,7 @@ then. A `Snapshot` is found by those values too.
 
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,19 +24,19 @@ class _Trace:
     function: PyTree = field(compare=False)  # without its arrays. None if traced values were taken out of it
     kind: tuple = field(compare=False)
     jaxpr: Any = field(compare=False, repr=False)
-    constants: list = field(compare=False, repr=False)  # None in place of each that was taken out
+    constants: tuple = field(compare=False, repr=False)  # None in place of each that was taken out
     result: PyTree = field(compare=False, repr=False)  # with a shape for each array
 
     def __getstate__(self) -> dict:
         """A jaxpr cannot be pickled."""
-        return vars(replace(self, kind=(), jaxpr=None, constants=[], result=None))
+        return vars(replace(self, kind=(), jaxpr=None, constants=(), result=None))
 
 
 class Snapshot(eqx.Module):
     """It is called as the function is. Arguments of another kind than the example's go to the function itself."""
 
     arrays: PyTree  # of a function that is a pytree. They can change without a new compilation
-    captured: list  # the traced values that it read, if they were taken out. None stands for each other constant
+    captured: tuple  # the traced values that it read, if they were taken out. None stands for each other constant
     trace: _Trace = eqx.field(static=True)
 
     @classmethod
@@ -60,7 +60,7 @@ class Snapshot(eqx.Module):
 
         shapes: list[PyTree] = []
         closed = jax.make_jaxpr(call)(given)
-        captured, constants = eqx.partition(list(closed.consts), is_taken_out)
+        captured, constants = eqx.partition(tuple(closed.consts), is_taken_out)
         kept = None if jax.tree.leaves(captured) else _Hashable.of(rest)
         digest = _digest(closed.jaxpr, constants, shapes[0])
         return cls(arrays, captured, _Trace(digest, kept, _kind((arrays, example)), closed.jaxpr, constants, shapes[0]))
@@ -101,7 +101,7 @@ def _type(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
-def _typed_as(variables: list, values: list) -> list:
+def _typed_as(variables: list, values: Sequence) -> list:
     pairs = zip((variable.aval.dtype for variable in variables), values, strict=True)
     return [value if value.dtype == dtype else value.astype(dtype) for dtype, value in pairs]
 
@@ -117,7 +117,7 @@ def _kind(tree: PyTree) -> tuple:
     return structure, kinds, object() if _is_placed() else None
 
 
-def _digest(outermost: Any, constants: list, result: PyTree) -> object:
+def _digest(outermost: Any, constants: tuple, result: PyTree) -> object:
     """Of the operations and the constants. One that is traced cannot be compared, and so equals no other."""
 
     def add_value(value: Any) -> None:

@@ -5,7 +5,7 @@ first use, and may fail on any release: then the plain function runs in its plac
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial
 from importlib import import_module
 from types import ModuleType
@@ -53,6 +53,13 @@ def each(function: Callable, rows: PyTree) -> PyTree:
         return _loops().each(function, rows)
 
     return switch.attempt(fused, partial(jax.vmap(function), rows))
+
+
+def checking_indices() -> AbstractContextManager:
+    """Refuse a constant index past the end of an array, which JAX would take for the last. Older releases cannot."""
+    with suppress(AttributeError, ImportError):
+        return import_module("jax._src.config").check_static_indices(True)
+    return nullcontext()
 
 
 def is_under_a_transformation() -> bool | None:

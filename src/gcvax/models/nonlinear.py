@@ -19,7 +19,7 @@ from gcvax.models.model import Model, spelled_out, varying_fields
 from gcvax.models.user_functions import checked_function, checked_inputs, result_shape
 from gcvax.numerics import runge_kutta
 from gcvax.numerics.checks import checked_choice, checked_count, require
-from gcvax.numerics.linalg import Scalar, Vector, congruence, factor
+from gcvax.numerics.linalg import Scalar, Vector, diagonal, factor
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import own_settings
 from gcvax.numerics.trees import assembled, replaced
@@ -59,7 +59,7 @@ class Nonlinear(Approximated):
     observation: Callable
     inputs: PyTree
     flow: Flow | None  # in continuous time, where `transition` is the drift and `process_cov` the diffusion
-    fading: Scalar | None  # for `tune`: the share by which each step widens the belief
+    fading: Scalar | None  # for `tune`: the share of each state's variance that a step adds as noise
     angles: tuple[int, ...] = eqx.field(static=True)
     rule: str = eqx.field(static=True)
     input_ndim: int = eqx.field(static=True)  # of the first array of the inputs, at one sample
@@ -152,6 +152,10 @@ class Nonlinear(Approximated):
         _require_one_length(model)
         return model
 
+    def __repr__(self) -> str:
+        kind = "Nonlinear" if self.flow is None else "Nonlinear.from_ode"
+        return f"{kind}(states={self.states}, outputs={self.outputs}, length={self.length}, rule={self.rule!r})"
+
     def varying(self) -> dict[str, PyTree]:
         has_rows = any(leaf.ndim > self.input_ndim for leaf in jax.tree.leaves(self.inputs)[:1])
         return {
@@ -186,7 +190,7 @@ class Nonlinear(Approximated):
     def advancing(self, near: Gaussian) -> Model:
         line = self._moved(near)
         if self.fading is not None:
-            line = line.with_noise(self.fading * congruence(line.slope, near.cov))
+            line = line.with_noise(self.fading * jnp.diag(diagonal(near.cov)))
         value, slope, process_cov = line
         return replaced(self.linear, transition=slope, state_offset=value - slope @ near.mean, process_cov=process_cov)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
+from gcvax import fusion
 from gcvax.compilation.snapshot import Snapshot
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.precision import cast
@@ -21,7 +22,8 @@ def checked_function(name: str, function: Callable, example: tuple) -> Callable:
             f"{name} must be a function, but is a {type(function).__name__}. For a matrix, use gcvax.Model."
         )
     try:
-        snapshot = Snapshot.of(function, *example, outlives_tracers=True)
+        with fusion.checking_indices():
+            snapshot = Snapshot.of(function, *example, outlives_tracers=True)
     except (TypeError, ValueError, IndexError) as error:
         arguments = f"a state of shape {example[0].shape}" + " and a row of the inputs" * (len(example) > 1)
         cause = str(error).partition("\n")[0]

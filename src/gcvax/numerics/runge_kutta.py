@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int, PyTree
 
+from gcvax.numerics.control_flow import while_loop
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.loop import fused_while_loop
+from gcvax.numerics.meshes import varying_like
 
 MOST_STEPS = 4096
 MOST_FORWARD = 64  # parameters, up to which forward mode beats a loop that reverse mode can go back through
@@ -38,6 +40,7 @@ class _Problem(NamedTuple):
 
 def solved(field: Field, start: PyTree, duration: Scalar) -> PyTree:
     """The state after this time, if it changes at the rate `field(state)`. NaN if `MOST_STEPS` are too few."""
+    start, duration = varying_like((start, duration), field(start))
     closed, operands = jax.closure_convert(field, start)
     return _solved(_Problem(start, duration, operands), closed=closed)[0]
 
@@ -55,7 +58,7 @@ def _solved(problem: _Problem, *, closed: Callable) -> tuple[PyTree, Scalar]:
         return walks[1], _walk(closed, problem, jnp.maximum(2 * walks[1].steps, 1), fused_while_loop)
 
     can_start = _everywhere(jnp.isfinite, closed(problem.start, *problem.operands))
-    coarse, fine = lax.while_loop(goes_on, refined, (_Walk.at(problem.start),) * 2)
+    coarse, fine = while_loop(goes_on, refined, (_Walk.at(problem.start),) * 2, problem)
     # A field with a kink converges slowly, and gets half the digits.
     is_solved = can_start & _agree(coarse, fine, tolerance**0.5)
     found = fine.state, fine.steps.astype(problem.duration.dtype)
@@ -105,7 +108,7 @@ def _walk(closed: Callable, problem: _Problem, steps: Array, loop: Callable) -> 
         travelled = jax.tree.map(lambda total, more: total + abs(lax.stop_gradient(more)), walk.travelled, change)
         return _Walk(walk.steps + 1, jax.tree.map(jnp.add, walk.state, change), travelled)
 
-    return loop(lambda walk: walk.steps < steps, onward, _Walk.at(problem.start))
+    return loop(lambda walk: walk.steps < steps, onward, varying_like(_Walk.at(problem.start)))
 
 
 def _change(field: Field, state: PyTree, step: Scalar) -> PyTree:

@@ -1,6 +1,7 @@
 """`best_gamma`: the global search for γ as a pure function."""
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +12,7 @@ from gcvax.filters import drivers, methods
 from gcvax.filters.arguments import checked
 from gcvax.models.approximated import AnyModel, Approximated, Gaussian
 from gcvax.models.model import Model, spelled_out
+from gcvax.models.nonlinear import Nonlinear
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal
@@ -20,6 +22,7 @@ from gcvax.numerics.trees import take
 from gcvax.smoothers.iterated import stand_in
 from gcvax.tuning.criteria import SEARCHED, objective_of
 from gcvax.tuning.curvature import as_minimum
+from gcvax.tuning.problem import Pooling
 from gcvax.tuning.scalar_search import NODES, RIVALS, Values, minima
 
 POINTS = RIVALS * NODES  # of the grid: as many as in each later pass
@@ -53,7 +56,9 @@ def best_gamma(model: AnyModel, y: ArrayLike, criterion: str = "gcv", *, method:
 @program(2, 3)
 def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
     def objective(log_gamma: Vector, model: Model, y: Array) -> Vector:
-        return objective_of(criterion, drivers.score(model, y, jnp.exp(log_gamma), method=method))
+        if not isinstance(model, Nonlinear) or criterion != "gcv":
+            return objective_of(criterion, drivers.score(model, y, jnp.exp(log_gamma), method=method))
+        return jnp.vectorize(partial(_floored_objective, model, y, method))(jnp.exp(log_gamma))
 
     def values_at(points: Array, _: Array | None = None) -> Values:
         return Values(objective(points.ravel(), *held).reshape(points.shape))
@@ -68,6 +73,11 @@ def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
         lambda x, *operands: objective(x[0], *operands), start[None], best.values.score, inverse[None, None], (model, y)
     )
     return jnp.exp(x[0])
+
+
+def _floored_objective(model: Nonlinear, y: Array, method: str, gamma: Scalar) -> Scalar:
+    sums = Pooling(floors_gcv=True).sums(lambda y: drivers.sums(model, y, gamma, method), model, y)
+    return objective_of("gcv", sums.scores())
 
 
 def _log_range(model: AnyModel, y: Array, criterion: str) -> tuple[Scalar, Scalar]:

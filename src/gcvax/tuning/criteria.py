@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from gcvax.filters.recursion.scores import Scores
+from gcvax.filters.recursion.scores import Scores, Sums
 from gcvax.numerics.linalg import Scalar
 
 CRITERIA: dict[str, Callable[[Scores], Array]] = {"gcv": attrgetter("gcv"), "likelihood": attrgetter("gml")}
@@ -25,6 +25,16 @@ def objective_of(criterion: str, scores: Scores) -> Array:
         score = CRITERIA[criterion](scores)
         value = jnp.log(jnp.maximum(score, jnp.finfo(score.dtype).tiny))
     return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def with_gcv_floored(sums: Sums, noise_log_det: Scalar) -> Sums:
+    """With a GCV of at least the variance of a prediction, over 1 + t − δ. Few fits come near that floor.
+
+    A nonlinear filter that chases the noise wanders at random. Its GCV rests on a sample or two, and a search that
+    tries enough points finds one where those happen to fit. The variance of its predictions gives it away.
+    """
+    floor = sums.gml() * jnp.exp(-noise_log_det / sums.samples) / (1 + sums.residual_dof)
+    return sums._replace(ssr=jnp.maximum(sums.ssr, floor * sums.residual_dof**2 / sums.samples))
 
 
 def is_relative(criterion: str | OwnCriterion) -> bool:

@@ -22,12 +22,13 @@ from gcvax.tuning.search import MOST_CURVED, Objective
 from gcvax.tuning.space import Space
 from gcvax.tuning.units import measured
 
+FIRST_SHARE = 0.5  # a memory of two samples
 GROWTH = 4  # of the memory from one descent to the next
 STEPS = 20  # of each, which need not converge
 
 
 class Fading(eqx.Module):
-    """A `build` whose filter lets the covariance of its belief grow by this share at each step."""
+    """A `build` whose filter gives each state more process noise, this share of the variance that it has."""
 
     build: Callable
     share: Either
@@ -43,7 +44,7 @@ class _Stage(NamedTuple):
 
 
 def followed(objective_at: Callable[[Scalar], Objective], start: Vector, space: Space, samples: int) -> Vector:
-    """Where descents lead, each from the end of the last, as the share that fades falls to zero."""
+    """Where descents lead, each from the end of the last, as the memory grows to the length of the series."""
     xp, groups = library(start), space.undeclared_groups(MOST_CURVED)
     blank = Descent.blank(start, STEPS, 0)
 
@@ -51,7 +52,7 @@ def followed(objective_at: Callable[[Scalar], Objective], start: Vector, space: 
         objective = objective_at(last.share)
         units = measured(objective.values, last.x, groups) if len(groups) else xp.ones_like(start)
         end = by_bfgs(objective.point, ~space.flags(), blank, last.x, units, lambda _: np.False_).best.at
-        following = xp.where(last.share * samples > GROWTH, last.share / GROWTH, xp.where(last.share > 0, 0, -1))
-        return _Stage(end.astype(start.dtype), following.astype(start.dtype))
+        return _Stage(end.astype(start.dtype), (last.share / GROWTH).astype(start.dtype))
 
-    return while_loop(lambda stage: stage.share >= 0, descended, _Stage(start, xp.ones((), start.dtype)), start).x
+    first = _Stage(start, xp.full((), FIRST_SHARE, start.dtype))
+    return while_loop(lambda stage: stage.share * samples * GROWTH > 1, descended, first, start).x

@@ -20,7 +20,7 @@ from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
 from gcvax.tuning import noise_scale
-from gcvax.tuning.criteria import OwnCriterion, is_relative
+from gcvax.tuning.criteria import OwnCriterion, is_relative, with_gcv_floored
 from gcvax.tuning.grid import built
 from gcvax.tuning.parameters import Positive
 from gcvax.tuning.space import Space
@@ -31,16 +31,19 @@ class Pooling(NamedTuple):
 
     has_series: bool = False  # along the first axis of y
     evens_noise: bool = False  # as GCV needs when R is tuned
+    floors_gcv: bool = False  # as it needs when the model is nonlinear
 
     def sums(self, sums_of: Callable[[Samples], Sums], model: AnyModel, y: Array) -> Sums:
         """Those of independent series add up."""
 
         def of_one(y: Array) -> tuple[Sums, Scalar | None]:
             samples = y.reshape(len(y), -1)
-            return sums_of(samples), noise_scale.log_dets(model, samples).sum() if self.evens_noise else None
+            return sums_of(samples), noise_scale.log_dets(model, samples).sum() if reads_noise else None
 
+        reads_noise = self.evens_noise or self.floors_gcv
         sums, log_det = jax.tree.map(jnp.sum, jax.vmap(of_one)(y)) if self.has_series else of_one(y)
-        return sums if log_det is None else noise_scale.evened(sums, log_det)
+        sums = with_gcv_floored(sums, log_det) if self.floors_gcv else sums
+        return noise_scale.evened(sums, log_det) if self.evens_noise else sums
 
 
 class Problem(NamedTuple):

@@ -18,7 +18,7 @@ from gcvax.tuning.curvature import Curvature
 from gcvax.tuning.descent import Descent, Point
 from gcvax.tuning.parameters import Positive
 from gcvax.tuning.result import CONVERGED, MAX_STEPS
-from gcvax.tuning.space import Space, lattice
+from gcvax.tuning.space import OWN_REACH, Space, lattice
 from gcvax.tuning.units import measured
 
 MOST_ROUNDS, THRIFTY_ROUNDS, FEWEST_POINTS = 10, 4, 32  # they bound the time
@@ -123,7 +123,9 @@ def _refined(
         start = xp.where(is_shaken, old.best.at, starts[last.number % len(starts)])
         units = measured(objective.values, start, groups) if len(groups) else last.units
         start = start + is_shaken * units * nudges.astype(start.dtype)
-        after = partial(_after, last.found, partial(descend, start, units), objective.weight, is_shaken)
+        after = partial(
+            _after, last.found, partial(descend, start, units), objective.weight, is_shaken, plan.rivalry, units
+        )
         # A descent that ran out of steps stays so, unless it spent them on finding the size of a parameter.
         is_over = is_shaken & (old.status == MAX_STEPS) & (abs(xp.log(units / last.units)).max() < np.log(RESIZED))
         if plan.is_thrifty:
@@ -142,7 +144,7 @@ def _refined(
     return found._replace(curvature=curvature)
 
 
-def _after(found: Found, descend: Callable, weight: Scalar, is_shaken: Array) -> Found:
+def _after(found: Found, descend: Callable, weight: Scalar, is_shaken: Array, rivalry: float, units: Vector) -> Found:
     """What is known after one more descent."""
     xp, old = library(weight), found.descent
 
@@ -152,7 +154,12 @@ def _after(found: Found, descend: Callable, weight: Scalar, is_shaken: Array) ->
         is_in_bowl = (old.status == CONVERGED) & (weight * height < BOWL) & (abs(rise - 2 * height) < height / 2)
         return is_in_bowl & ~is_shaken  # a parabola fits a saddle too
 
-    new, eps = descend(has_joined), np.finfo(weight.dtype).eps
+    def is_hopeless(point: Point) -> Array:
+        """Whether its slope would not make it a rival even if that held as far as the grid reaches."""
+        most_gain = OWN_REACH * abs(point.gradient * units).sum()
+        return xp.isfinite(point.value) & (point.value - most_gain > old.best.value + rivalry)
+
+    new, eps = descend(lambda point: has_joined(point) | is_hopeless(point)), np.finfo(weight.dtype).eps
     # Of descents that end at the same value, one that converged is the better witness.
     new_value, old_value = (x.best.value - 1024 * eps * ((x.status == CONVERGED) & (x.steps > 0)) for x in (new, old))
     # A shake also moves what the objective ignores, so it has to gain more than a descent leaves.

@@ -130,7 +130,9 @@ def tune(
     gcv_judges_noise = bool(
         model.noise_cov is not None and reads_gcv(criterion, space) and _reaches_noise(build, space)
     )
-    pooling = Pooling(series_axis is not None, gcv_judges_noise and not callable(criterion))
+    pooling = Pooling(
+        series_axis is not None, gcv_judges_noise and not callable(criterion), is_nonlinear and criterion == "gcv"
+    )
     if is_nonlinear and by_own_bfgs and plan.persists and plan.grid:
         build = Fading(build, np.zeros((), y.dtype))
     problem = Problem(build, samples, criterion, method, pooling, gcv_judges_noise)
