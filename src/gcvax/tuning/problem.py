@@ -36,9 +36,10 @@ class Pooling(NamedTuple):
     def sums(self, sums_of: Callable[[Samples], Sums], model: AnyModel, y: Array) -> Sums:
         """Those of independent series add up."""
 
-        def of_one(y: Array) -> tuple[Sums, Scalar | None]:
+        def of_one(y: Array) -> tuple[Sums, Scalar]:
             samples = y.reshape(len(y), -1)
-            return sums_of(samples), noise_scale.log_dets(model, samples).sum() if reads_noise else None
+            log_det = noise_scale.log_dets(model, samples).sum() if reads_noise else jnp.zeros((), y.dtype)
+            return sums_of(samples), log_det
 
         reads_noise = self.evens_noise or self.floors_gcv
         sums, log_det = jax.tree.map(jnp.sum, jax.vmap(of_one)(y)) if self.has_series else of_one(y)

@@ -131,7 +131,9 @@ def tune(
         model.noise_cov is not None and reads_gcv(criterion, space) and _reaches_noise(build, space)
     )
     pooling = Pooling(
-        series_axis is not None, gcv_judges_noise and not callable(criterion), is_nonlinear and criterion == "gcv"
+        has_series=series_axis is not None,
+        evens_noise=gcv_judges_noise and not callable(criterion),
+        floors_gcv=is_nonlinear and not callable(criterion) and criterion == "gcv",
     )
     if is_nonlinear and by_own_bfgs and plan.persists and plan.grid:
         build = Fading(build, np.zeros((), y.dtype))
