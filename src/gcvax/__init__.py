@@ -6,14 +6,14 @@ model a system, and `Model` with `tune` serves a state-space model of your own.
 The examples in the docstrings take `gcvax`, `jax`, `jax.numpy as jnp` and `numpy as np` for imported.
 """
 
-from gcvax import aliases
+from gcvax import aliases, families
 from gcvax.curves.groups import Groups
 from gcvax.curves.results import Spline, Splines
 from gcvax.denoising.estimator import denoise
 from gcvax.denoising.results import Denoised, DenoisedSplines
 from gcvax.display.residuals import plot_residuals
 from gcvax.doubts import DoubtfulFitWarning
-from gcvax.filters.drivers import Filtered, filter, score
+from gcvax.filters.drivers import Filtered, filter
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.state import State
 from gcvax.filters.steady import SteadyState, gamma_for_ratio, steady_state
@@ -22,11 +22,13 @@ from gcvax.identification.arx import identify_arx
 from gcvax.identification.arx_result import ARX
 from gcvax.identification.fir import identify_fir
 from gcvax.identification.fir_result import FIR
+from gcvax.models.generalised import Generalised
 from gcvax.models.model import Model
 from gcvax.models.nonlinear import Nonlinear
 from gcvax.models.process import Process
 from gcvax.smoothers.drivers import Disturbances, Smoothed, disturbances, smooth
 from gcvax.smoothers.forecast import Forecast, forecast
+from gcvax.smoothers.scores import score
 from gcvax.smoothers.simulation import sample, sample_disturbances, simulate
 from gcvax.splines.estimator import smoothing_spline
 from gcvax.streams.estimates import Estimate
@@ -55,6 +57,7 @@ __all__ = [
     "Estimate",
     "Filtered",
     "Forecast",
+    "Generalised",
     "Groups",
     "Model",
     "Nonlinear",
@@ -74,6 +77,7 @@ __all__ = [
     "best_gamma",
     "denoise",
     "disturbances",
+    "families",
     "filter",
     "forecast",
     "gamma_for_ratio",

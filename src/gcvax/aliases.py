@@ -32,6 +32,7 @@ MOVED = {
     "estimators.systems.arx_result": ["ARX"],
     "estimators.systems.fir": ["identify_fir"],
     "estimators.systems.fir_result": ["FIR"],
+    "filters.drivers": ["score"],
     "filters.scores": ["Scores"],
 }
 # Where the names live that the package itself does not export.

@@ -1,4 +1,4 @@
-"""`filter` and `score`: the GCV filter over a whole series."""
+"""The GCV filter over a whole series, with its history or with its last scores alone."""
 
 from functools import partial
 
@@ -18,7 +18,7 @@ from gcvax.filters.recursion.scores import Scores, Sums
 from gcvax.filters.recursion.step import Carry, Step, mean_and_cov
 from gcvax.filters.scans.sequential import Samples
 from gcvax.filters.state import State
-from gcvax.models.approximated import AnyModel, Approximated
+from gcvax.models.approximated import AnyModel, Approximated, linear_part
 from gcvax.models.model import Model
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.cores import across_cores, joined
@@ -105,26 +105,8 @@ def _of_divergence(mean: np.ndarray) -> list[Doubt]:
     return [Doubt.of("diverged", finding, remedies, sample=int(sample)) for sample in lost[:1]]
 
 
-@pure
-def score(model: AnyModel, y: ArrayLike, gamma: ArrayLike, *, method: str = "auto") -> Scores:
-    """The scores of the whole series, with no history kept.
-
-    Args:
-        model: The model.
-        y: The samples, `(T,)` or `(T, p)`. NaN is missing.
-        gamma: γ, or a 1-D grid, which gives one score each.
-        method: As for `filter`.
-
-    Examples:
-        >>> model = gcvax.Model.trend(level=1.0)
-        >>> y = jnp.array([1.0, 3.0, 2.0, 4.0, 3.0, 6.0, 4.0, 7.0])
-        >>> print(np.round(gcvax.score(model, y, gamma=jnp.array([0.1, 2.0, 100.0])).gcv, 2))
-        [3.78 2.46 4.23]
-
-    References:
-        Bottegal and Pillonetto (2018), equations (4) and (5).
-    """
-    model, y, gamma = checked(model, y, gamma, grid=True)
+def scores(model: AnyModel, y: Array, gamma: Float[Array, "*grid"], method: str) -> Scores:
+    """The filter's after the last sample, for arguments that are `checked`."""
     method, model = methods.resolve(method, model, y, gamma)
     if not gamma.ndim:
         return _score(model, y, gamma, method)
@@ -142,7 +124,7 @@ def _filter(model: Model, y: Array, gamma: Scalar, method: str) -> Filtered:
     ahead = predictions.Ahead.of(model, len(y)) if isinstance(model, Model) else predictions.AsMet()
     last, (sums, summed, (mean, cov), read) = methods.run(method, model, samples, gamma, report, beside=ahead.readers)
     spent = sums.samples - sums.free
-    whole = summed + rank_deficient.log_det_missing_after(model, samples, last.start.problem)
+    whole = summed + rank_deficient.log_det_missing_after(linear_part(model), samples, last.start.problem)
     sums = sums._replace(log_det=jnp.where(spent == spent[-1], whole, sums.log_det))
     expected, variance = ahead.completed(methods.start(method, model), read, gamma)
     states = {"mean": mean, "cov": cov, "innovation": samples - expected, "innovation_cov": variance}
@@ -157,9 +139,8 @@ def _score(model: Model, y: Array, gamma: Float[Array, "*grid"], method: str) ->
     return jax.vmap(one)(gamma) if gamma.ndim else one(gamma)
 
 
-def sums(model: AnyModel, y: ArrayLike, gamma: ArrayLike, method: str) -> Sums:
-    """What `score` is made of. Those of independent series add up."""
-    model, y, gamma = checked(model, y, gamma)
+def sums(model: AnyModel, y: Array, gamma: Scalar, method: str) -> Sums:
+    """What `scores` is made of."""
     method, model = methods.resolve(method, model, y, gamma)
     return _sums(model, y, gamma, method)
 
@@ -174,5 +155,5 @@ def _sums(model: Model, y: Array, gamma: Scalar, method: str) -> Sums:
 
 def _sums_of_series(method: str, model: Model, samples: Samples, gamma: Scalar) -> Sums:
     last, _ = methods.run(method, model, samples, gamma)
-    missing = rank_deficient.log_det_missing_after(model, samples, last.start.problem)
+    missing = rank_deficient.log_det_missing_after(linear_part(model), samples, last.start.problem)
     return last.sums._replace(log_det=last.sums.log_det + missing)

@@ -19,6 +19,7 @@ from gcvax.filters.scans import blocked, folding, parallel, sequential
 from gcvax.filters.scans.sequential import Report, Samples, nothing
 from gcvax.models.approximated import AnyModel, Approximated, Gaussian, M, linear_part
 from gcvax.models.model import Model, spelled_out
+from gcvax.models.nonlinear import Nonlinear
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice, is_concrete, require
 from gcvax.numerics.linalg import TINY, Matrix, Scalar
@@ -45,10 +46,10 @@ def careful_form(model: AnyModel, gamma: Array, wide: float = WIDE_PRIOR) -> str
     """The cheapest form of the step that keeps its digits."""
     if linear_part(model).observation.dtype == np.float32:
         return "square_root"
-    if isinstance(model, Approximated):
-        model = (
-            replaced(model.linear, observation=_first_observation.plain(model)) if is_concrete(model) else model.linear
-        )
+    is_nonlinear, linear = isinstance(model, Nonlinear), linear_part(model)
+    model = (
+        replaced(linear, observation=_first_observation.plain(model)) if is_nonlinear and is_concrete(model) else linear
+    )
     known = model.initial_cov, model.observation, model.noise_cov, gamma
     if not is_concrete(known):
         return "covariance"
@@ -61,7 +62,7 @@ def careful_form(model: AnyModel, gamma: Array, wide: float = WIDE_PRIOR) -> str
 
 
 @Program
-def _first_observation(model: Approximated) -> Matrix:
+def _first_observation(model: Nonlinear) -> Matrix:
     prior, unseen = (
         Gaussian(model.initial_mean, model.initial_cov),
         jnp.full(model.outputs, jnp.nan, model.initial_mean.dtype),

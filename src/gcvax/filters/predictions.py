@@ -6,20 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from gcvax.filters.recursion.information import Information
-from gcvax.filters.recursion.step import Carry, Step
+from gcvax.filters.recursion.step import Carry, Step, read
+from gcvax.models.approximated import linear_part
+from gcvax.models.generalised import Generalised
 from gcvax.models.model import Model, spelled_out
+from gcvax.models.predictive import Predictive
 from gcvax.numerics.linalg import (
     Matrix,
     Scalar,
     Vector,
-    congruence,
     diagonal,
     identity,
     ldl,
-    root,
     solve_lower,
-    unknown_kept,
 )
 from gcvax.numerics.trees import prepend, take
 
@@ -75,21 +74,16 @@ class AsMet:
 
 def of_the_sample(step: Step, gamma: Scalar) -> Moments:
     """Of a step of the sequential filter. An output may be determined though the states that it reads are not."""
-    model = spelled_out(step.model)
+    model = spelled_out(linear_part(step.model))
     signal, spread = read(step.predicted, model.observation)
-    return signal + model.observation_offset, spread + gamma * model.noise_cov
-
-
-def read(state: Carry, reader: Matrix) -> Moments:
-    """The moments of reader · x."""
-    columns, _, P, _ = state.belief.moments()
-    problem, spread = (
-        state.start.problem,
-        (unknown_kept if isinstance(state.belief, Information) else congruence)(reader, P),
-    )
-    # The columns shrink as the filter forgets its start, and keep the rounding errors of the size that they had.
-    sizes = abs(reader) @ abs(columns) + root(jnp.outer(diagonal(spread), problem.energy))
-    return problem.solve().marginal(reader @ columns, spread, sizes)
+    signal = signal + model.observation_offset
+    if not isinstance(step.model, Generalised):
+        return signal, spread + gamma * model.noise_cov
+    mean, variance, slope = Predictive(
+        step.model.family, signal, diagonal(spread), step.model.dispersion(gamma)
+    ).moments()
+    across = jnp.outer(slope, slope) * jnp.where(jnp.isinf(spread), 0, spread)
+    return mean, jnp.where(identity(spread) == 1, variance, across)
 
 
 def standardised(innovation: Vector, cov: Matrix) -> Vector:

@@ -28,6 +28,7 @@ from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.settings import on_host
 from gcvax.numerics.trees import take
 from gcvax.smoothers.drivers import smooth
+from gcvax.smoothers.scores import score
 from gcvax.tuning.bounded_search import descended
 from gcvax.tuning.criteria import CRITERIA, objective_of
 from gcvax.tuning.problem import Problem
@@ -196,7 +197,7 @@ def _tuned(regressors: np.ndarray, y: np.ndarray, drift: str, criterion: str) ->
 @program(3, plain_seconds=_plain_seconds)
 def _objective(regressors: Matrix, y: Vector, log_drift: Vector, criterion: str) -> Scalar:
     model, gamma = _model(regressors, log_drift)
-    return objective_of(criterion, drivers.score(model, y, gamma))
+    return objective_of(criterion, score(model, y, gamma))
 
 
 def _model(regressors: Matrix, log_drift: Vector) -> tuple[Model, float]:

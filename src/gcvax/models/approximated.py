@@ -36,7 +36,7 @@ class Adaptive(Protocol):
 
 
 class Approximated(eqx.Module):
-    """The model of a series, which is `Adaptive` at each sample. The methods that take a state are for one sample."""
+    """The model of a series. The methods that take a state are for one sample."""
 
     linear: Model  # the prior, the sizes, and all else that needs no approximation
 
@@ -98,12 +98,8 @@ class Approximated(eqx.Module):
 
     @property
     @abstractmethod
-    def reads_cov(self) -> bool:
-        """Whether the stand-in depends on the covariance of the belief."""
-
-    @abstractmethod
-    def observing(self, near: Gaussian, y: Vector, gamma: Scalar) -> Model:
-        """The stand-in for taking in the sample y. Its transition means nothing."""
+    def needs_noise(self) -> bool:
+        """Whether γ must be positive."""
 
     @abstractmethod
     def advancing(self, near: Gaussian) -> Model:

@@ -171,9 +171,16 @@ class Nonlinear(Approximated):
 
     @property
     def reads_cov(self) -> bool:
+        """Whether the stand-in depends on the covariance of the belief."""
         return self.rule == "cubature"
 
+    @property
+    def needs_noise(self) -> bool:
+        return self.reads_cov
+
     def observing(self, near: Gaussian, y: Vector, gamma: Scalar) -> Model:
+        """The stand-in for taking in the sample y. Its transition means nothing."""
+
         def on_one_branch(x: Vector) -> Vector:
             return self._turned_towards(centre, self._outputs(x))
 

@@ -51,6 +51,11 @@ def checked_count(name: str, value: object, least: int = 1, most: float = np.inf
     return int(value)
 
 
+def checked_level(level: float) -> float:
+    require((level > 0) & (level < 1), f"level is a probability such as 0.95, but is {level}.")
+    return level
+
+
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line from which gcvax was called, however deep the call has gone."""
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from gcvax.compilation.program import program
-from gcvax.doubts import raise_doubts
+from gcvax.doubts import Doubt, Remedy, raise_doubts
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, plain_seconds, takes_a_model
 from gcvax.filters.padded_calls import with_padding
@@ -19,17 +20,29 @@ from gcvax.filters.recursion.step import begin
 from gcvax.filters.recursion.univariate import observed_noise
 from gcvax.filters.recursion.zero_noise import may_be_zero, ready_for
 from gcvax.models.approximated import AnyModel, Approximated
+from gcvax.models.family import Family
+from gcvax.models.generalised import Generalised
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.checks import is_concrete, require
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, ratio, solve_semidefinite, unknown_kept
+from gcvax.numerics.checks import checked_level, is_concrete, require
+from gcvax.numerics.linalg import (
+    Matrix,
+    Scalar,
+    Vector,
+    congruence,
+    diagonal,
+    ratio,
+    root,
+    solve_semidefinite,
+    unknown_kept,
+)
 from gcvax.numerics.loop import each
-from gcvax.numerics.settings import pure
+from gcvax.numerics.settings import own_settings, pure
 from gcvax.numerics.tabular import Tabular
 from gcvax.numerics.trees import replaced
 from gcvax.smoothers import disturbance, iterated
 from gcvax.smoothers.forward_backward import Posterior
-from gcvax.smoothers.methods import chosen, posterior
+from gcvax.smoothers.methods import chosen, for_iterating, posterior
 
 
 class Smoothed(Tabular, eqx.Module):
@@ -38,7 +51,7 @@ class Smoothed(Tabular, eqx.Module):
     Attributes:
         mean: `(T, n)`.
         cov: `(T, n, n)`; infinite where the series leaves a diffuse start undetermined.
-        fitted: C x + d, shaped like y, also where y is missing.
+        fitted: C x + d, shaped like y, also where y is missing. Under a family it is the mean that this signal gives.
         leverage: The diagonal of the influence matrix, shaped like y. Its sum is δ.
 
     Examples:
@@ -53,11 +66,27 @@ class Smoothed(Tabular, eqx.Module):
     fitted: Float[Array, "T *p"]
     leverage: Float[Array, "T *p"]
     _converged: Bool[Array, " T"] | None = None
+    _signal_var: Float[Array, "T *p"] | None = None
+    _linked: tuple[Family, Float[Array, "T *p"]] | None = None  # a family shaped like y, and the signal
 
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the iteration for a model that is not linear has settled. A linear one needs none."""
         return jnp.ones(self.mean.shape[:-2], bool) if self._converged is None else self._converged.all(-1)
+
+    @own_settings
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of the band about `fitted` that holds its true value with this probability.
+
+        If γ was tuned only as a ratio, first multiply it and the model's covariances by `noise_var / gamma`.
+        """
+        require(self._signal_var is not None, "Only the result of gcvax.smooth has a band.")
+        half = ndtri(jnp.asarray((1 + checked_level(level)) / 2, self.fitted.dtype)) * root(self._signal_var)  # type: ignore[arg-type]
+        if self._linked is None:
+            return self.fitted - half, self.fitted + half
+        family, signal = self._linked
+        ends = family.mean(signal - half), family.mean(signal + half)
+        return jnp.minimum(*ends), jnp.maximum(*ends)
 
 
 class Disturbances(Tabular, eqx.Module):
@@ -111,8 +140,11 @@ def smooth(model: AnyModel, y: ArrayLike, gamma: ArrayLike, *, method: str = "au
         Durbin and Koopman (2012).
     """
     model, y, gamma = checked(model, y, gamma)
-    method, linear, converged = prepared(method, model, y, gamma)
-    result = replaced(_smooth(linear, y, gamma, method), _converged=converged)
+    method, linear, samples, settled = prepared(method, model, y, gamma)
+    result = replaced(_smooth(linear, samples, gamma, method), _converged=settled and settled.converged)
+    if isinstance(model, Generalised):
+        result, is_loose = _through_the_link(result, model, y, gamma)
+        raise_doubts(_of_separation(np.asarray(is_loose)) if is_concrete(is_loose) else [])
     if method == "paige":
         require(
             ~jnp.isnan(result.mean).any(),
@@ -140,27 +172,29 @@ def disturbances(model: AnyModel, y: ArrayLike, gamma: ArrayLike) -> Disturbance
         Durbin and Koopman (2012).
     """
     model, y, gamma = checked(model, y, gamma)
-    linear = model if isinstance(model, Model) else prepared("auto", model, y, gamma).linear
-    return _disturbances(ready_for(linear, gamma), y, gamma)
+    if not isinstance(model, Model):
+        _, model, y, _ = prepared("auto", model, y, gamma)
+    return _disturbances(ready_for(model, gamma), y, gamma)
 
 
 class Prepared(NamedTuple):
     method: str
     linear: Model
-    converged: Bool[Array, " T"] | None = None
+    samples: Array  # shaped like y
+    settled: iterated.Settled | None = None
 
 
 def prepared(method: str, model: AnyModel, y: Array, gamma: Scalar) -> Prepared:
-    """The smoother to run, and the linear model to run it on. Warns if an iteration towards that has not settled."""
-    method, converged = chosen(method, model, y, gamma), None
+    """The smoother to run, and the linear problem to run it on. Warns if an iteration towards that has not settled."""
+    settled = None
     if isinstance(model, Approximated):
-        model, converged = iterated.run(
-            model, y, gamma, method if method in ("square_root", "parallel") else "disturbance"
-        )
-        if is_concrete(converged):
-            raise_doubts(iterated.doubts_of(np.asarray(converged)))
+        settled = iterated.run(model, y, gamma, for_iterating(method, model, y, gamma))
+        if is_concrete(settled.converged):
+            raise_doubts(iterated.doubts_of(np.asarray(settled.converged)))
+        model, y = settled.stand_in.linear, settled.stand_in.samples.reshape(y.shape)
+    method = chosen(method, model, y, gamma)
     form = "information" if method == "information" else "covariance"
-    return Prepared(method, methods.resolve(form, model, y, gamma)[1], converged)
+    return Prepared(method, methods.resolve(form, model, y, gamma)[1], y, settled)
 
 
 def noise_given(model: Model, seen: Array) -> tuple[Matrix, Matrix]:
@@ -186,12 +220,38 @@ def _at_outputs(model: Model, y: Vector, gamma: Scalar, state: Posterior) -> tup
 
 @program(3, plain_seconds=plain_seconds, plain_call=with_padding)
 def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
+    def at_outputs(sample: tuple[PyTree, Vector, Posterior]) -> tuple[Vector, ...]:
+        row, y, state = sample
+        variance = diagonal(unknown_kept(jnp.atleast_2d(timeline(row).observation), state.cov))
+        variance = (
+            variance if state.output_cov is None else jnp.where(jnp.isnan(y), variance, diagonal(state.output_cov))
+        )
+        return *_at_outputs(timeline(row), y, gamma, state)[:2], variance
+
     timeline, samples = Timeline.of(model), y.reshape(len(y), -1)
     states = posterior(method, model, samples, gamma)._replace(adjoint=None)
-    fitted, leverage = each(
-        lambda row: _at_outputs(timeline(row[0]), row[1], gamma, row[2])[:2], (timeline.rows, samples, states)
+    fitted, leverage, variance = (x.reshape(y.shape) for x in each(at_outputs, (timeline.rows, samples, states)))
+    return Smoothed(states.mean, states.cov, fitted, leverage, _signal_var=variance)
+
+
+@program(plain_seconds=lambda _, *arguments: plain_seconds(*arguments))
+def _through_the_link(of_signal: Smoothed, model: Generalised, y: Array, gamma: Scalar) -> tuple[Smoothed, Array]:
+    """With flags on the samples whose signal only the tether holds, if they take up a degree of freedom."""
+    samples, signal, leverage = (x.reshape(len(y), -1) for x in (y, of_signal.fitted, of_signal.leverage))
+    family = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, samples.shape).reshape(y.shape), model.family)
+    is_loose = model.likelihood(samples, gamma).is_loose(signal)
+    linked = replaced(of_signal, fitted=family.mean(of_signal.fitted), _linked=(family, of_signal.fitted))
+    return linked, is_loose.any(1) & ((leverage * is_loose).sum() > 1 / 2)
+
+
+def _of_separation(is_loose: np.ndarray) -> list[Doubt]:
+    finding = (
+        "The signal runs off to infinity at {count} samples, of which the first is {first}, as it does where all counts "
+        "are zero or outcomes are wholly separated. It was stopped at a large value, and has no band there."
     )
-    return Smoothed(states.mean, states.cov, fitted.reshape(y.shape), leverage.reshape(y.shape))
+    remedies = [Remedy("give the diffuse states a finite initial_cov")]
+    count, first = int(is_loose.sum()), int(is_loose.argmax())
+    return [Doubt.of("separated", finding, remedies, count=count, first=first)] if count else []
 
 
 @jax.jit

@@ -42,6 +42,12 @@ def chosen(method: str, model: AnyModel, y: Array, gamma: Scalar) -> str:
     return method
 
 
+def for_iterating(method: str, model: AnyModel, y: Array, gamma: Scalar) -> str:
+    """The nearest of the smoothers that give the adjoint."""
+    method = chosen(method, model, y, gamma)
+    return method if method in ("square_root", "parallel") else "disturbance"
+
+
 def posterior(method: str, model: Model, y: Samples, gamma: Scalar) -> Posterior:
     if method == "paige":
         return paige.run(Timeline.of(model), y, methods.guarded(method, model, y, gamma))

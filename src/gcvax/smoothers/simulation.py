@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 from gcvax.compilation.program import program
 from gcvax.filters.arguments import checked, checked_gamma, checked_model, plain_seconds
 from gcvax.models.approximated import AnyModel, Approximated
+from gcvax.models.generalised import Generalised, checked_distribution
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_count
@@ -48,8 +49,11 @@ def simulate(key: PRNGKeyArray, model: AnyModel, gamma: ArrayLike, length: int |
     length = checked_count("length", model.length if length is None else length)
     if model.length not in (None, length):
         raise ValueError(f"The model has {model.length} rows, but length is {length}. Leave length out.")
-    draw = _simulate if isinstance(model, Model) else _simulate_approximated
-    return draw(key, model, checked_gamma(gamma, model), length)
+    gamma = checked_gamma(gamma, model, zero=not isinstance(model, Generalised))
+    states, y = (_simulate if isinstance(model, Model) else _simulate_approximated)(key, model, gamma, length)
+    return states, checked_distribution(y, model.family, model.dispersion(gamma)) if isinstance(
+        model, Generalised
+    ) else y
 
 
 def sample(
@@ -108,7 +112,7 @@ def _draws(
     key: Array, model: AnyModel, y: ArrayLike, gamma: ArrayLike, count: int, method: str, noises: bool
 ) -> PyTree:
     model, y, gamma = checked(model, y, gamma)
-    method, linear, _ = prepared(method, model, y, gamma)
+    method, linear, y, _ = prepared(method, model, y, gamma)
     return _draw_all(key, linear, y, gamma, checked_count("num_samples", count), method, noises)
 
 

@@ -8,8 +8,9 @@ from jax import Array, lax
 from jaxtyping import ArrayLike
 
 from gcvax.compilation.program import program
-from gcvax.filters import drivers, methods
+from gcvax.filters import methods
 from gcvax.filters.arguments import checked
+from gcvax.filters.scans.sequential import Samples
 from gcvax.models.approximated import AnyModel, Approximated, Gaussian
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.nonlinear import Nonlinear
@@ -19,7 +20,10 @@ from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal
 from gcvax.numerics.loop import scan
 from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import take
-from gcvax.smoothers.iterated import stand_in
+from gcvax.smoothers import scores
+from gcvax.smoothers.iteration import StandIn
+from gcvax.smoothers.over_paths import OverPaths
+from gcvax.smoothers.over_signals import OverSignals
 from gcvax.tuning.criteria import SEARCHED, objective_of
 from gcvax.tuning.curvature import as_minimum
 from gcvax.tuning.problem import Pooling
@@ -57,7 +61,7 @@ def best_gamma(model: AnyModel, y: ArrayLike, criterion: str = "gcv", *, method:
 def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
     def objective(log_gamma: Vector, model: Model, y: Array) -> Vector:
         if not isinstance(model, Nonlinear) or criterion != "gcv":
-            return objective_of(criterion, drivers.score(model, y, jnp.exp(log_gamma), method=method))
+            return objective_of(criterion, scores.score(model, y, jnp.exp(log_gamma), method=method))
         return jnp.vectorize(partial(_floored_objective, model, y, method))(jnp.exp(log_gamma))
 
     def values_at(points: Array, _: Array | None = None) -> Values:
@@ -76,7 +80,7 @@ def _best_gamma(model: Model, y: Array, criterion: str, method: str) -> Scalar:
 
 
 def _floored_objective(model: Nonlinear, y: Array, method: str, gamma: Scalar) -> Scalar:
-    sums = Pooling(floors_gcv=True).sums(lambda y: drivers.sums(model, y, gamma, method), model, y)
+    sums = Pooling(floors_gcv=True).sums(lambda y: scores.sums(model, y, gamma, method), model, y)
     return objective_of("gcv", sums.scores())
 
 
@@ -92,8 +96,7 @@ def _log_range(model: AnyModel, y: Array, criterion: str) -> tuple[Scalar, Scala
 
     sees_units = criterion == "log_likelihood" or isinstance(model, Approximated)
     if isinstance(model, Approximated):
-        prior = take(Gaussian(model.initial_mean[None], model.initial_cov[None]), jnp.zeros(len(y), int))
-        model = stand_in(prior, model, y.reshape(len(y), -1), jnp.ones((), y.dtype))
+        model, y = _first_stand_in(model, y.reshape(len(y), -1))
     timeline, precision = Timeline.of(model), jnp.finfo(y.dtype)
     _, variances = scan(lambda P, row: step(P, row[0]), model.initial_cov, (timeline.rows, y))
     variances = jnp.where((variances > 0) & jnp.isfinite(variances), variances, jnp.nan)
@@ -103,3 +106,13 @@ def _log_range(model: AnyModel, y: Array, criterion: str) -> tuple[Scalar, Scala
         ends = jnp.stack([jnp.fmin(ends[0], jnp.nanvar(y)), jnp.fmax(ends[1], jnp.nanmean(y**2))])
     low, high = jnp.log(jnp.nan_to_num(ends, nan=1.0)) + jnp.log(jnp.array([precision.eps**0.5, 100 * len(y)], y.dtype))
     return low, jnp.minimum(high, low + MOST_DECADES * math.log(10))
+
+
+def _first_stand_in(model: Approximated, y: Samples) -> StandIn:
+    """At the prior, or for a family at the samples."""
+    one = jnp.ones((), y.dtype)
+    if isinstance(model, Nonlinear):
+        prior = take(Gaussian(model.initial_mean[None], model.initial_cov[None]), jnp.zeros(len(y), int))
+        return OverPaths(model, y, one).stand_in(prior)
+    iteration = OverSignals.of(model, y, one)  # type: ignore[arg-type]
+    return iteration.stand_in(iteration.likelihood.anchor)

@@ -12,13 +12,13 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, PyTree
 
-from gcvax.filters import drivers
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.approximated import AnyModel, linear_part
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
+from gcvax.smoothers import scores
 from gcvax.tuning import noise_scale
 from gcvax.tuning.criteria import OwnCriterion, is_relative, with_gcv_floored
 from gcvax.tuning.grid import built
@@ -57,7 +57,7 @@ class Problem(NamedTuple):
 
     def sums(self, params: PyTree) -> Sums:
         model, gamma = built(self.build, params, zero=True)
-        return self.pooling.sums(lambda y: drivers.sums(model, y, gamma, self.method), model, self.y)
+        return self.pooling.sums(lambda y: scores.sums(model, y, gamma, self.method), model, self.y)
 
     def scale_is_free(self, space: Space) -> Bool[Array, ""]:
         """Whether some direction scales γ R, Q and P0 alike, unseen, and moves nothing else."""

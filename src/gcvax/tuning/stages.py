@@ -16,7 +16,6 @@ from jaxtyping import PyTree
 
 from gcvax.compilation.padding import fine_size_class, padded
 from gcvax.compilation.program import Program, filtered, program
-from gcvax.filters import drivers
 from gcvax.filters.arguments import checked_gamma, checked_model
 from gcvax.filters.likelihood import collapsing
 from gcvax.filters.recursion.scores import Sums
@@ -26,6 +25,7 @@ from gcvax.models.model import Model
 from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
+from gcvax.smoothers import scores
 from gcvax.tuning import augmented
 from gcvax.tuning.augmented import Patterns
 from gcvax.tuning.criteria import OwnCriterion, any_objective, own_unit
@@ -94,7 +94,7 @@ def _pulled_back(pullback: Callable, weights: PyTree) -> PyTree:
 def _sums_of(route: Route, parts: Built, y: Array, patterns: Patterns) -> Sums:
     model, gamma = parts.whole()
     if route.method != "augmented":
-        return route.pooling.sums(lambda y: drivers.sums(model, y, gamma, route.method), model, y)
+        return route.pooling.sums(lambda y: scores.sums(model, y, gamma, route.method), model, y)
     model = checked_model(model, y)
     model, gamma = ready_for(model, gamma), checked_gamma(gamma, model)
 

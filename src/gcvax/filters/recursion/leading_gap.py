@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from gcvax.models.approximated import linear_part
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Matrix, Scalar, orthogonalise, solve
 from gcvax.numerics.loop import anywhere, plain_scan
 from gcvax.numerics.meshes import varying_like
-from gcvax.numerics.trees import assembled
+from gcvax.numerics.trees import assembled, replaced
 
 
 class WithLeadingGap(Model):
@@ -27,9 +28,12 @@ class WithLeadingGap(Model):
     start_log_det: Float[Array, "*T"]
 
 
-def waiting(model: Model, y: Float[Array, "T p"]) -> Model:
-    if not any(model.diffuse) or model.transition is None:
+def waiting(model: Any, y: Float[Array, "T p"]) -> Any:
+    """Of any model."""
+    if not any(model.diffuse) or linear_part(model).transition is None:
         return model
+    if not isinstance(model, Model):
+        return replaced(model, linear=waiting(model.linear, y))
     A, diffuse = model.transition, np.array(model.diffuse)
 
     def log_det(A: Matrix) -> Scalar:

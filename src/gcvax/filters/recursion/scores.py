@@ -35,6 +35,14 @@ class Sums(NamedTuple):
         terms = one, jnp.where(innovation.spent, 0, one), *increments(innovation, gamma), e * (1 / F) * e, jnp.log(F)
         return cls(*(jnp.where(seen, term, 0) for term in terms))
 
+    def by_laplace(self, log_density: Scalar, deviance: Scalar, gamma: Scalar) -> "Sums":
+        """From those of a family's working samples, and what the family's log density and deviance over γ have more.
+
+        A family has no scale that could be profiled out. So all goes into the determinant, and GML is the likelihood.
+        """
+        log_det = self.log_det + (self.quadratic - self.free - 2 * log_density)
+        return self._replace(ssr=self.ssr + gamma * deviance, quadratic=self.free, log_det=log_det)
+
     def worst_if_diverged(self) -> "Sums":
         """With a log-likelihood of −∞ in place of NaN, and so an infinite GCV."""
         is_sound = jnp.isfinite(self.quadratic + self.log_det)

@@ -16,10 +16,13 @@ from gcvax.filters.recursion.leading_gap import WithLeadingGap, waits
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.univariate import Innovation, Measurement, Update, in_turn, measurements, with_excess_apart
 from gcvax.models.approximated import Adaptive, AnyModel, Gaussian, WithResidual, linear_part
-from gcvax.models.model import Model
-from gcvax.numerics.linalg import Scalar, diagonal, identity
+from gcvax.models.generalised import Generalised
+from gcvax.models.likelihood import Likelihood
+from gcvax.models.model import Model, spelled_out
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence, diagonal, identity, root, unknown_kept
 from gcvax.numerics.precision import compensated_add
 from gcvax.numerics.settings import own_settings
+from gcvax.numerics.trees import take
 
 
 class Watch(Protocol):
@@ -83,13 +86,19 @@ def tally(state: Carry, innovation: Innovation, gamma: Scalar, seen: Bool[Array,
     return state if state.sums is None else add(state, Sums.of(innovation, gamma, seen)), innovation
 
 
-def observe(model: Model | Adaptive, predicted: Carry, y: Any, gamma: Scalar) -> Step:
+def observe(model: Model | Adaptive | Generalised, predicted: Carry, y: Any, gamma: Scalar) -> Step:
     """The first half of a step, with no row. y is a sample, or for a linear model its `Measurement`."""
-    if not isinstance(model, Model):
-        step = observe(model.observing(mean_and_cov(predicted), y, gamma), predicted, y, gamma)
-        sums = step.filtered.sums
-        return step._replace(filtered=step.filtered._replace(sums=sums and sums.worst_if_diverged()))
+    if isinstance(model, Model):
+        return _observe_linear(model, predicted, y, gamma)
+    if isinstance(model, Generalised):
+        step = _observe_at_modes(model, predicted, y, gamma)
+    else:
+        step = _observe_linear(model.observing(mean_and_cov(predicted), y, gamma), predicted, y, gamma)
+    sums = step.filtered.sums
+    return step._replace(filtered=step.filtered._replace(sums=sums and sums.worst_if_diverged()))
 
+
+def _observe_linear(model: Model, predicted: Carry, y: Any, gamma: Scalar) -> Step:
     def observe_one(state: Carry, measurement: Measurement) -> tuple[Carry, tuple[Update, Innovation]]:
         belief, innovation = state.belief.observe(measurement, gamma)
         gain = state.belief.gain(measurement.row, innovation.variance)
@@ -104,11 +113,31 @@ def observe(model: Model | Adaptive, predicted: Carry, y: Any, gamma: Scalar) ->
     return Step(None, filtered, predicted, model, measured, updates, innovations)
 
 
-def for_advancing(model: Model | Adaptive, state: Carry) -> Model:
+def _observe_at_modes(model: Generalised, predicted: Carry, y: Vector, gamma: Scalar) -> Step:
+    """Each output in turn is replaced by its working sample, at the mode of its signal given all before it."""
+
+    def observe_one(state: Carry, output: tuple[Likelihood, Vector, Scalar]) -> tuple[Carry, tuple]:
+        likelihood, row, offset = output
+        mean, variance = read(state, row[None])
+        working = likelihood.working(likelihood.mode(mean[0] + offset, variance[0, 0]))
+        seen = likelihood.seen
+        measured = Measurement(row * seen, (working.value - offset) * seen, 1 / (gamma * working.weight), seen)
+        step = _observe_linear(full, state._replace(sums=None), take(measured, None), gamma)  # type: ignore[arg-type]
+        update, left = take((step.updates, step.innovations), 0)
+        terms = Sums.of(left, gamma, seen).by_laplace(*likelihood.beyond_the_normal(working), gamma)
+        return add(step.filtered._replace(sums=state.sums), terms), (measured, update, left)
+
+    full = spelled_out(model.linear)
+    outputs = model.likelihood(y, gamma), full.observation, full.observation_offset
+    filtered, taken = in_turn(observe_one, predicted, outputs)
+    return Step(None, filtered, predicted, model, *taken)  # type: ignore[arg-type]
+
+
+def for_advancing(model: Model | Adaptive | Generalised, state: Carry) -> Model:
     return model if isinstance(model, Model) else model.advancing(mean_and_cov(state))
 
 
-def advance(model: Model | Adaptive, state: Carry) -> Carry:
+def advance(model: Model | Adaptive | Generalised, state: Carry) -> Carry:
     """The second half."""
     model = for_advancing(model, state)
     belief, terms = state.belief.advance(model)
@@ -158,6 +187,18 @@ def mean_and_cov(state: Carry) -> Gaussian:
     if state.start is None:
         return Gaussian(columns[:, 0], cov)
     return Gaussian(*state.start.problem.solve().marginal(columns, cov))
+
+
+def read(state: Carry, reader: Matrix) -> tuple[Vector, Matrix]:
+    """The moments of reader · x."""
+    columns, _, P, _ = state.belief.moments()
+    problem, spread = (
+        state.start.problem,
+        (unknown_kept if isinstance(state.belief, Information) else congruence)(reader, P),
+    )
+    # The columns shrink as the filter forgets its start, and keep the rounding errors of the size that they had.
+    sizes = abs(reader) @ abs(columns) + root(jnp.outer(diagonal(spread), problem.energy))
+    return problem.solve().marginal(reader @ columns, spread, sizes)
 
 
 def summary(step: Step) -> tuple[Sums, Float[Array, " n"], Float[Array, " n"]]:
