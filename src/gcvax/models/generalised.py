@@ -104,10 +104,10 @@ class Generalised(Approximated):
             place = f"sample {sample}" + f", output {output}" * (self.outputs > 1)
             others = f" {len(places) - 1} more values are impossible too." * (len(places) > 1)
             kind = "counts" if self.family.is_discrete else "values"
+            value = np.asarray(y).reshape(len(y), -1)[sample, output]
             raise ValueError(
-                f"y is {np.asarray(y).reshape(len(y), -1)[sample, output]:g} at {place}, which is not among the {kind} that "
-                f"{type(self.family).__name__} can give there.{others} Mark a missing value with NaN, or choose "
-                "another family."
+                f"y is {value:g} at {place}, which is not among the {kind} that {type(self.family).__name__} can give "
+                f"there.{others} Mark a missing value with NaN, or choose another family."
             )
 
 

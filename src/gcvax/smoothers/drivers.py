@@ -246,8 +246,8 @@ def _through_the_link(of_signal: Smoothed, model: Generalised, y: Array, gamma: 
 
 def _of_separation(is_loose: np.ndarray) -> list[Doubt]:
     finding = (
-        "The signal runs off to infinity at {count} samples, of which the first is {first}, as it does where all counts "
-        "are zero or outcomes are wholly separated. It was stopped at a large value, and has no band there."
+        "The signal runs off to infinity at {count} samples, of which the first is {first}, as it does where all "
+        "counts are zero or outcomes are wholly separated. It was stopped at a large value, and has no band there."
     )
     remedies = [Remedy("give the diffuse states a finite initial_cov")]
     count, first = int(is_loose.sum()), int(is_loose.argmax())
