@@ -7,7 +7,11 @@ import mpmath
 import numpy as np
 from scipy.linalg import block_diag
 
+import gcvax
 from gcvax.models.model import spelled_out
+
+PUBLIC = [name for name in gcvax.__all__ if name != "families"]
+PUBLIC += [f"families.{name}" for name in gcvax.families.__all__]
 
 
 def random_fields(seed, samples=12, states=3, outputs=2, rank=None, diffuse=False, missing=0.2):

@@ -12,6 +12,7 @@ import pytest
 
 import gcvax
 from gcvax.numerics.settings import enable_x64
+from tests.oracles import PUBLIC
 
 CONSTRUCTORS = [
     f"{kind.__name__}.{name}"
@@ -19,8 +20,9 @@ CONSTRUCTORS = [
     for name, member in vars(kind).items()
     if isinstance(member, classmethod | staticmethod) and name[0] != "_"
 ]
-NAMES = [*gcvax.__all__, *CONSTRUCTORS]
+NAMES = [*PUBLIC, *CONSTRUCTORS]
 BUILT_BY_USERS = "Bank Bounded Model Nonlinear OnlineARX OnlineFIR OnlineSpline Positive Process Stable"
+BUILT_BY_USERS += " Generalised " + " ".join(f"families.{name}" for name in gcvax.families.__all__)
 
 
 @pytest.mark.parametrize("name", NAMES)

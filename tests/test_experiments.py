@@ -77,6 +77,11 @@ def test_nonlinear(run):
     assert errors["oracle"] <= errors["gcv"] < 0.7 * errors["nominal"]
 
 
+def test_coverage(run):
+    (found,) = run("coverage", "runs=40", 'cases=["Poisson, mean 1"]', "grid.points=11").values()
+    assert 0.92 < found["true_variance"] < 0.98 and found["tuned"] > 0.88
+
+
 def test_online_cost(run):
     assert run("online_cost", "lengths=[20, 50]")["largest_score_gap"] < 1e-9
 

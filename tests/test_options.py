@@ -21,6 +21,7 @@ from typer.testing import CliRunner
 
 import gcvax
 from gcvax.cli.main import app
+from tests.oracles import PUBLIC
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore::gcvax.DoubtfulFitWarning")]
 RNG = np.random.default_rng(0)
@@ -38,6 +39,8 @@ RESULTS = (
     "Estimate",
     "Filtered",
     "Groups",
+    "Forecast",
+    "Smoothed",
     "Spline",
     "Tuned",
     "Splines",
@@ -204,6 +207,9 @@ CALLS = {
         lambda: (bent, bent, [[1.0]], T[:4], [1.0], [[1.0]]),
         {"noise_cov": 2.0, "inputs": WEIGHTS[:4], "angles": [0], "rule": "cubature", "solver": lambda: by_euler},
     ],
+    "families.Poisson": [tuple, {"exposure": 2.0}],
+    "families.NegativeBinomial": [lambda: (3.0,), {"exposure": 2.0}],
+    "Smoothed.interval": [lambda: (gcvax.smooth(level(), Y, 1.0, method="rts"),), {"level": 0.5}],
     "Process": [lambda: ([[-1.0]], [[1.0]], [1.0]), {"stationary": True}],
     "Process that varies": [lambda: (varying_drift, [[1.0]], [1.0]), {"substeps": 32}],
     "Process.polynomial": [tuple, {"order": 3, "continuity": 2, "time_scale": 2.0}],
@@ -324,8 +330,8 @@ COMMANDS = [
 
 def public_callables():
     """By the name of what defines them, so that a method counts once for all who inherit it."""
-    for name in gcvax.__all__:
-        found = getattr(gcvax, name)
+    for name in PUBLIC:
+        found = attrgetter(name)(gcvax)
         members = [member for key, member in inspect.getmembers(found, inspect.isroutine) if key[0] != "_"]
         if inspect.isclass(found) and not issubclass(found, Warning):
             members += [found.__call__] * ("__call__" in dir(found))

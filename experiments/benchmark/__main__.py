@@ -14,7 +14,7 @@ import typer
 from matplotlib.figure import Figure
 
 import gcvax
-from experiments.benchmark import cases, earlier, first, likelihoods, nonlinear, structural
+from experiments.benchmark import cases, counts, earlier, first, likelihoods, nonlinear, structural
 from experiments.benchmark.cases import general, wave
 from experiments.benchmark.timing import Row, race
 from experiments.common import STYLE
@@ -28,7 +28,8 @@ GROUPS = {
         *(cases.splines, cases.many, cases.denoising, cases.shapes, cases.online, cases.command),
         *(earlier.streams, earlier.records),
         *(structural.seasons, structural.tuning, structural.diffuse, cases.scores, cases.filters),
-        *(likelihoods.outputs, likelihoods.matern, nonlinear.nonlinear, cases.identification, cases.memory),
+        *(likelihoods.outputs, likelihoods.matern, nonlinear.nonlinear, counts.counts),
+        *(cases.identification, cases.memory),
     )
 }
 

@@ -23,6 +23,7 @@ __all__ = ["Binomial", "Family", "Gamma", "NegativeBinomial", "Poisson", "Studen
 
 STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)  # the series of log y!, in 1 / y
 STIRLING_FROM = 15  # where it is exact in float64
+WIDE = 1e4  # the variance of a count from which it is drawn as a normal with a skew
 
 
 class _ByDeviance(Family):
@@ -125,7 +126,10 @@ class Binomial(_Counts):
         return jnp.log((y + 1 / 2) / (self.trials - y + 1 / 2))
 
     def sample(self, key: PRNGKeyArray, signal: Array, gamma: Array) -> Array:
-        return jax.random.binomial(key, self.trials, jax.nn.sigmoid(signal), dtype=signal.dtype)
+        rarer = jax.nn.sigmoid(-abs(signal))
+        drawn = jax.random.binomial(key, self.trials, rarer, dtype=signal.dtype)
+        drawn = _normal_if_wide(key, drawn, self.trials * rarer, self.variance(signal, 1), 1 - 2 * rarer)
+        return jnp.where(signal > 0, self.trials - drawn, drawn)
 
     def is_possible(self, y: Array) -> Bool[Array, "*shape"]:
         return super().is_possible(y) & (y <= self.trials)
@@ -377,4 +381,10 @@ def _gamma_draw(key: PRNGKeyArray, mean: Array, shape: Array) -> Array:
 
 
 def _poisson_draw(key: PRNGKeyArray, mean: Array) -> Array:
-    return jax.random.poisson(key, mean).astype(mean.dtype)
+    return _normal_if_wide(key, jax.random.poisson(key, mean).astype(mean.dtype), mean, mean, 1)
+
+
+def _normal_if_wide(key: PRNGKeyArray, count: Array, mean: Array, variance: Array, skew: ArrayLike) -> Array:
+    """JAX draws large counts with a wrong variance. `skew` is the third cumulant over that, for Cornish and Fisher."""
+    z = jax.random.normal(key, mean.shape, mean.dtype)
+    return jnp.where(variance > WIDE, jnp.round(mean + jnp.sqrt(variance) * z + skew * (z**2 - 1) / 6), count)

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, signal, stats
 
-from gcvax.denoising.parts.family import Tweedie
+import gcvax
+from gcvax.denoising.parts.family import Amounts
 from gcvax.denoising.parts.filters import Filter
 from gcvax.denoising.parts.jumps import Jumps
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.noise import Noise, Tails
 from gcvax.denoising.parts.outliers import Outliers
-from gcvax.denoising.parts.priors import TAIL_DEGREES
 from gcvax.denoising.parts.trend import Trend
 from gcvax.denoising.parts.waves import Wave
 from gcvax.denoising.predictor import Predictor
@@ -133,16 +133,18 @@ def test_a_season_and_draws_of_the_whole():
     np.testing.assert_allclose(np.cov(draws.T) / trial.scale, cov, atol=0.08 * cov.max())
 
 
-def test_the_bound_of_heavy_tails_is_students_density_at_the_best_weights():
-    errors = np.array([0, 0.7, 5])
-    weights = (TAIL_DEGREES + 1) / (TAIL_DEGREES + errors**2)
-    close(
-        stats.norm.logpdf(errors, 0, weights**-0.5) - Tails(weights).penalties(None),
-        stats.t.logpdf(errors, TAIL_DEGREES),
-    )
+def test_heavy_tails_give_the_likelihood_of_a_sample_whose_signal_is_uncertain():
+    y, spread = np.array([0, 0.7, 9]), 0.5
+    tails = Tails.of(y)
+    noise, total = 1 / tails.weights, 1 / tails.weights + spread**2
+    found = stats.norm.logpdf(y, 0, total**0.5) + tails.log_ratios(y * noise / total, spread**2 * noise / total)
+    signal = np.linspace(-8, 8, 4001)[:, None]
+    exact = np.trapezoid(stats.norm.pdf(signal, 0, spread) * stats.t.pdf(y - signal, tails.df), signal, axis=0)
+    np.testing.assert_allclose(found, np.log(exact), atol=1e-3)
 
 
 def test_the_quasi_likelihood_of_counts_is_poissons_within_stirlings_error():
     counts, mean = np.array([0.0, 3, 40]), np.array([0.5, 4, 33])
-    found = Tweedie(0, 1, counts, np.log(mean), 1).log_density(mean, 1, record_of(0)._replace(resolution=1))
+    part = Amounts(gcvax.families.Tweedie(1), 0, 1, counts, np.log(mean))
+    found = part.log_density(np.log(mean), 1.0, record_of(0)._replace(resolution=1))
     np.testing.assert_allclose(found, stats.poisson.logpmf(counts, mean), atol=1 / 36)

@@ -160,3 +160,17 @@ def test_the_same_answer_in_reverse_and_at_any_size(direction, size):
     at = K + 0.25
     close([other(direction * at) / size, direction * other(direction * at, 1) / size], [fit(at), fit(at, 1)], 1e-4)
     close([other.noise_std / size, *other.std(direction * at) / size], [fit.noise_std, *fit.std(at)], 1e-4)
+
+
+def test_a_wave_is_found_under_noise_that_grows():
+    phase = (2 * np.pi / (40 * np.exp(0.15 * np.sin(K / 90 + 2)))).cumsum()
+    truth = np.sin(phase) + 0.6 * np.sin(2 * phase + 1) + 0.25 * np.sin(3 * phase)
+    noise = 0.1 * np.geomspace(0.2, 3, len(K)) * np.random.default_rng(2).normal(size=len(K))
+    assert rms(gcvax.denoise(K, truth + noise)(K) - truth) < 0.6 * rms(noise)
+
+
+@pytest.mark.parametrize("df", [1, 1.5])
+def test_very_heavy_tails_are_noise_and_leave_the_slope_alone(df):
+    fit = gcvax.denoise(K, SLOW + 0.1 * np.random.default_rng(0).standard_t(df, len(K)))
+    assert "heavy tails" in str(fit) and not fit.outliers.any()
+    assert rms(110 * fit(K, 1) + np.sin(K / 110)) < 0.1 * rms(np.sin(K / 110))

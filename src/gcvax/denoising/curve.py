@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gcvax.curves.functionals import Functionals
-from gcvax.denoising.parts.family import Family
+from gcvax.denoising.parts.family import Linked
 from gcvax.denoising.predictor import Predictor
 from gcvax.denoising.trial import Trial
 
@@ -16,7 +16,7 @@ class LinkedCurve(Predictor):
 
     def __init__(self, trial: Trial, scale: float) -> None:
         super().__init__(trial, scale)
-        self._family = trial.decomposition[Family]
+        self._family = trial.decomposition[Linked]
 
     def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
         if term:
@@ -59,7 +59,7 @@ class LinkedCurve(Predictor):
 
 def curve_of(trial: Trial) -> Predictor:
     widening = math.prod(part.overconfidence(trial) for part in trial.decomposition)
-    kind = LinkedCurve if trial.decomposition.get(Family) else Predictor
+    kind = LinkedCurve if trial.decomposition.get(Linked) else Predictor
     return kind(trial, trial.expected_scale * widening)
 
 

@@ -4,12 +4,11 @@ import numpy as np
 
 from gcvax.curves.fit import Figures, Findings
 from gcvax.denoising.logger_artefacts import Artefacts
-from gcvax.denoising.parts.family import Family, Tweedie
+from gcvax.denoising.parts.family import Amounts, Linked
 from gcvax.denoising.parts.jumps import Jumps
 from gcvax.denoising.parts.lines import Lines, Season
 from gcvax.denoising.parts.noise import Level, Noise, Tails
 from gcvax.denoising.parts.outliers import Outliers
-from gcvax.denoising.parts.priors import TAIL_DEGREES
 from gcvax.denoising.parts.trend import Trend
 from gcvax.denoising.record import ROUNDING, Units
 from gcvax.denoising.trial import Trial
@@ -28,7 +27,7 @@ class Account:
     ) -> None:
         self.trial, self.decomposition, self.units = trial, trial.decomposition, units
         self.samples, self.rows, self.artefacts, self.usable = samples, rows, artefacts, usable
-        outliers, family = self.decomposition.get(Outliers), self.decomposition.get(Family)
+        outliers, family = self.decomposition.get(Outliers), self.decomposition.get(Linked)
         self.words = Wording(samples.clock, units, samples.t[rows], is_linked=bool(family))
         self.pulses = outliers.pulses(trial).rows if outliers else np.zeros(0, int)
         self.is_quiet = np.broadcast_to(trial.draft.wild == 0, rows.shape)
@@ -46,8 +45,9 @@ class Account:
         squares = ((trial.record.exact - self.signal) ** 2 / trial.record.noise)[self.is_quiet].sum()
         gcv = np.float64(units.size) ** 2 * units.weight * count * squares / max(count - dof, ROUNDING) ** 2
         tails = self.decomposition.get(Tails)
-        variance = (self.variances / (tails.weights if tails else 1))[self.is_quiet].mean()
-        variance -= 0 if self.decomposition.get(Family) else min(trial.record.dither, variance / 2)
+        of_tails = self.decomposition[Noise].white_share * (1 / tails.weights - 1) if tails else 0
+        variance = (self.variances * (1 + of_tails))[self.is_quiet].mean()
+        variance -= 0 if self.decomposition.get(Linked) else min(trial.record.dither, variance / 2)
         noise_std = self.samples.noise_std or float(units.size * np.sqrt(units.weight * variance))
         return Figures(float(gamma), dof, float(gcv), noise_std, count)
 
@@ -59,7 +59,7 @@ class Account:
         parts = {
             "order": decomposition[Trend].order,
             "correlation": decomposition[Noise].poles,
-            "varying_noise": bool(decomposition.get(Level) or decomposition.get(Family)),
+            "varying_noise": bool(decomposition.get(Level) or decomposition.get(Linked)),
             "varying_smoothness": decomposition[Trend].varies,
             "heavy_tails": bool(decomposition.get(Tails)),
             "harmonics": [len(season.frequencies) for season in decomposition.all(Season)],
@@ -74,10 +74,10 @@ class Account:
         return Findings(parts, tuple(lines), outliers, jumps, found, expected, levels)
 
     def _noise(self, std: float) -> str:
-        noise, family = self.decomposition[Noise], self.decomposition.get(Family)
+        noise, family = self.decomposition[Noise], self.decomposition.get(Linked)
         words = f"Noise: standard deviation {std:.3g}"
-        if isinstance(family, Tweedie):
-            words += f", with a variance that goes as the level to the power {family.power:g}"
+        if isinstance(family, Amounts):
+            words += f", with a variance that goes as the level to the power {family.variant:g}"
         elif family:
             words += ", of outcomes with two values"
         if self.decomposition.get(Level):
@@ -87,9 +87,11 @@ class Account:
         if noise.filter:
             neighbours, memory = noise.neighbours, self.words.span(noise.filter.memory)
             kind = {1: "first", 2: "second", 4: "fourth"}[noise.poles]
-            return f"{words}; neighbours correlate at {neighbours:.2f} ({kind} order, time scale {memory})."
-        tails = f", with heavy tails like Student's t({TAIL_DEGREES})" if self.decomposition.get(Tails) else ""
-        return f"{words}; uncorrelated{tails}."
+            words += f"; neighbours correlate at {neighbours:.2f} ({kind} order, time scale {memory})"
+        else:
+            words += "; uncorrelated"
+        tails = self.decomposition.get(Tails)
+        return f"{words}, with heavy tails like Student's t({tails.df:g})." if tails else f"{words}."
 
     def _outliers(self, flags: np.ndarray) -> str:
         if not flags.any():

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from gcvax.models.approximated import AnyModel, Approximated, M, linear_part
-from gcvax.models.generalised import Generalised
+from gcvax.models.generalised import Generalised, require_possible
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import TINY
 from gcvax.numerics.meshes import varying_like
@@ -104,7 +104,7 @@ def checked(model: M, y: ArrayLike, gamma: ArrayLike, *, grid: bool = False, ahe
         wanted = f"{len(y)} samples" + (f" and {ahead} steps ahead" if ahead else "")
         raise ValueError(f"The model has {model.length} rows, but needs one for each of {wanted}.")
     if isinstance(model, Generalised):
-        model.require_possible(y)
+        require_possible(model.family, y)
     value = checked_gamma(gamma, model, grid=grid, zero=not (isinstance(model, Approximated) and model.needs_noise))
     # In a `shard_map`, a shared model's gradient is then summed over the devices once, and not at every sample.
     return varying_like((model, y, value))

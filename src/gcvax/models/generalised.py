@@ -38,7 +38,7 @@ class Generalised(Approximated):
     Examples:
         >>> model = gcvax.Generalised(gcvax.Model.trend(level=0.1), gcvax.families.Poisson())
         >>> print(gcvax.smooth(model, [0, 1, 0, 4, 7], gamma=1.0).fitted.round(1))
-        [1.4 1.6 1.9 3.  4.1]
+        [1.4 1.6 2.  3.  4. ]
 
     References:
         Durbin and Koopman (2012), chapter 10; Fahrmeir (1992).
@@ -93,22 +93,22 @@ class Generalised(Approximated):
     def random_sample(self, key: PRNGKeyArray, x: Vector, gamma: Scalar) -> Vector:
         return self.family.sample(key, self.signal(x), self.dispersion(gamma))
 
-    def require_possible(self, y: Float[Array, "T *p"]) -> None:
-        """The model may have rows beyond those of y."""
-        if not is_concrete(self.family, y):
-            return
-        with constants_now():
-            is_impossible = _is_impossible.plain(self.family, y)
-        if is_concrete(is_impossible) and (places := np.argwhere(np.asarray(is_impossible))).size:
-            sample, output = places[0]
-            place = f"sample {sample}" + f", output {output}" * (self.outputs > 1)
-            others = f" {len(places) - 1} more values are impossible too." * (len(places) > 1)
-            kind = "counts" if self.family.is_discrete else "values"
-            value = np.asarray(y).reshape(len(y), -1)[sample, output]
-            raise ValueError(
-                f"y is {value:g} at {place}, which is not among the {kind} that {type(self.family).__name__} can give "
-                f"there.{others} Mark a missing value with NaN, or choose another family."
-            )
+
+def require_possible(family: Family, y: Float[Array, "T *p"], place: str = "") -> None:
+    """The family may have rows beyond those of y. `place` says which series this is."""
+    if not is_concrete(family, y):
+        return
+    with constants_now():
+        is_impossible = _is_impossible.plain(family, y)
+    if is_concrete(is_impossible) and (places := np.argwhere(np.asarray(is_impossible))).size:
+        (sample, output), samples = places[0], np.asarray(y).reshape(len(y), -1)
+        place = f"sample {sample}" + f", output {output}" * (samples.shape[1] > 1) + place
+        others = f" {len(places) - 1} more values are impossible too." * (len(places) > 1)
+        kind = "counts" if family.is_discrete else "values"
+        raise ValueError(
+            f"y is {samples[sample, output]:g} at {place}, which is not among the {kind} that {type(family).__name__} "
+            f"can give there.{others} Mark a missing value with NaN, or choose another family."
+        )
 
 
 def checked_distribution(values: Array, family: Family, dispersion: Array) -> Array:

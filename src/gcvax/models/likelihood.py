@@ -11,8 +11,6 @@ from gcvax.models.family import Family, typical_sample
 from gcvax.numerics.linalg import ratio
 from gcvax.numerics.peak import Entries, derivative, peak
 
-LOOSE = 100  # times the pull of the tether
-
 
 class Working(NamedTuple):
     """Normal samples whose log density has the family's slope at `signal`, and the family's weight as its curvature."""
@@ -83,9 +81,9 @@ class Likelihood(NamedTuple):
         of_deviance = self.family.deviance(*arguments) / self.dispersion - squares
         return jnp.where(self.seen, of_density, 0), jnp.where(self.seen, of_deviance, 0)
 
-    def is_loose(self, signal: Entries) -> Bool[Array, "*shape"]:
-        """Whether a sample pulls its signal so weakly that the tether matters."""
-        return self.seen & (self.working(signal).weight < LOOSE * self.tether * self.anchor_weight)
+    def pull_of_tether(self, signal: Entries) -> Entries:
+        """Its part in the slope of the log density."""
+        return -self.tether * derivative(self._stretch)(signal)
 
     def _where_seen(self, signal: Entries) -> Entries:
         return jnp.where(self.seen, signal, self.anchor)

@@ -43,6 +43,7 @@ from gcvax.numerics.trees import replaced
 from gcvax.smoothers import disturbance, iterated
 from gcvax.smoothers.forward_backward import Posterior
 from gcvax.smoothers.methods import chosen, for_iterating, posterior
+from gcvax.smoothers.over_signals import OverSignals
 
 
 class Smoothed(Tabular, eqx.Module):
@@ -143,7 +144,7 @@ def smooth(model: AnyModel, y: ArrayLike, gamma: ArrayLike, *, method: str = "au
     method, linear, samples, settled = prepared(method, model, y, gamma)
     result = replaced(_smooth(linear, samples, gamma, method), _converged=settled and settled.converged)
     if isinstance(model, Generalised):
-        result, is_loose = _through_the_link(result, model, y, gamma)
+        result, is_loose = _through_the_link(model, y, gamma, for_iterating(method, model, y, gamma), result)
         raise_doubts(_of_separation(np.asarray(is_loose)) if is_concrete(is_loose) else [])
     if method == "paige":
         require(
@@ -234,14 +235,15 @@ def _smooth(model: Model, y: Array, gamma: Scalar, method: str) -> Smoothed:
     return Smoothed(states.mean, states.cov, fitted, leverage, _signal_var=variance)
 
 
-@program(plain_seconds=lambda _, *arguments: plain_seconds(*arguments))
-def _through_the_link(of_signal: Smoothed, model: Generalised, y: Array, gamma: Scalar) -> tuple[Smoothed, Array]:
-    """With flags on the samples whose signal only the tether holds, if they take up a degree of freedom."""
-    samples, signal, leverage = (x.reshape(len(y), -1) for x in (y, of_signal.fitted, of_signal.leverage))
+@program(3, plain_seconds=plain_seconds)
+def _through_the_link(
+    model: Generalised, y: Array, gamma: Scalar, method: str, found: Smoothed
+) -> tuple[Smoothed, Array]:
+    """With flags on the samples whose signal only the tether holds."""
+    samples = y.reshape(len(y), -1)
     family = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, samples.shape).reshape(y.shape), model.family)
-    is_loose = model.likelihood(samples, gamma).is_loose(signal)
-    linked = replaced(of_signal, fitted=family.mean(of_signal.fitted), _linked=(family, of_signal.fitted))
-    return linked, is_loose.any(1) & ((leverage * is_loose).sum() > 1 / 2)
+    is_loose = OverSignals.of(model, samples, gamma).is_loose(method, found.fitted.reshape(samples.shape))
+    return replaced(found, fitted=family.mean(found.fitted), _linked=(family, found.fitted)), is_loose & found.converged
 
 
 def _of_separation(is_loose: np.ndarray) -> list[Doubt]:

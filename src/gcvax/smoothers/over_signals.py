@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.generalised import Generalised
@@ -15,6 +15,7 @@ from gcvax.smoothers.iteration import ROUNDINGS, Proposal, StandIn
 from gcvax.smoothers.methods import posterior
 
 Signals = Float[Array, "T p"]
+LOOSE = 0.1  # standard deviations of one sample, by which the tether may move a signal unremarked
 
 
 class Point(NamedTuple):
@@ -62,7 +63,17 @@ class OverSignals(NamedTuple):
         return self._stand_in(self.likelihood.working(signal))
 
     def updated(self, method: str, signal: Signals) -> Signals:
-        return self._smoothed(method, self.likelihood.working(signal)).signal
+        """The mode is its fixed point whatever the weights, so that they need no derivatives."""
+        signal, value, weight = self.likelihood.working(signal)
+        fixed = lax.stop_gradient(weight)
+        return self._smoothed(method, Working(signal, signal + (value - signal) * weight / fixed, fixed)).signal
+
+    def is_loose(self, method: str, mode: Signals) -> Bool[Array, " T"]:
+        """Whether a sample's signal would move on, if the tether let go."""
+        working = self.likelihood.working(mode)
+        untied = working._replace(value=working.value - self.likelihood.pull_of_tether(working.signal) / working.weight)
+        change = self._smoothed(method, untied).signal - working.signal
+        return (abs(change) * root(self.likelihood.anchor_weight) > LOOSE).any(1)
 
     def _stand_in(self, working: Working) -> StandIn:
         noise = 1 / (self.gamma * working.weight)

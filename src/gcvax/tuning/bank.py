@@ -16,6 +16,7 @@ from gcvax.filters import methods
 from gcvax.filters.arguments import checked_samples
 from gcvax.filters.recursion.forms import FORMS
 from gcvax.filters.recursion.scores import Scores
+from gcvax.models.generalised import require_possible
 from gcvax.numerics.checks import checked_choice, is_concrete, require, warn_caller
 from gcvax.numerics.precision import cast, common_dtype
 from gcvax.numerics.settings import own_settings, pure
@@ -44,7 +45,7 @@ class Bank(eqx.Module):
         mesh: Split the grid over these devices.
 
     Warns:
-        DoubtfulFitWarning: If GCV is to choose between shapes of `noise_cov`.
+        DoubtfulFitWarning: If GCV is to choose between shapes of `noise_cov`, or between families.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -84,6 +85,8 @@ class Bank(eqx.Module):
         self._filters = GridFilters.start(build, points, criterion, share, method, inputs, mesh)
         if self._filters.noise_log_det is not None:
             _doubt_a_choice_of_noise(build, points, inputs)
+        if self._filters.plan.has_family and criterion == "gcv":
+            _doubt_a_choice_of_family(build, points, inputs)
 
     @property
     @pure
@@ -98,6 +101,8 @@ class Bank(eqx.Module):
         if y.size != outputs or y.ndim > 1:
             raise ValueError(f"A sample has {outputs} values, but y has shape {y.shape}. For many, call run.")
         self._check(checked_samples(y[None], outputs, y.dtype), inputs)
+        if self._filters.plan.has_family:
+            require_possible(self._filters.next_family(1, take(jax.tree.map(jnp.asarray, inputs), None)), y[None])
         filters, choice = self._filters.update(y, inputs)
         return replaced(self, _filters=filters), choice
 
@@ -108,6 +113,8 @@ class Bank(eqx.Module):
         self._check(y, inputs)
         inputs = jax.tree.map(jnp.asarray, inputs)
         require(all(x.shape[:1] == y.shape[:1] for x in jax.tree.leaves(inputs)), f"inputs must have {len(y)} rows.")
+        if self._filters.plan.has_family:
+            require_possible(self._filters.next_family(len(y), inputs), y)
         filters, choice = self._filters.run((y.reshape(len(y), -1), inputs))
         return replaced(self, _filters=filters), choice
 
@@ -143,4 +150,12 @@ def _doubt_a_choice_of_noise(build: Callable, grid: Grid, inputs: PyTree) -> Non
     example = jax.tree.map(jnp.asarray, inputs)
     examples = [()] if inputs is None else [(example,), (jax.tree.map(other, example),)]
     if is_concrete(shapes_differ := noise_scale.differ(jax.vmap(noise_cov)(grid.points()))) and shapes_differ:
+        raise_doubts([noise_scale.GCV_CANNOT_CHOOSE])
+
+
+def _doubt_a_choice_of_family(build: Callable, grid: Grid, inputs: PyTree) -> None:
+    example = () if inputs is None else (jax.tree.map(jnp.asarray, inputs),)
+    first = take(grid.points(), 0)
+    varied = {name: first[name] for name, size in zip(grid.names, grid.shape, strict=True) if size > 1}
+    if varied and noise_scale.reaches_deviance(lambda point: built(build, first | point, *example), varied):
         raise_doubts([noise_scale.GCV_CANNOT_CHOOSE])

@@ -8,10 +8,12 @@ from jax import Array, lax
 from jaxtyping import ArrayLike
 
 from gcvax.compilation.program import program
+from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.approximated import AnyModel, Approximated, Gaussian
+from gcvax.models.generalised import Generalised
 from gcvax.models.model import Model, spelled_out
 from gcvax.models.nonlinear import Nonlinear
 from gcvax.models.timelines import Timeline
@@ -24,6 +26,7 @@ from gcvax.smoothers import scores
 from gcvax.smoothers.iteration import StandIn
 from gcvax.smoothers.over_paths import OverPaths
 from gcvax.smoothers.over_signals import OverSignals
+from gcvax.tuning import noise_scale
 from gcvax.tuning.criteria import SEARCHED, objective_of
 from gcvax.tuning.curvature import as_minimum
 from gcvax.tuning.problem import Pooling
@@ -46,6 +49,9 @@ def best_gamma(model: AnyModel, y: ArrayLike, criterion: str = "gcv", *, method:
         criterion: As for `tune`.
         method: As for `score`.
 
+    Warns:
+        DoubtfulFitWarning: If GCV is to choose a γ that changes the deviance of a family, as Student's scale does.
+
     Examples:
         >>> rng = np.random.default_rng(0)
         >>> y = jnp.array(rng.normal(size=500).cumsum() + rng.normal(0, 2, 500))
@@ -54,6 +60,9 @@ def best_gamma(model: AnyModel, y: ArrayLike, criterion: str = "gcv", *, method:
     """
     checked_choice("criterion", criterion, SEARCHED)
     model, y, _ = checked(model, y, 1.0)
+    by_deviance = isinstance(model, Generalised) and criterion == "gcv"
+    if by_deviance and noise_scale.reaches_deviance(lambda gamma: (model, gamma), jnp.ones((), y.dtype)):
+        raise_doubts([noise_scale.GCV_CANNOT_CHOOSE])
     return _best_gamma(methods.simplified(model), y, criterion, method)
 
 

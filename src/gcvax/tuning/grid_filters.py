@@ -20,6 +20,8 @@ from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.step import Carry, summary
 from gcvax.filters.scans import folding, sequential
 from gcvax.models.approximated import linear_part
+from gcvax.models.family import Family
+from gcvax.models.generalised import Generalised
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.cores import WORTH_A_THREAD, across_cores, joined
@@ -80,6 +82,7 @@ class Plan(NamedTuple):
     length: int | None
     states: int
     siblings: int  # consecutive points that differ only in γ, and share the products of a first block
+    has_family: bool = False
     is_long_work: bool = False
 
 
@@ -121,8 +124,9 @@ class GridFilters(eqx.Module):
         else:
             method = methods.form_for(method, model, gamma)
         siblings = _siblings(build, grid) if method == "blocked" and mesh is None else 1
+        sizes = model.outputs, model.length, model.states
         plan = Plan(
-            method, criterion, build if arguments else None, mesh, model.outputs, model.length, model.states, siblings
+            method, criterion, build if arguments else None, mesh, *sizes, siblings, isinstance(model, Generalised)
         )
         state = _initial.plain(method, own, shared, points)
         log_det = jnp.zeros_like(state.sums.ssr) if criterion == "gcv" and own[0].noise_cov is not None else None
@@ -158,6 +162,14 @@ class GridFilters(eqx.Module):
         rows = take(jax.tree.map(jnp.asarray, inputs), None)
         filters, choice = _run(self, (y.reshape(1, -1), rows), 1, False)
         return filters, take(choice, 0)
+
+    @partial(jax.jit, static_argnums=1)
+    def next_family(self, count: int, inputs: PyTree) -> Family:
+        """That of the first point, for the next samples."""
+        own = take(self.own, 0)
+        if self.plan.build is not None:
+            return jax.vmap(lambda row: built(self.plan.build, own, row)[0].family)(inputs)  # type: ignore[arg-type, union-attr]
+        return eqx.combine(own, self.shared)[0].at(self.position + jnp.arange(count)).family
 
     @jax.jit
     def scores(self) -> Scores:

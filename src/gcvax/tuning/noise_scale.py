@@ -2,26 +2,31 @@
 
 S is weighted by R⁻¹, so GCV falls to zero as R grows. Times the geometric mean of the noise variances, it is the same
 whether a factor is written in γ or in R. It still cannot weigh one output or one sample against another.
+Nor can it choose the parameters of a family, such as Student's scale, which change what counts as a large residual.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.univariate import measurements
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.approximated import AnyModel, linear_part
+from gcvax.models.generalised import Generalised
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.linalg import ratio
+from gcvax.numerics.linalg import Scalar, ratio
+from gcvax.tuning.grid import dependence
 
 GCV_CANNOT_CHOOSE = Doubt.of(
     "gcv_cannot_choose",
-    "The parameters change noise_cov in a way that GCV cannot judge: it falls as the noise of some samples or outputs "
-    "goes to zero or infinity.",
-    [Remedy("use {}", Argument("criterion", "likelihood")), Remedy("hold noise_cov fixed and tune gamma")],
+    "The parameters change noise_cov, or the deviance of a family, in a way that GCV cannot judge: it falls as the "
+    "noise of some samples or outputs goes to zero or infinity.",
+    [Remedy("use {}", Argument("criterion", "likelihood")), Remedy("hold those parameters fixed")],
 )
 
 
@@ -44,3 +49,16 @@ def differ(covs: Float[Array, "k *T p p"], *, in_size_too: bool = False) -> Bool
     sizes = 1 if in_size_too else jnp.exp(2 * jnp.log(stds).mean((1, 2)))[:, None, None, None]
     shapes, spreads = covs / sizes, stds[..., None] * stds[..., None, :] / sizes
     return (abs(shapes - shapes[0]) > jnp.finfo(covs.dtype).eps ** 0.5 * spreads).any()
+
+
+def reaches_deviance(build: Callable[[PyTree], tuple[AnyModel, Scalar]], point: PyTree) -> bool:
+    """Whether the model has a family, whose deviance depends on the point."""
+
+    def deviance(point: PyTree) -> Array:
+        model, gamma = build(point)
+        zeros = jnp.zeros(model.outputs, gamma.dtype)
+        if not isinstance(model, Generalised):
+            return zeros
+        return model.family.deviance(zeros, zeros, model.dispersion(gamma))
+
+    return dependence(deviance, point)

@@ -52,12 +52,19 @@ class Problem(NamedTuple):
     y: Array
     criterion: str | OwnCriterion
     method: str
+    has_family: bool = False
     pooling: Pooling = Pooling()
     gcv_judges_noise: bool = False  # whether the criterion reads GCV, and the parameters reach R
+    gcv_judges_family: bool = False  # or a family's deviance
 
     def sums(self, params: PyTree) -> Sums:
         model, gamma = built(self.build, params, zero=True)
         return self.pooling.sums(lambda y: scores.sums(model, y, gamma, self.method), model, self.y)
+
+    def normal_sums(self, space: Space) -> Sums:
+        """At the start, without the model's family. They show in what units its variances are."""
+        model, gamma = built(self.build, space.at(space.start()), zero=True)
+        return self.pooling.sums(lambda y: scores.sums(linear_part(model), y, gamma, self.method), model, self.y)
 
     def scale_is_free(self, space: Space) -> Bool[Array, ""]:
         """Whether some direction scales γ R, Q and P0 alike, unseen, and moves nothing else."""
@@ -70,9 +77,9 @@ class Problem(NamedTuple):
         return space.ravel(space.start()) + misfit * self._scaling(space, space.flags(Positive))[0]
 
     def noise_is_misjudged(self, space: Space, x: Vector) -> Bool[Array, ""]:
-        """Whether GCV has led from the start to an R that it cannot judge."""
-        if not self.gcv_judges_noise:
-            return jnp.asarray(False)
+        """Whether GCV has led from the start to an R, or a family, that it cannot judge."""
+        if self.gcv_judges_family or not self.gcv_judges_noise:
+            return jnp.asarray(self.gcv_judges_family)
         ends = [built(self.build, space.at(point), zero=True)[0] for point in (space.start(), space.unravel(x))]
         covs = jnp.stack([spelled_out(linear_part(model)).noise_cov for model in ends])
         return noise_scale.differ(covs, in_size_too=not self.pooling.evens_noise)

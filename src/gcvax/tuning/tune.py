@@ -22,6 +22,7 @@ from gcvax.filters.arguments import checked, checked_model
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.zero_noise import is_zero
 from gcvax.models.approximated import AnyModel, linear_part
+from gcvax.models.generalised import Generalised, require_possible
 from gcvax.models.model import Model
 from gcvax.models.nonlinear import Nonlinear
 from gcvax.numerics.checks import checked_choice, checked_count, is_concrete, require
@@ -32,6 +33,7 @@ from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast
 from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import assembled
+from gcvax.tuning import noise_scale
 from gcvax.tuning.centre import in_the_units_of_the_samples
 from gcvax.tuning.conclusion import Ending, concluded
 from gcvax.tuning.criteria import SEARCHED, OwnCriterion, any_objective, is_relative, own_unit
@@ -56,6 +58,7 @@ NONLINEAR_RIVALRY = math.log(2)
 
 _concluded = filtered(concluded, plain=True)
 _scale_is_free = filtered(Problem.scale_is_free, plain=True)
+_normal_sums = filtered(Problem.normal_sums, plain=True)
 _rescaled = filtered(Problem.rescaled, plain=True)
 _noise_is_misjudged = filtered(Problem.noise_is_misjudged, plain=True)
 
@@ -120,24 +123,16 @@ def tune(
     if (resolved := methods.chosen(method, methods.simplified(model), one, gamma)) == "square_root" or is_zero(gamma):
         method = resolved
     is_nonlinear = isinstance(model, Nonlinear)
-    is_costly = (is_nonlinear or y.size * model.states**2 > COSTLY) and grid > 0 and space.flags().any()
+    is_costly = (not isinstance(model, Model) or y.size * model.states**2 > COSTLY) and grid > 0 and space.flags().any()
     plan = Plan(grid, starts, persists=optimizer is None and max_steps > 0, is_thrifty=bool(is_costly))
     plan = plan._replace(rivalry=NONLINEAR_RIVALRY) if is_nonlinear else plan
     space, samples = varying_like((space, y))
     if callable(criterion):
         scores = assembled(Scores, {field.name: jax.ShapeDtypeStruct((), y.dtype) for field in fields(Scores)})
         criterion = Snapshot.of(criterion, scores, example)
-    gcv_judges_noise = bool(
-        model.noise_cov is not None and reads_gcv(criterion, space) and _reaches_noise(build, space)
-    )
-    pooling = Pooling(
-        has_series=series_axis is not None,
-        evens_noise=gcv_judges_noise and not callable(criterion),
-        floors_gcv=is_nonlinear and not callable(criterion) and criterion == "gcv",
-    )
     if is_nonlinear and by_own_bfgs and plan.persists and plan.grid:
         build = Fading(build, np.zeros((), y.dtype))
-    problem = Problem(build, samples, criterion, method, pooling, gcv_judges_noise)
+    problem = _problem(build, space, model, samples, criterion, method, series_axis is not None)
     result = None
     if runs_now and is_concrete(model, gamma) and not _is_routine(problem, space, model):
         may_augment = resolved == "covariance" and isinstance(model, Model)
@@ -155,6 +150,31 @@ def _first_params(space: Space) -> PyTree:
     return space.at(space.unravel(space.ravel(space.start())))
 
 
+def _problem(
+    build: Callable,
+    space: Space,
+    model: AnyModel,
+    y: Array,
+    criterion: str | OwnCriterion,
+    method: str,
+    has_series: bool,
+) -> Problem:
+    """`model` is that of the start."""
+    has_family, is_own = isinstance(model, Generalised), callable(criterion)
+    if has_family and not is_own and criterion == "likelihood":  # a family leaves no scale to profile out
+        criterion = "log_likelihood"
+    judges_noise = bool(model.noise_cov is not None and reads_gcv(criterion, space) and _reaches_noise(build, space))
+    judges_family = bool(has_family and reads_gcv(criterion, space) and _reaches_deviance(build, space))
+    floors_gcv = isinstance(model, Nonlinear) and not is_own and criterion == "gcv"
+    pooling = Pooling(has_series, evens_noise=judges_noise and not is_own, floors_gcv=floors_gcv)
+    return Problem(build, y, criterion, method, has_family, pooling, judges_noise, judges_family)
+
+
+@partial(filtered, plain=True)
+def _reaches_deviance(build: Callable, space: Space) -> bool:
+    return noise_scale.reaches_deviance(lambda point: built(build, space.at(point), zero=True), space.start())
+
+
 @partial(filtered, plain=True)
 def _reaches_noise(build: Callable, space: Space) -> bool:
     """Whether R depends on the parameters."""
@@ -170,6 +190,9 @@ def _checked_series(model: AnyModel, y: ArrayLike, axis: int | None) -> Array:
     require(y.ndim > 1 and y.size > 0, f"With series_axis, y needs that axis and one of time, but has shape {y.shape}.")
     y = jnp.moveaxis(y, checked_count("series_axis", axis, -y.ndim, y.ndim - 1), 0)
     require(~jnp.isinf(y), "y holds an infinite value. Mark a missing value with NaN.")
+    if isinstance(model, Generalised):
+        for number, series in enumerate(np.asarray(y) if is_concrete(y) else []):
+            require_possible(model.family, series, f" of series {number}")
     checked(model, y[0], 1.0)
     return y
 
@@ -185,7 +208,7 @@ def _first_model(build: Snapshot, space: Space, runs_now: bool) -> tuple[AnyMode
 
 def _is_routine(problem: Problem, space: Space, model: AnyModel) -> bool:
     """Whether this search has been run again and again, and is so small that calls from the host take most of it."""
-    is_tiny = model.states <= TINY and problem.y.size * model.states**2 <= COSTLY
+    is_tiny = not problem.has_family and model.states <= TINY and problem.y.size * model.states**2 <= COSTLY
     arrays, rest = eqx.partition((problem, space), eqx.is_array)
     return is_tiny and not is_early(("tune", signature((arrays,), ()), *jax.tree.leaves(rest)))
 
@@ -211,7 +234,9 @@ def _from_the_host(
     found = jax.tree.map(lambda leaf: leaf.astype(stages.start.dtype) if leaf.dtype.kind == "f" else leaf, found)
     x, least, _ = found.descent.best
     scale_is_free = _scale_is_free(problem, space) if is_relative(problem.criterion) else np.False_
-    is_misjudged = _noise_is_misjudged(problem, space, x) if problem.gcv_judges_noise else np.False_
+    is_misjudged = (
+        _noise_is_misjudged(problem, space, x) if problem.gcv_judges_noise else np.bool_(problem.gcv_judges_family)
+    )
     ending = Ending(x, least, stages.unit, stages.sums(x), scale_is_free, is_misjudged)
     return _concluded(problem.criterion, space, found, ending, sum(diffuse))
 
@@ -287,7 +312,8 @@ def _start(
     """The start that was given, unless its variances are in other units than the samples."""
     if is_relative(problem.criterion) or not space.flags(Positive).any() or not (plan.persists or plan.grid):
         return given
-    return in_the_units_of_the_samples(objective.values, given, sums_at(given), partial(rescaled, space))
+    sums = _normal_sums(problem, space) if problem.has_family else sums_at(given)
+    return in_the_units_of_the_samples(objective.values, given, sums, partial(rescaled, space))
 
 
 def _followed(

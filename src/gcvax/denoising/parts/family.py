@@ -18,27 +18,31 @@ from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 from gcvax.denoising.record import LOCAL, Record
 from gcvax.denoising.trial import Draft, Part, Trial
+from gcvax.families import Binomial, Family, Tweedie
 from gcvax.tuning.descent import LONGEST_STEP
 
 MANY_DECADES = 1000  # the ratio of the largest value to the least, from which a log link is tried unseen
 GROWTH = 0.2  # in the log of the level, from which a season could be seen to grow with it
 DEEPEST = 12.0  # the log of how far the mean may fall below the least value that is not zero
+HIGHEST = 100.0  # of a predictor that is extrapolated, so that powers of its mean stay finite
 
 
 @dataclass(frozen=True)
-class Family(Part):
-    """The values are `zero + unit * amounts`, and the link makes the mean amount of the predictor."""
+class Linked(Part):
+    """The values are `zero + unit * amounts`, and the amounts follow a family whose signal is the predictor."""
 
+    family: Family
     zero: float
     unit: float
     amounts: np.ndarray
     predictor: np.ndarray  # about which it is linearised
 
     is_kept_afresh = True
+    saturation = 0.0  # one over the greatest mean that the link gives
 
     @property
     def place(self) -> Hashable:
-        return Family
+        return Linked
 
     @property
     def admits_correlation(self) -> bool:
@@ -46,20 +50,14 @@ class Family(Part):
         return bool(self.amounts.all())
 
     def mean(self, predictor: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+        return np.asarray(self.family.mean(predictor.clip(max=HIGHEST)))
 
     def slope(self, mean: np.ndarray) -> np.ndarray:
         """Of the mean in the predictor."""
         return mean - self.saturation * mean**2
 
-    @property
-    def saturation(self) -> float:
-        raise NotImplementedError
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
+    def log_density(self, predictor: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
+        """Of the values."""
         raise NotImplementedError
 
     def dispersions(self, record: Record) -> tuple[float, float]:
@@ -80,9 +78,9 @@ class Family(Part):
         # No family says how its samples correlate, so correlated ones are taken to be normal.
         if trial.decomposition[Noise].filter:
             return stretch
-        noise, fitted = trial.scale * trial.draft.white, self._bounded(trial.signal)
+        noise = trial.scale * trial.draft.white
         as_working = -(np.log(2 * np.pi * noise) + (values - trial.signal) ** 2 / noise) / 2
-        as_family = self.log_density(self.mean(fitted), noise / variances, trial.record) - np.log(self.unit)
+        as_family = self.log_density(self._bounded(trial.signal), noise / variances, trial.record)
         return np.where(trial.draft.wild > 0, stretch, as_working - as_family)
 
     def improved(self, trial: Trial) -> Self:
@@ -96,77 +94,59 @@ class Family(Part):
     @cached_property
     def _working(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The values, their variances at a dispersion of 1, and a fixed variance that is typical of those."""
+
+        def variance_at(predictor: np.ndarray) -> np.ndarray:
+            return self.family.variance(predictor.clip(max=HIGHEST), 1) / self.slope(self.mean(predictor)) ** 2
+
         mean, overall = self.mean(self.predictor), self.amounts.mean()
-        slope = self.slope(mean)
-        typical = float(self.variance(overall) / self.slope(overall) ** 2)
-        return self.predictor + (self.amounts - mean) / slope, self.variance(mean) / slope**2, typical
+        typical = variance_at(np.log(overall / (1 - self.saturation * overall)))
+        return self.predictor + (self.amounts - mean) / self.slope(mean), variance_at(self.predictor), float(typical)
 
 
 @dataclass(frozen=True)
-class Tweedie(Family):
+class Amounts(Linked):
     """A log link, and a variance in proportion to a power of the mean: 1 for counts, 2 for a relative error."""
 
-    power: float
+    family: Tweedie
 
     @classmethod
     def of(cls, record: Record, power: float) -> Self:
         amounts = (record.exact - record.zero).clip(0)
         amounts[amounts < record.resolution / 2] = 0
         start = amounts if amounts.all() else _local_mean(amounts)
-        return cls(record.zero, 1.0, amounts, np.log(start), power)
+        return cls(Tweedie(power), record.zero, 1.0, amounts, np.log(start))
 
     @property
     def variant(self) -> Hashable:
-        return self.power
-
-    @property
-    def saturation(self) -> float:
-        return 0
-
-    def mean(self, predictor: np.ndarray) -> np.ndarray:
-        return np.exp(predictor.clip(max=100))
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        return mean**self.power
+        return self.family.power
 
     def dispersions(self, record: Record) -> tuple[float, float]:
         """Zeros would otherwise pass for precision. Counts of the smallest amount are as regular as they may be."""
-        return 0.0 if self.amounts.all() else record.resolution ** (2 - self.power), np.inf
+        return 0.0 if self.amounts.all() else record.resolution ** (2 - self.family.power), np.inf
 
-    def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
-        """Nelder and Pregibon's extended quasi-likelihood. The chance of a zero is spread over the resolution."""
-        y, p = self.amounts, self.power
-        positive = np.where(y > 0, y, 1)
-        half_deviance = y * _integral(mean, positive, -p) - _integral(mean, y, 1 - p)
-        width = np.where(y > 0, np.sqrt(2 * np.pi * dispersion * positive**p), record.resolution)
-        return -half_deviance / dispersion - np.log(width)
+    def log_density(self, predictor: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
+        """The chance of a zero is spread over the resolution."""
+        width = np.where(self.amounts > 0, 1, record.resolution)
+        return self.family.log_density(self.amounts, predictor, dispersion) - np.log(width)
 
 
 @dataclass(frozen=True)
-class Bernoulli(Family):
+class Outcomes(Linked):
     """Two values, and a logit link to the chance of the higher."""
+
+    saturation = 1.0
 
     @classmethod
     def of(cls, record: Record) -> Self:
         amounts = (record.exact > record.exact.min()).astype(float)
-        start = _local_mean(amounts) / _local_mean(1 - amounts)
-        return cls(record.exact.min(), float(np.ptp(record.exact)), amounts, np.log(start))
-
-    @property
-    def saturation(self) -> float:
-        return 1
-
-    def mean(self, predictor: np.ndarray) -> np.ndarray:
-        return np.exp(-np.logaddexp(0, -predictor))
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        return self.slope(mean)
+        odds = _local_mean(amounts) / _local_mean(1 - amounts)
+        return cls(Binomial(1), record.exact.min(), float(np.ptp(record.exact)), amounts, np.log(odds))
 
     def dispersions(self, record: Record) -> tuple[float, float]:
         return 1, 1
 
-    def log_density(self, mean: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
-        return np.log(np.where(self.amounts > 0, mean, 1 - mean))
+    def log_density(self, predictor: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
+        return self.family.log_density(self.amounts, predictor, 1.0) - np.log(self.unit)
 
 
 def following_the_level(branch: Branch) -> Proposals:
@@ -181,18 +161,18 @@ def following_the_level(branch: Branch) -> Proposals:
             yield start
 
 
-def _families_for(trial: Trial) -> list[Family]:
+def _families_for(trial: Trial) -> list[Linked]:
     """Those that the values admit and the residuals suggest."""
     record = trial.record
     if np.isin(record.exact, [record.exact.min(), record.exact.max()]).all():
-        return [Bernoulli.of(record)]
+        return [Outcomes.of(record)]
     least = record.exact.min() - record.zero
     if least < -record.resolution / 2:
         return []
     if least < record.resolution / 2:
-        return [Tweedie.of(record, power) for power in (1, 1.5)]
+        return [Amounts.of(record, power) for power in (1, 1.5)]
     if record.exact.max() - record.zero > MANY_DECADES * least:  # residuals say little where the fit is this uneven
-        return [Tweedie.of(record, power) for power in (1, 2)]
+        return [Amounts.of(record, power) for power in (1, 2)]
     log_mean = np.log((trial.signal - record.zero).clip(least))
     log_mean -= log_mean.mean()
     power = log_mean @ np.log((record.y - trial.signal) ** 2) / (log_mean @ log_mean)
@@ -200,7 +180,7 @@ def _families_for(trial: Trial) -> list[Family]:
     whole_power = float(np.clip(np.round(power), 0, 2))
     noise_grows = whole_power > 0 and min(power, 2) > 2 * error
     season_may_grow = trial.decomposition.all(Season) and np.ptp(log_mean) > GROWTH
-    return [Tweedie.of(record, whole_power)] if noise_grows or season_may_grow else []
+    return [Amounts.of(record, whole_power)] if noise_grows or season_may_grow else []
 
 
 def _local_mean(amounts: np.ndarray) -> np.ndarray:
@@ -208,8 +188,3 @@ def _local_mean(amounts: np.ndarray) -> np.ndarray:
     from scipy.ndimage import uniform_filter1d
 
     return (LOCAL * uniform_filter1d(amounts, LOCAL).clip(0) + amounts.mean()) / (LOCAL + 1)
-
-
-def _integral(low: np.ndarray, high: np.ndarray, power: float) -> np.ndarray:
-    """Of x to this power."""
-    return np.log(high / low) if power == -1 else (high ** (power + 1) - low ** (power + 1)) / (power + 1)

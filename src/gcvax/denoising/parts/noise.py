@@ -11,11 +11,13 @@ from gcvax.denoising.averaging import CLOSE
 from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.filters import Filter
 from gcvax.denoising.parts.lines import Season
+from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.parts.priors import ENTRY_PENALTY, TAIL_DEGREES, log_student
 from gcvax.denoising.parts.profiles import ProfilePrior
 from gcvax.denoising.parts.trend import Trend, at_best_bandwidth, varying
 from gcvax.denoising.record import Record
 from gcvax.denoising.trial import NOISE, Decomposition, Draft, Parameter, Part, Trial, best_of
+from gcvax.families import StudentT
 from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SLOW_AND_LARGE, hinge
 
 SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
@@ -23,6 +25,8 @@ FLOORS = (-14, 6)  # the log odds of the white share: from next to none to nearl
 FIRST_MEMORY = 1.2  # steps, of a start
 FEWEST_MEMORIES = 80  # that a record holds, at no cost
 LEVEL_STIFFNESS, LEVEL_ROOM = 20.0, 80.0  # set on the survey
+DEGREES = (1, 1.5, 2, 3, TAIL_DEGREES)  # of freedom, that heavy tails may have
+NODES = 7  # of Gauss and Hermite's rule
 BUSY = 1 / 25  # degrees of freedom for each sample, from which a trend may be following coloured noise
 
 
@@ -116,12 +120,19 @@ class Level(Part):
 
 @dataclass(frozen=True)
 class Tails(Part):
-    """Student's noise, as normal noise with a weight on each sample. The score is then a variational bound."""
+    """Student's t in the white share of the noise, as normal noise with a weight on each sample."""
 
     weights: np.ndarray
+    df: float = TAIL_DEGREES
+
+    @classmethod
+    def of(cls, errors: np.ndarray) -> Self:
+        """What suits errors of these sizes best, in units of the scale."""
+        df = max(DEGREES, key=lambda df: StudentT(df).log_density(errors, 0.0, 1.0).sum())
+        return cls(np.asarray(StudentT(df).weight(errors, 0.0, 1.0)), df)
 
     def overconfidence(self, trial: Trial) -> float:
-        return 1 + 2 / (TAIL_DEGREES + 1)
+        return 1 + trial.decomposition[Noise].white_share * 2 / (self.df + 1)
 
     def contribute(self, draft: Draft) -> None:
         draft.white_share = draft.white_share / self.weights
@@ -130,14 +141,27 @@ class Tails(Part):
         return -ENTRY_PENALTY
 
     def penalties(self, trial: Trial) -> np.ndarray:
-        half, more = TAIL_DEGREES / 2, (TAIL_DEGREES + 1) / 2
-        constant = math.lgamma(more) - math.lgamma(half) + half * math.log(half) - more * math.log(more) + more
-        return half * (self.weights - np.log(self.weights)) - constant
+        return -self.log_ratios(*self._errors(trial))
+
+    def log_ratios(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Of Student's density to the normal one, averaged over each error's posterior.
+
+        A variational bound would fall far short under correlated noise, which leaves the white errors unknown.
+        """
+        nodes, shares = np.polynomial.hermite_e.hermegauss(NODES)
+        errors = mean + np.sqrt(variance) * nodes[:, None]
+        as_normal = (np.log(self.weights / math.tau) - self.weights * errors**2) / 2
+        logs = StudentT(self.df).log_density(errors, 0.0, 1.0) - as_normal
+        return logs.max(0) + np.log(shares / shares.sum() @ np.exp(logs - logs.max(0)))
 
     def improved(self, trial: Trial) -> Self:
+        mean, variance = self._errors(trial)
+        return self.of(np.sqrt(mean**2 + variance))
+
+    def _errors(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and variance of the white ones, in units of the scale."""
         white, smoothed = trial.draft.white, trial.smoothed
-        expected_square = (white * (smoothed.u**2 / trial.scale - smoothed.D) + 1) / self.weights
-        return replace(self, weights=(TAIL_DEGREES + 1) / (TAIL_DEGREES + expected_square.clip(0)))
+        return smoothed.u * np.sqrt(white / trial.scale / self.weights), (1 - white * smoothed.D).clip(0) / self.weights
 
 
 def is_even(branch: Branch, decomposition: Decomposition) -> bool:
@@ -205,8 +229,13 @@ def whitened(branch: Branch) -> Proposals:
 
 
 def with_heavy_tails(branch: Branch) -> Proposals:
+    """Beside the outliers, and in their place: tails that are heavy enough leave none."""
     best = branch.best
     is_plausible = branch.pilot is None or branch.pilot.get(Tails)
-    is_white_and_normal = not best.decomposition[Noise].poles and best.draft.y is best.record.y
-    if branch.allowed.outliers is not False and is_plausible and is_white_and_normal:
-        yield Climb(best.having(Tails(np.ones(len(best.errors)))))
+    has_no_family = best.draft.y is best.record.y
+    if branch.allowed.outliers is False or not is_plausible or not has_no_family:
+        return
+    yield Climb(best.having(Tails(np.ones(len(best.errors)))))
+    if (outliers := best.decomposition.get(Outliers)) and outliers.rows.size:
+        errors = best.rows.white * best.smoothed.u / np.sqrt(best.scale * best.draft.white)
+        yield Climb(best.having(Tails.of(errors), replace(outliers, variances=np.zeros(len(errors)))))
