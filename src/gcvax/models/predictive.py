@@ -45,7 +45,7 @@ class Predictive(NamedTuple):
 
         is_unknown = self.variance == jnp.inf
         std = root(jnp.where(is_unknown, 0, self.variance))
-        means, variances = jax.vmap(given)(nodes)
+        means, variances = jax.vmap(given)(jnp.asarray(nodes))
         mean = expected(means)
         variance = jnp.where(is_unknown, jnp.inf, expected(variances + (means - mean) ** 2))
         return Moments(mean, variance, ratio(expected(means - mean, weights * nodes), std))
@@ -56,7 +56,7 @@ class Predictive(NamedTuple):
 
 
 def _quantile(one: Predictive, chance: Scalar) -> Scalar:
-    def halved(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    def halved(_: Scalar, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         low, high = ends
         middle = jnp.sinh((jnp.arcsinh(low / unit) + jnp.arcsinh(high / unit)) / 2) * unit
         middle = jnp.where(high - low < abs(middle), (low + high) / 2, middle)

@@ -79,5 +79,5 @@ def _laplace_sums(model: Generalised, y: Array, gamma: Scalar, method: str) -> t
     likelihood = model.likelihood(y.reshape(signal.shape), gamma)
     log_density, deviance = (terms.sum() for terms in likelihood.beyond_the_normal(likelihood.working(signal)))
     log_density = jnp.where(converged.all(), log_density, jnp.nan)
-    found = drivers.sums(*stand_in, gamma, method).by_laplace(log_density, deviance, gamma)
+    found = drivers.sums(stand_in.linear, stand_in.samples, gamma, method).by_laplace(log_density, deviance, gamma)
     return found.worst_if_diverged(), converged

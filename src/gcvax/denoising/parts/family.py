@@ -18,7 +18,7 @@ from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 from gcvax.denoising.record import LOCAL, Record
 from gcvax.denoising.trial import Draft, Part, Trial
-from gcvax.families import Binomial, Family, Tweedie
+from gcvax.families import Binomial, Tweedie
 from gcvax.tuning.descent import LONGEST_STEP
 
 MANY_DECADES = 1000  # the ratio of the largest value to the least, from which a log link is tried unseen
@@ -31,7 +31,7 @@ HIGHEST = 100.0  # of a predictor that is extrapolated, so that powers of its me
 class Linked(Part):
     """The values are `zero + unit * amounts`, and the amounts follow a family whose signal is the predictor."""
 
-    family: Family
+    family: Tweedie | Binomial
     zero: float
     unit: float
     amounts: np.ndarray
