@@ -39,9 +39,11 @@ from gcvax.tuning.bank import Bank
 from gcvax.tuning.best_gamma import best_gamma
 from gcvax.tuning.grid_filters import Choice
 from gcvax.tuning.parameters import Bounded, Positive, Stable
+from gcvax.tuning.recursive import RecursiveTuner
 from gcvax.tuning.result import Tuned
 from gcvax.tuning.sharding import shard
 from gcvax.tuning.tune import tune
+from gcvax.tuning.tuning_filter import Tracked
 
 __version__ = "0.2.0"
 __all__ = [
@@ -66,6 +68,7 @@ __all__ = [
     "OnlineSpline",
     "Positive",
     "Process",
+    "RecursiveTuner",
     "Scores",
     "Smoothed",
     "Spline",
@@ -73,6 +76,7 @@ __all__ = [
     "Stable",
     "State",
     "SteadyState",
+    "Tracked",
     "Tuned",
     "best_gamma",
     "denoise",

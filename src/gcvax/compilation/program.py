@@ -149,11 +149,12 @@ class _Static:
     kind: type  # 1 and 1.0 are equal
 
 
-def _hidden(tree: PyTree) -> PyTree:
+def hidden(tree: PyTree) -> PyTree:
+    """With all that is no array made static, until it is `shown`."""
     return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else _Static(leaf, type(leaf)), tree)
 
 
-def _shown(tree: PyTree) -> PyTree:
+def shown(tree: PyTree) -> PyTree:
     def is_hidden(node: object) -> bool:
         return isinstance(node, _Static)
 
@@ -162,9 +163,9 @@ def _shown(tree: PyTree) -> PyTree:
 
 def filtered(function: Callable, *, plain: bool = False) -> Callable:
     """A `Program` of one form for which, as in `eqx.filter_jit`, all that is no array is static."""
-    compiled = Program(wraps(function)(lambda *arguments: _hidden(function(*_shown(arguments)))))
+    compiled = Program(wraps(function)(lambda *arguments: hidden(function(*shown(arguments)))))
     run = compiled.plain if plain else compiled
-    return wraps(function)(lambda *arguments: _shown(run(*_hidden(arguments))))
+    return wraps(function)(lambda *arguments: shown(run(*hidden(arguments))))
 
 
 @jax.jit

@@ -107,7 +107,7 @@ class _Graph:
         for entry in filter(readers.__contains__, self.entries.values()):
             value = entry.compute(*map(values.get, entry.operands)) if entry.compute else entry.constant
             work = {entry}.union(*(unstored[operand] for operand in entry.operands)) if entry.operands else set()
-            if readers[entry] > 1 and len(work) > WORTH_STORING and jnp.issubdtype(value.dtype, jnp.floating):
+            if readers[entry] > 1 and len(work) > WORTH_STORING and not jnp.issubdtype(value.dtype, jnp.integer):
                 value, work = stored(value), set()
             values[entry], unstored[entry] = value, work
         return [join([values[entry] for entry in result.flat], result.shape) for result in results]

@@ -70,6 +70,8 @@ def stored(value: Array) -> Array:
 
     The barrier hides the divisor until the fusions are made, and then LLVM drops the division.
     """
+    if value.dtype == bool:
+        return stored(value.astype(jnp.float32)) != 0
     one = jnp.ones_like(value)
     # A divisor that `vmap` left as a scalar would be turned into a product.
     value, one = lax.optimization_barrier((value, lax.select(value == value, one, one)))

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
@@ -13,15 +12,13 @@ from jaxtyping import ArrayLike, PyTree
 from gcvax.compilation.snapshot import Snapshot
 from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
-from gcvax.filters.arguments import checked_samples
 from gcvax.filters.recursion.forms import FORMS
 from gcvax.filters.recursion.scores import Scores
-from gcvax.models.generalised import require_possible
-from gcvax.numerics.checks import checked_choice, is_concrete, require, warn_caller
-from gcvax.numerics.precision import cast, common_dtype
+from gcvax.numerics.checks import checked_choice, is_concrete
 from gcvax.numerics.settings import own_settings, pure
 from gcvax.numerics.trees import replaced, take
 from gcvax.tuning import noise_scale, sharding
+from gcvax.tuning.arrivals import Arrivals, checked_share
 from gcvax.tuning.criteria import CRITERIA
 from gcvax.tuning.grid import Grid, built
 from gcvax.tuning.grid_filters import Choice, GridFilters
@@ -73,16 +70,15 @@ class Bank(eqx.Module):
         inputs: PyTree = None,
         mesh: Mesh | None = None,
     ) -> None:
-        require((forgetting > 0) & (forgetting <= 1), f"forgetting must be in (0, 1], but is {forgetting}.")
+        share = checked_share(forgetting)
         forgets = not is_concrete(forgetting) or forgetting < 1
         checked_choice("method", method, ("auto", *FORMS) if forgets or inputs is not None else methods.METHODS)
         checked_choice("criterion", criterion, CRITERIA)
         mesh = None if mesh is None else sharding.automatic(mesh)
-        share = 1 - forgetting if forgets else None
         points = Grid.of(grid)
         if inputs is not None:  # build is then compiled into every update
             build = Snapshot.of(build, take(points.points(), 0), jax.tree.map(jnp.asarray, inputs))
-        self._filters = GridFilters.start(build, points, criterion, share, method, inputs, mesh)
+        self._filters = GridFilters.start(build, points, criterion, share if forgets else None, method, inputs, mesh)
         if self._filters.noise_log_det is not None:
             _doubt_a_choice_of_noise(build, points, inputs)
         if self._filters.plan.has_family and criterion == "gcv":
@@ -97,25 +93,13 @@ class Bank(eqx.Module):
     @pure
     def update(self, y: ArrayLike, inputs: PyTree = None) -> tuple["Bank", Choice]:
         """Take in one sample: a number, or `(p,)`."""
-        y, outputs = cast(y, self._dtype_for(y)), self._filters.plan.outputs
-        if y.size != outputs or y.ndim > 1:
-            raise ValueError(f"A sample has {outputs} values, but y has shape {y.shape}. For many, call run.")
-        self._check(checked_samples(y[None], outputs, y.dtype), inputs)
-        if self._filters.plan.has_family:
-            require_possible(self._filters.next_family(1, take(jax.tree.map(jnp.asarray, inputs), None)), y[None])
-        filters, choice = self._filters.update(y, inputs)
+        filters, choice = self._filters.update(self._arrivals().one(y, inputs), inputs)
         return replaced(self, _filters=filters), choice
 
     @pure
     def run(self, y: ArrayLike, inputs: PyTree = None) -> tuple["Bank", Choice]:
         """Take in a chunk of samples, `(T,)` or `(T, p)`. Each leaf of `inputs` has T rows."""
-        y = checked_samples(y, self._filters.plan.outputs, self._dtype_for(y))
-        self._check(y, inputs)
-        inputs = jax.tree.map(jnp.asarray, inputs)
-        require(all(x.shape[:1] == y.shape[:1] for x in jax.tree.leaves(inputs)), f"inputs must have {len(y)} rows.")
-        if self._filters.plan.has_family:
-            require_possible(self._filters.next_family(len(y), inputs), y)
-        filters, choice = self._filters.run((y.reshape(len(y), -1), inputs))
+        filters, choice = self._filters.run(self._arrivals().chunk(y, inputs))
         return replaced(self, _filters=filters), choice
 
     def __repr__(self) -> str:
@@ -123,19 +107,11 @@ class Bank(eqx.Module):
         axes = ", ".join(f"{name}: {size}" for name, size in zip(grid.names, grid.shape, strict=True))
         return f"Bank({axes}; criterion={plan.criterion!r}, method={plan.method!r})"
 
-    def _dtype_for(self, y: ArrayLike) -> np.dtype:
-        """The state's dtype, which cannot follow that of later samples."""
-        held = self._filters.state.sums.ssr
-        if common_dtype(held, y) != held.dtype:
-            warn_caller("This bank is float32, and cuts y to that. Build it on a float64 grid.")
-        return held.dtype
-
-    def _check(self, y: Array, inputs: PyTree) -> None:
-        plan, position = self._filters.plan, self._filters.position
-        if (inputs is None) != (plan.build is None):
-            raise ValueError("Pass inputs with every sample if the bank was built with inputs, and never otherwise.")
-        if plan.length is not None and is_concrete(position) and (end := int(position) + len(y)) > plan.length:
-            raise ValueError(f"The model has {plan.length} rows, and none for sample {end}. For a stream, use inputs.")
+    def _arrivals(self) -> Arrivals:
+        filters, plan = self._filters, self._filters.plan
+        family_for = filters.next_family if plan.has_family else None
+        like, has_inputs = filters.state.sums.ssr, plan.build is not None
+        return Arrivals("bank", plan.outputs, like, has_inputs, plan.length, filters.position, family_for)
 
 
 def _doubt_a_choice_of_noise(build: Callable, grid: Grid, inputs: PyTree) -> None:

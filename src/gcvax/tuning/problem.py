@@ -1,6 +1,7 @@
 """What `tune` minimises: a criterion of the scores that the user's model has on one series or on many."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, PyTree
 
+from gcvax.compilation.program import filtered
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.approximated import AnyModel, linear_part
@@ -21,7 +23,7 @@ from gcvax.numerics.trees import replaced
 from gcvax.smoothers import scores
 from gcvax.tuning import noise_scale
 from gcvax.tuning.criteria import OwnCriterion, is_relative, with_gcv_floored
-from gcvax.tuning.grid import built
+from gcvax.tuning.grid import built, dependence
 from gcvax.tuning.parameters import Positive
 from gcvax.tuning.space import Space
 
@@ -106,3 +108,15 @@ class Problem(NamedTuple):
         pull, steps = jax.linear_transpose(relative_change, start), min(200, 3 * len(start))
         direction, _ = cg(lambda x: pull(relative_change(x))[0], pull(wanted)[0], tol=1e-6, maxiter=steps)
         return lax.stop_gradient((direction, abs(relative_change(direction) - wanted).max()))
+
+
+@partial(filtered, plain=True)
+def reaches_noise(build: Callable, space: Space) -> bool:
+    """Whether R depends on the parameters."""
+    return dependence(lambda point: built(build, space.at(point), zero=True)[0].noise_cov, space.start())
+
+
+@partial(filtered, plain=True)
+def reaches_family(build: Callable, space: Space) -> bool:
+    """Whether a family's deviance does."""
+    return noise_scale.reaches_deviance(lambda point: built(build, space.at(point), zero=True), space.start())

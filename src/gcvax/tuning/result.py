@@ -18,6 +18,12 @@ STATUSES = ("max_steps", "converged", "stalled", "non_finite", "at_bound")
 MAX_STEPS, CONVERGED, STALLED, NON_FINITE, AT_BOUND = range(5)
 MOST_LISTED = 40  # parameters in a summary
 NEARLY_ALL = 0.95  # of the degrees of freedom, from which GCV rests on a twentieth of the samples
+SCALE_IS_FREE = Doubt.of(
+    "scale_is_free",
+    "The parameters can scale gamma, process_cov and initial_cov together, which the criterion cannot see, "
+    "so only their ratios are determined.",
+    [Remedy("hold one of them fixed"), Remedy("use {}", Argument("criterion", "log_likelihood"))],
+)
 
 
 class Tuned(Tabular, eqx.Module):
@@ -92,11 +98,7 @@ class Tuned(Tabular, eqx.Module):
             )
             doubts.append(Doubt.of("non_finite", finding, remedies))
         if self.scale_is_free:
-            finding = (
-                "The parameters can scale gamma, process_cov and initial_cov together, which the criterion cannot see, "
-            )
-            remedies = Remedy("hold one of them fixed"), Remedy("use {}", Argument("criterion", "log_likelihood"))
-            doubts.append(Doubt.of("scale_is_free", finding + "so only their ratios are determined.", remedies))
+            doubts.append(SCALE_IS_FREE)
         if float(self._smoothed_share) > NEARLY_ALL:
             finding = (
                 "GCV says little with next to no measurement noise: the fit has {share:.0%} of the degrees of freedom."

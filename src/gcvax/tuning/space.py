@@ -82,7 +82,12 @@ class Space(eqx.Module):
 
     def flags(self, kind: type | tuple[type, ...] = DECLARED) -> np.ndarray:
         """Which entries of the vector are declared so."""
-        return self._flags(kind)[self._order()]
+        return self.flags_by_leaf(kind)[self._order()]
+
+    def flags_by_leaf(self, kind: type | tuple[type, ...] = DECLARED) -> np.ndarray:
+        """`flags` in the order of `ravel_pytree`."""
+        nodes = self._nodes()
+        return np.repeat([isinstance(node, kind) for node in nodes], [_size(node) for node in nodes])
 
     def undeclared_groups(self, most: int) -> np.ndarray:
         """Rows that flag each entry that is not declared, or if those are over `most`, each such array."""
@@ -121,12 +126,8 @@ class Space(eqx.Module):
     def _nodes(self) -> list[PyTree]:
         return jax.tree.leaves(self.params, is_leaf=_is_declared)
 
-    def _flags(self, kind: type | tuple[type, ...]) -> np.ndarray:
-        nodes = self._nodes()
-        return np.repeat([isinstance(node, kind) for node in nodes], [_size(node) for node in nodes])
-
     def _order(self) -> np.ndarray:
-        return np.argsort(~self._flags(DECLARED), kind="stable")
+        return np.argsort(~self.flags_by_leaf(DECLARED), kind="stable")
 
     def _map(self, function: Callable, *points: PyTree) -> PyTree:
         return jax.tree.map(function, self.params, *points, is_leaf=_is_declared)

@@ -66,6 +66,12 @@ def first_point(space: Space) -> Vector:
     return space.ravel(space.start())
 
 
+@partial(filtered, plain=True)
+def first_params(space: Space) -> PyTree:
+    """As `build` is given them during a search."""
+    return space.at(space.unravel(space.ravel(space.start())))
+
+
 @filtered
 def built_at(build: Callable, space: Space, x: Vector) -> tuple[Built, Callable]:
     """With the pullback of the part that is varied."""

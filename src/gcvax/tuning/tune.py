@@ -33,20 +33,19 @@ from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast
 from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import assembled
-from gcvax.tuning import noise_scale
 from gcvax.tuning.centre import in_the_units_of_the_samples
 from gcvax.tuning.conclusion import Ending, concluded
 from gcvax.tuning.criteria import SEARCHED, OwnCriterion, any_objective, is_relative, own_unit
 from gcvax.tuning.curvature import as_minimum
 from gcvax.tuning.descent import Descent, Point, by_bfgs, by_optax
 from gcvax.tuning.fading import Fading, followed
-from gcvax.tuning.grid import MOST_POINTS, built, dependence
+from gcvax.tuning.grid import MOST_POINTS, built
 from gcvax.tuning.parameters import Positive
-from gcvax.tuning.problem import Pooling, Problem
+from gcvax.tuning.problem import Pooling, Problem, reaches_family, reaches_noise
 from gcvax.tuning.result import Tuned
 from gcvax.tuning.search import Objective, Plan, search
 from gcvax.tuning.space import Space
-from gcvax.tuning.stages import Stages, built_at, first_point, is_valid, reads_gcv
+from gcvax.tuning.stages import Stages, built_at, first_params, first_point, is_valid, reads_gcv
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -111,7 +110,7 @@ def tune(
     grid, starts = checked_count("grid", grid, 0, MOST_POINTS), checked_count("starts", starts)
     by_own_bfgs = optimizer is None and len(space.flags()) <= MOST_DENSE
     runs_now = by_own_bfgs and runs_on_a_cpu_now((params, y, build, criterion))
-    example = eqx.filter_eval_shape(_first_params, space)
+    example = eqx.filter_eval_shape(first_params, space)
     build = Snapshot.of(build, example)
     model, gamma = _first_model(build, space, runs_now)
     if criterion == "gcv" and is_zero(gamma):
@@ -144,12 +143,6 @@ def tune(
     return result
 
 
-@filtered
-def _first_params(space: Space) -> PyTree:
-    """As `build` is given them during the search."""
-    return space.at(space.unravel(space.ravel(space.start())))
-
-
 def _problem(
     build: Callable,
     space: Space,
@@ -163,22 +156,11 @@ def _problem(
     has_family, is_own = isinstance(model, Generalised), callable(criterion)
     if has_family and not is_own and criterion == "likelihood":  # a family leaves no scale to profile out
         criterion = "log_likelihood"
-    judges_noise = bool(model.noise_cov is not None and reads_gcv(criterion, space) and _reaches_noise(build, space))
-    judges_family = bool(has_family and reads_gcv(criterion, space) and _reaches_deviance(build, space))
+    judges_noise = bool(model.noise_cov is not None and reads_gcv(criterion, space) and reaches_noise(build, space))
+    judges_family = bool(has_family and reads_gcv(criterion, space) and reaches_family(build, space))
     floors_gcv = isinstance(model, Nonlinear) and not is_own and criterion == "gcv"
     pooling = Pooling(has_series, evens_noise=judges_noise and not is_own, floors_gcv=floors_gcv)
     return Problem(build, y, criterion, method, has_family, pooling, judges_noise, judges_family)
-
-
-@partial(filtered, plain=True)
-def _reaches_deviance(build: Callable, space: Space) -> bool:
-    return noise_scale.reaches_deviance(lambda point: built(build, space.at(point), zero=True), space.start())
-
-
-@partial(filtered, plain=True)
-def _reaches_noise(build: Callable, space: Space) -> bool:
-    """Whether R depends on the parameters."""
-    return dependence(lambda point: built(build, space.at(point), zero=True)[0].noise_cov, space.start())
 
 
 def _checked_series(model: AnyModel, y: ArrayLike, axis: int | None) -> Array:

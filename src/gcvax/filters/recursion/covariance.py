@@ -61,6 +61,10 @@ class Covariance(NamedTuple):
     def with_columns(self, columns: Float[Array, "n d+1"]) -> "Covariance":
         return self._replace(mean=columns)
 
+    def widened(self, factor: Scalar) -> "Covariance":
+        """As if γ, Q and P0 had all been so many times as large."""
+        return self._replace(mean_sensitivity=self.mean_sensitivity / factor, cov=factor * self.cov)
+
     def gain(self, row: Vector, variance: Scalar) -> Vector:
         return row @ self.moments().cov * (1 / variance)
 

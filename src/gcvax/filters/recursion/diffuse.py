@@ -58,6 +58,11 @@ class Start(NamedTuple):
     def unknown(cls, size: int, dtype: np.dtype) -> "Start":
         return cls(LeastSquares.empty(size, dtype), LeastSquares.empty(size, dtype))
 
+    def widened(self, factor: Float[Array, ""]) -> "Start":
+        """As if γ, Q and P0 had all been so many times as large."""
+        (pivots, rows), (of_pivots, of_rows) = self
+        return Start(LeastSquares(pivots / factor, rows), LeastSquares(of_pivots / factor**2, of_rows / factor))
+
     def resolve(self, innovation: Innovation) -> tuple["Start", Innovation]:
         """Take in an innovation with its columns, and return the scalar one that is left."""
         if not len(self.problem.pivots):

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from gcvax.models.approximated import linear_part
-from gcvax.models.model import Model
+from gcvax.models.model import Model, spelled_out
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Matrix, Scalar, orthogonalise, solve
 from gcvax.numerics.loop import anywhere, plain_scan
@@ -34,7 +34,7 @@ def waiting(model: Any, y: Float[Array, "T p"]) -> Any:
         return model
     if not isinstance(model, Model):
         return replaced(model, linear=waiting(model.linear, y))
-    A, diffuse = model.transition, np.array(model.diffuse)
+    A, diffuse = spelled_out(model).transition, np.array(model.diffuse)
 
     def log_det(A: Matrix) -> Scalar:
         own = A[diffuse][:, diffuse]

@@ -99,6 +99,11 @@ class SquareRoot(NamedTuple):
     def with_columns(self, columns: Columns) -> "SquareRoot":
         return self._replace(value=self.value._replace(mean=columns))
 
+    def widened(self, factor: Scalar) -> "SquareRoot":
+        mean, lower, variances = self.sensitivity
+        value = self.value._replace(variances=factor * self.value.variances)
+        return SquareRoot(value, Factored(mean / factor, lower / factor, variances))
+
     def gain(self, row: Vector, variance: Scalar) -> Vector:
         lower = unit_lower(self.value.lower)
         return lower @ (self.value.variances * (row @ lower)) * (1 / variance)
