@@ -27,7 +27,7 @@ MGCV = {
 }
 R_PROGRAM = """
 suppressMessages(library(mgcv)); file <- commandArgs(TRUE)[1]; data <- read.csv(file); t <- data$t; y <- data$y
-seconds <- system.time(fit <- {model})[["elapsed"]]
+for (round in 1:{rounds}) seconds <- system.time(fit <- {model})[["elapsed"]]
 at <- function(t) as.matrix(predict(fit, data.frame(t = t)))[, 1]
 write(c(seconds, at(t), (at(t + 1e-6) - at(t - 1e-6)) / 2e-6), file, 1)
 """
@@ -106,12 +106,12 @@ def has_mgcv() -> bool:
     return bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
 
 
-def by_mgcv(model: str, t: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
-    """The seconds that this R expression took, and the value and slope of its fit."""
+def by_mgcv(model: str, t: np.ndarray, y: np.ndarray, rounds: int = 1) -> tuple[float, np.ndarray]:
+    """The seconds that this R expression took in the last round, and the value and slope of its fit."""
     with TemporaryDirectory() as folder:
         data, program = Path(folder, "data.csv"), Path(folder, "fit.R")
         np.savetxt(data, np.column_stack([t, y]), delimiter=",", header="t,y", comments="")
-        program.write_text(R_PROGRAM.format(model=model))
+        program.write_text(R_PROGRAM.format(model=model, rounds=rounds))
         subprocess.run(["Rscript", program, data], capture_output=True, check=True)
         numbers = np.loadtxt(data)
     return numbers[0], numbers[1:].reshape(2, -1)

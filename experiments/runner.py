@@ -26,7 +26,7 @@ from gcvax.numerics.settings import enable_x64
 ROOT = Path(__file__).parents[1]
 NAMES = (
     "spline", "model_mismatch", "system_identification", "steady_state", "autodiff", "gradient_tuning", "online_cost",
-    "drifting_arx", "conditioning", "denoising", "survey", "learned_noise", "nonlinear", "coverage",
+    "drifting_arx", "conditioning", "denoising", "survey", "learned_noise", "nonlinear", "coverage", "recursive_tuning",
 )  # fmt: skip
 
 

@@ -14,7 +14,7 @@ import typer
 from matplotlib.figure import Figure
 
 import gcvax
-from experiments.benchmark import cases, counts, earlier, first, likelihoods, nonlinear, structural
+from experiments.benchmark import cases, counts, earlier, first, likelihoods, nonlinear, recursive, structural
 from experiments.benchmark.cases import general, wave
 from experiments.benchmark.timing import Row, race
 from experiments.common import STYLE
@@ -28,14 +28,14 @@ GROUPS = {
         *(cases.splines, cases.many, cases.denoising, cases.shapes, cases.online, cases.command),
         *(earlier.streams, earlier.records),
         *(structural.seasons, structural.tuning, structural.diffuse, cases.scores, cases.filters),
-        *(likelihoods.outputs, likelihoods.matern, nonlinear.nonlinear, counts.counts),
+        *(likelihoods.outputs, likelihoods.matern, nonlinear.nonlinear, counts.counts, recursive.recursive),
         *(cases.identification, cases.memory),
     )
 }
 
 
 # The others time an estimator or a whole process, and run on the CPU whatever the device.
-ON_THE_DEVICE = ("seasons", "tuning", "diffuse", "scores", "filters", "outputs", "matern", "nonlinear")
+ON_THE_DEVICE = ("seasons", "tuning", "diffuse", "scores", "filters", "outputs", "matern", "nonlinear", "recursive")
 
 
 def scaling() -> Figure:

@@ -40,7 +40,7 @@ def mode(y: Array) -> Array:
 def counts() -> Iterator[Row]:
     t, truth, y = counted(SAMPLES)
     if has_mgcv():
-        seconds, (theirs, _) = min((by_mgcv(BAM, t, y) for _ in range(3)), key=lambda run: run[0])
+        seconds, (theirs, _) = min((by_mgcv(BAM, t, y, rounds=3) for _ in range(3)), key=lambda run: run[0])
         yield figure("RMS error of bam's log mean", np.sqrt(np.mean((theirs - truth) ** 2)))
         for bins in (SAMPLES, BINS):
             cold, (ours,) = race(partial(tuned, y, bins), rounds=4)

@@ -40,6 +40,10 @@ def stream(
     correlation: Annotated[
         bool | None, Option(help="Whether the noise is correlated. By default the data decide.", show_default=False)
     ] = None,
+    period: Annotated[
+        str | None, Option(metavar="SPAN", help="Split off a season of this period, such as 12, 24h or 1year.")
+    ] = None,
+    harmonics: Annotated[int | None, Option(help="How many that season has. By default 6.")] = None,
     time_unit: TimeUnit = "s",
     form: Annotated[Literal["csv", "jsonl"], Option("--format", help="The form of the result rows.")] = "csv",
     checkpoint: Annotated[Path | None, Option(help="Save the state here, and resume from it.")] = None,
@@ -58,7 +62,9 @@ def stream(
             live = resumed(checkpoint, settings)
         else:
             options: dict = {"criterion": criterion, "forgetting": forgetting, "lag": lag, "time_unit": time_unit}
-            live = OnlineSpline(order, robust=robust, correlation=correlation, **options)
+            live = OnlineSpline(
+                order, robust=robust, correlation=correlation, period=period, harmonics=harmonics, **options
+            )
         settings.save()
         run = Run(feed, Intake(live), Saver(checkpoint, checkpoint_every), form)
         try:

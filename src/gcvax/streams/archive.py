@@ -13,7 +13,7 @@ import numpy as np
 
 from gcvax.files import atomically, remove_drafts
 
-FORMAT, VERSION = "gcvax checkpoint", 4
+FORMAT, VERSION = "gcvax checkpoint", 5
 HEADER = "header.json"
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ class Estimate(Tabular):
     Attributes:
         ready: Whether there is a score yet. Until then `gcv` is `inf`, and the numbers below it NaN.
         at_edge: Whether the best point is on the edge of the grid.
-        gcv: Its GCV score, discounted if the stream forgets.
+        gcv: Its GCV score, discounted if the stream forgets. A spline with a period keeps none, and gives NaN.
         dof: Its degrees of freedom, likewise.
         noise_std: The estimated noise.
         params: Its parameters.
@@ -34,6 +34,9 @@ class Estimate(Tabular):
             but the paper's filter does with a code such as −9999.
         correlation: That of a spline's noise from one sample to the next. It is 0 while the noise seems white.
         stuck: Whether a spline's value has stayed the same for far longer than it ever did.
+        trend: Of a spline with a period, the `mean` and `std` of its trend and that trend's derivatives. They are NaN
+            during the first period. Other streams have None.
+        season: Likewise. The two add up to `mean`.
 
     Examples:
         >>> t = np.linspace(0, 6, 200)
@@ -54,6 +57,11 @@ class Estimate(Tabular):
     wild: np.ndarray
     correlation: np.ndarray | float = 0.0
     stuck: np.ndarray | bool = False
+    trend: Moments | None = None
+    season: Moments | None = None
+
+    def _public(self) -> list[tuple[str, Any]]:
+        return [(name, value) for name, value in super()._public() if value is not None]
 
 
 def part_of(estimate: Estimate, samples: int | slice) -> Estimate:

@@ -22,6 +22,7 @@ from gcvax.tuning.criteria import CRITERIA
 from gcvax.tuning.grid import Grid
 from gcvax.tuning.grid_filters import GridFilters
 
+KINDS = ("OnlineSpline", "OnlineFIR", "OnlineARX")  # as a checkpoint names them
 MOST_LAG, LARGEST_VALUE = 100_000, 1e120
 
 _started = program.filtered(GridFilters.start, plain=True)
@@ -65,9 +66,10 @@ class Online(ABC):
     @on_host
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._progress = schema.restored(
-            self._fresh(state["_progress"]["memory"]), state["_progress"], self._filters_on
-        )
+        self._progress = self._restored(self._fresh(state["_progress"]["memory"]), state["_progress"])
+
+    def _restored(self, fresh: StreamState, arrays: schema.Arrays) -> StreamState:
+        return schema.restored(fresh, arrays, self._filters_on)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -77,7 +79,7 @@ class Online(ABC):
     @on_host
     def restore(self, notes: dict[str, Any], arrays: schema.Arrays) -> None:
         """Take over what a checkpoint holds. Users call `gcvax.load`."""
-        self.notes, self._progress = notes, schema.restored(self._progress, arrays, self._filters_on)
+        self.notes, self._progress = notes, self._restored(self._progress, arrays)
 
     def copy(self) -> Self:
         """A stream in the same state, which goes on by itself."""
@@ -160,8 +162,7 @@ class Online(ABC):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one file, atomically. `gcvax.load` resumes from it."""
-        kind = next(base.__name__ for base in type(self).__mro__ if base.__module__.startswith("gcvax."))
-        header, arrays = {"kind": kind, "settings": self._settings, "notes": self.notes}, self.arrays()
+        header, arrays = {"kind": self._kind, "settings": self._settings, "notes": self.notes}, self.arrays()
         before, depth = self.before, 1
         while before is not None:
             header[schema.notes_before(depth)] = before.notes
@@ -175,8 +176,12 @@ class Online(ABC):
 
     def __repr__(self) -> str:
         figures = {**self.params, "dof": self.dof, "gcv": self.gcv} if self.ready else {}
-        shown = "".join(f", {name}={value:.4g}" for name, value in figures.items())
-        return f"{type(self).__name__}(count={self.count}{shown}, status={self.status!r})"
+        shown = "".join(f", {name}={value:.4g}" for name, value in figures.items() if not np.isnan(value))
+        return f"{self._kind}(count={self.count}{shown}, status={self.status!r})"
+
+    @property
+    def _kind(self) -> str:
+        return next(base.__name__ for base in type(self).__mro__ if base.__name__ in KINDS)
 
     def _filters_on(self, axes: dict[str, np.ndarray]) -> Banks:
         criterion, forgetting = self._settings["criterion"], self._settings["forgetting"]

@@ -1,6 +1,7 @@
 """The smoothing spline of a live stream."""
 
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gcvax.inputs.arrays import is_pandas, numbers
-from gcvax.inputs.clock import Clock, Times, checked_unit
+from gcvax.inputs.clock import Clock, Span, Times, checked_unit
 from gcvax.models.discretisation import integrator
 from gcvax.models.process import HIGHEST_ORDER
 from gcvax.numerics.checks import checked_count, require
@@ -21,6 +22,7 @@ from gcvax.streams.noise_kinds import kinds
 from gcvax.streams.online import LARGEST_VALUE
 from gcvax.streams.robust import GatedRun
 from gcvax.streams.schema import Arrays
+from gcvax.streams.seasonal_filter import SeasonalFilter
 from gcvax.streams.spline_filters import BLANK, LONG_GAP, SplineFilters
 from gcvax.streams.spline_rows import Memory, Samples, checked_samples
 from gcvax.streams.stream_state import StreamState
@@ -28,6 +30,7 @@ from gcvax.streams.stuck_sensor import Repeats
 from gcvax.streams.validation_gate import Gate
 
 MOST_POINTS = 10_000
+HARMONICS, MOST_HARMONICS = 6, 50
 
 
 class OnlineSpline(SplineFilters):
@@ -44,6 +47,10 @@ class OnlineSpline(SplineFilters):
         robust: Set aside a sample that lies far from its prediction. Eight in a row are followed as a real change.
         correlation: Whether the noise is correlated. By default that is found as the stream runs, unless `gammas` are
             given. False is the paper's filter, with its own error bands, and takes a code such as −9999 for a value.
+        period: Split off a season of this length, which may change slowly. For dates it may be a duration, or text
+            such as "24h". The stream then tunes itself by gradient, by default on the likelihood. It takes its noise
+            for white, sets a single wild sample aside by itself, and takes neither `gammas` nor `lag`.
+        harmonics: How many that season has, as far as the steps resolve them. By default 6.
 
     Warns:
         DoubtfulFitWarning: At the first such code, and the first sample that spoils the estimate, unless `robust`.
@@ -61,6 +68,9 @@ class OnlineSpline(SplineFilters):
         Bottegal and Pillonetto (2018), section 4.1.
     """
 
+    def __new__(cls, *_: Any, period: Span | None = None, **__: Any) -> "OnlineSpline":
+        return super().__new__(_WithSeason if cls is OnlineSpline and period is not None else cls)
+
     def __init__(
         self,
         order: int = 2,
@@ -72,6 +82,8 @@ class OnlineSpline(SplineFilters):
         time_unit: str = "s",
         robust: bool = False,
         correlation: bool | None = None,
+        period: Span | None = None,
+        harmonics: int | None = None,
     ) -> None:
         order = checked_count("order", order, 1, HIGHEST_ORDER)
         if gammas is not None:
@@ -88,6 +100,10 @@ class OnlineSpline(SplineFilters):
             "robust": bool(robust),
             "correlation": _checked_correlation(correlation, has_gammas=gammas is not None),
         }
+        if period is not None:
+            require(isinstance(self, _WithSeason), "A subclass of OnlineSpline cannot take a period. Wrap one instead.")
+            settings = _with_a_season(settings, period, harmonics)
+        require(harmonics is None or period is not None, "harmonics belong to a season. Give its period too.")
         self._warned_of: tuple[str, ...] = ()
         super().__init__(settings)
 
@@ -103,8 +119,7 @@ class OnlineSpline(SplineFilters):
             return self._no_estimates()
         is_code, readings = self._codes_among(given.y)
         samples = given._replace(y=np.where(is_code, np.nan, given.y))
-        take = self._take_robustly if self._settings["robust"] else self._take_and_watch
-        estimate, is_wild = take(samples, single=not shape)
+        estimate, is_wild = self._take_and_judge(samples, clock, single=not shape)
         repeats, is_stuck = self._repeats().after(np.where(is_wild, np.nan, samples.y))
         self.notes |= {"clock": vars(clock), "readings": readings, "repeats": repeats._asdict()}
         is_flagged = is_wild | is_code
@@ -180,21 +195,29 @@ class OnlineSpline(SplineFilters):
     @property
     def lagged(self) -> Moments:
         """The smoothed state `lag` samples before the last; NaN until there is one."""
-        if self._best().is_coloured and 0 < self._lag < self.count:
+        if 0 < self._lag < self.count and self._best().is_coloured:
             return Moments(*self._lagged_for(self._progress.best[None])[:, 0])
         mean, std = super().lagged
         return Moments(mean - self._steps_since(np.array([self.count]))[0], std)
 
     @on_host
-    def forecast(self, t: Times, nu: int = 0) -> Moments:
-        """The curve, or a derivative, at the newest time or later. Its `std` leaves the noise out."""
-        (mean, cov), nu = self._state(), checked_count("nu", nu, 0, self._order - 1)
+    def forecast(self, t: Times, nu: int = 0, *, term: int | None = None) -> Moments:
+        """The curve, or a derivative, at the newest time or later. Its `std` leaves the noise out.
+
+        With a period, `term=0` gives the trend alone, and `term=1` the season.
+        """
+        require(self.ready, f"There is no score yet after {self.count} samples, so no forecast. Wait until .ready.")
+        nu, ahead = checked_count("nu", nu, 0, self._order - 1), self.clock_for(t)(t) - self.time
+        term = None if term is None else checked_count("term", term, 0, int("period" in self._settings))
+        require(ahead >= 0, "A forecast cannot go back before the newest sample. See lag, or smoothing_spline.")
+        return self._forecast(ahead, nu, term)
+
+    def _forecast(self, ahead: np.ndarray, nu: int, term: int | None) -> Moments:
+        mean, cov = self._state()
         if self._progress.filters.noise:  # the GCV filter says only how the errors correlate
             estimate, std = self.estimate, np.sqrt(np.diag(cov))
             widening = np.divide(estimate.std, std, out=np.ones(len(std)), where=std > 0)
             mean, cov = estimate.mean, cov * np.outer(widening, widening)
-        ahead = self.clock_for(t)(t) - self.time
-        require(ahead >= 0, "A forecast cannot go back before the newest sample. See lag, or smoothing_spline.")
         A, Q = map(np.asarray, integrator(self._order, ahead))
         row, roughness = A[..., nu, :], kinds().density[self._best().kind] * self.noise_std**2 / self.gamma
         return Moments(row @ mean, np.sqrt((row @ cov * row).sum(-1) + Q[..., nu, nu] * roughness))
@@ -214,6 +237,10 @@ class OnlineSpline(SplineFilters):
 
     def _steps_since(self, counts: np.ndarray) -> np.ndarray:
         return np.outer(self._gate().steps_since(counts, self._lag), np.arange(self._order) == 0)
+
+    def _take_and_judge(self, samples: Samples, clock: Clock, *, single: bool) -> tuple[Estimate, np.ndarray]:
+        """With whether each sample is wild."""
+        return (self._take_robustly if self._settings["robust"] else self._take_and_watch)(samples, single=single)
 
     def _take_and_watch(self, samples: Samples, *, single: bool) -> tuple[Estimate, np.ndarray]:
         """With whether each sample is wild."""
@@ -253,6 +280,32 @@ class OnlineSpline(SplineFilters):
 
     def _repeats(self) -> Repeats:
         return Repeats(**self.notes.get("repeats", {}))
+
+
+class _WithSeason(OnlineSpline, SeasonalFilter):
+    """What `OnlineSpline` makes when it is given a period."""
+
+    def _take_and_judge(self, samples: Samples, clock: Clock, *, single: bool) -> tuple[Estimate, np.ndarray]:
+        estimate = self._take_seasonal(samples, clock.span("period", self._settings["period"]), single=single)
+        return estimate, np.ravel(estimate.wild)
+
+    def _forecast(self, ahead: np.ndarray, nu: int, term: int | None) -> Moments:
+        return self._seasonal_forecast(ahead, nu, term)
+
+
+def _with_a_season(settings: dict[str, Any], period: Span, harmonics: int | None) -> dict[str, Any]:
+    for name in ("gammas", "lag", "correlation"):
+        require(not settings[name], f"A stream with a period cannot take {name}. Leave that out, or use denoise.")
+    require(np.ndim(period) == 0, "A stream takes one period. For several, use denoise or RecursiveTuner.")
+    seconds = Clock("durations", 0, "s").span("period", period)
+    is_a_duration = isinstance(period, timedelta | np.timedelta64)
+    return settings | {
+        "period": f"{seconds:f}s" if is_a_duration else period if isinstance(period, str) else seconds,
+        "harmonics": HARMONICS if harmonics is None else checked_count("harmonics", harmonics, 1, MOST_HARMONICS),
+        "criterion": settings["criterion"] or "likelihood",
+        "robust": True,
+        "correlation": False,
+    }
 
 
 def _checked_correlation(correlation: bool | None, *, has_gammas: bool) -> bool | None:

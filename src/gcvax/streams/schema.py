@@ -58,6 +58,23 @@ PROGRESS = {
     "memory": "memory",
 }
 
+# From version 5 on, all of a spline with a season. The derivatives have a leading axis: the season's and the trend's.
+_OF_A_STATE = [
+    *(f"belief.{part}.{name}" for part in ("value", "sensitivity") for name in ("mean", "lower", "variances")),
+    *(f"start.{part}.{name}" for part in ("problem", "sensitivity") for name in ("pivots", "rows")),
+]
+_OF_A_TUNER = [
+    *(f"{part}.{name}" for part in ("state", "derivatives") for name in _OF_A_STATE),
+    *(f"newton.{name}" for name in ("x", "information", "scatter", "weight", "age")),
+    *(f"newton.drift.{name}" for name in ("size", "total", "squares")),
+    *("last_sound", "headroom", "was_wild", "lessons", "position"),
+]
+_OF_A_SEASON = [
+    *(f"latest.{name}" for name in ("mean", "variance", "noise_var", "roughness", "drift", "is_wild", "lessons")),
+    *("units.period", "units.first_time", "units.noise", "units.first_steps", "taken", "memory"),
+]
+SEASONAL = {f"tuner.{name}": f"tuner.progress.{name}" for name in _OF_A_TUNER} | {name: name for name in _OF_A_SEASON}
+
 
 def notes_before(depth: int) -> str:
     return "notes" + "_before" * depth
@@ -69,7 +86,7 @@ def arrays_of(progress: StreamState) -> Arrays:
     arrays |= _of_banks(progress.filters, "bank.")
     if len(progress.recent):
         arrays |= _of_banks(progress.earlier, "earlier.")
-    return arrays | _named(progress, PROGRESS) | {"recent": progress.recent, "taken": np.asarray(progress.taken)}
+    return arrays | named(progress, PROGRESS) | {"recent": progress.recent, "taken": np.asarray(progress.taken)}
 
 
 def restored(fresh: StreamState, arrays: Arrays, filters_on: Callable[[Arrays], Banks]) -> StreamState:
@@ -78,7 +95,7 @@ def restored(fresh: StreamState, arrays: Arrays, filters_on: Callable[[Arrays], 
     recent = arrays["recent"].reshape(-1, fresh.recent.shape[1])
     filters = _banks_from(blank, arrays, "bank.")
     earlier = _banks_from(blank, arrays, "earlier.") if len(recent) else filters
-    progress = _filled(fresh, PROGRESS, arrays)
+    progress = filled(fresh, PROGRESS, arrays)
     require(0 <= Best.unpacked(progress.best).point < blank.grid.grid.size, "the chosen point is not on the grid")
     taken = int(arrays["taken"])
     filters, earlier = jax.device_put((_at(filters, taken), _at(earlier, taken - len(recent))))
@@ -90,23 +107,24 @@ def _at(banks: Banks, position: int) -> Banks:
 
 
 def _of_banks(banks: Banks, prefix: str) -> Arrays:
-    return _named(banks.grid, FILTERS, prefix) | (_named(banks.noise, NOISE, prefix) if banks.noise else {})
+    return named(banks.grid, FILTERS, prefix) | (named(banks.noise, NOISE, prefix) if banks.noise else {})
 
 
 def _banks_from(blank: Banks, arrays: Arrays, prefix: str) -> Banks:
     if blank.noise and len(arrays[prefix + "noise.mean"]) == 1 + NOISE_STATES == blank.grid.plan.states + NOISE_STATES:
         blank = blank._replace(noise=blank.noise._replace(members=Members.start(1)))  # version 3's trends at order 1
     return Banks(
-        _filled(blank.grid, FILTERS, arrays, prefix), blank.noise and _filled(blank.noise, NOISE, arrays, prefix)
+        filled(blank.grid, FILTERS, arrays, prefix), blank.noise and filled(blank.noise, NOISE, arrays, prefix)
     )
 
 
-def _named(tree: PyTree, fields: dict[str, str], prefix: str = "") -> Arrays:
+def named(tree: PyTree, fields: dict[str, str], prefix: str = "") -> Arrays:
     return {prefix + name: np.asarray(attrgetter(attribute)(tree)) for name, attribute in fields.items()}
 
 
-def _filled(blank: PyTree, fields: dict[str, str], arrays: Arrays, prefix: str = "") -> PyTree:
-    expected = _named(blank, fields, prefix)
+def filled(blank: PyTree, fields: dict[str, str], arrays: Arrays, prefix: str = "") -> PyTree:
+    expected = named(blank, fields, prefix)
     for name, like in expected.items():
         require(arrays[name].shape == like.shape, f"{name} has shape {arrays[name].shape} in place of {like.shape}")
-    return eqx.tree_at(attrgetter(*fields.values()), blank, tuple(arrays[name] for name in expected))
+    values = tuple(arrays[name].astype(like.dtype, copy=False) for name, like in expected.items())
+    return eqx.tree_at(attrgetter(*fields.values()), blank, values)

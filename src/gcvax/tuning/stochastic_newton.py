@@ -30,7 +30,7 @@ DRIFT = 4  # standard deviations of a sum of gradients, which show a change
 HINT = 1  # likewise, which are enough to leave a plateau
 REJUVENATION = 4  # what the age is divided by then
 FLAT, LIFT = 0.1, 3  # the information on a plateau, and how far a coordinate is moved off one within the memory
-RECENT = 20  # samples, over which the size of a gradient is taken
+RESIZING, LARGEST_DRIFT = 1.25, 400  # the factor by which a gradient's size is followed, and the most over that size
 FAR_LOGIT, FARTHEST_LOGIT = 3, 12
 
 
@@ -56,7 +56,7 @@ class Lesson(NamedTuple):
 class Drift(NamedTuple):
     """Whether each gradient keeps its sign. It is measured by its recent size, which may change by many decades."""
 
-    log_size: Vector
+    size: Vector  # a running median
     total: Vector
     squares: Vector
 
@@ -66,12 +66,10 @@ class Drift(NamedTuple):
         return ratio(self.total, root(self.squares))
 
     def after(self, gradient: Vector, kept: Scalar) -> "Drift":
-        log_size = jnp.where(gradient == 0, self.log_size, jnp.log(abs(jnp.where(gradient == 0, 1, gradient))))
-        before = jnp.where(self.squares == 0, log_size, self.log_size)
-        relative = jnp.sign(gradient) * jnp.exp(log_size - before).clip(max=RECENT**2)
-        return Drift(
-            before + (log_size - before) / RECENT, kept * self.total + relative, kept**2 * self.squares + relative**2
-        )
+        size = jnp.where(self.size == 0, abs(gradient), self.size)
+        relative = ratio(gradient, size).clip(-LARGEST_DRIFT, LARGEST_DRIFT)
+        size = size * jnp.where(abs(gradient) > size, RESIZING, 1 / RESIZING)
+        return Drift(size, kept * self.total + relative, kept**2 * self.squares + relative**2)
 
 
 class Newton(NamedTuple):

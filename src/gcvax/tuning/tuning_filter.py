@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Int, PyTree
 
+from gcvax import fusion
 from gcvax.compilation.program import hidden, program, shown
 from gcvax.filters import predictions
 from gcvax.filters.arguments import PLAIN_OVERHEAD, checked_gamma
@@ -31,6 +32,7 @@ from gcvax.tuning.space import Space
 from gcvax.tuning.stochastic_newton import Kinds, Newton
 
 WARM_UP = 15  # samples beyond the diffuse start, which move no parameter
+LONG_WORK = 2**16  # samples in one call, from which a step of up to four states is worth compiling entry by entry
 WILD = 10.0**2  # in squared standard deviations. One such sample by itself is taken as missing
 
 
@@ -157,13 +159,16 @@ def started(plan: Plan, build: Callable, hidden_space: PyTree, share: Scalar, in
     x = ravel_pytree(blank.space.start())[0].astype(share.dtype)
     derivatives = jax.vmap(lambda direction: jax.jvp(prior, (x,), (direction,))[1])(jnp.eye(len(x), dtype=x.dtype))
     newton, zero = Newton.at(jnp.append(x, 0)), jnp.int32(0)
-    return replaced(blank, progress=Progress(prior(x), derivatives, newton, newton.x, newton.weight, jnp.bool_(False), zero, zero))
+    return replaced(
+        blank, progress=Progress(prior(x), derivatives, newton, newton.x, newton.weight, jnp.bool_(False), zero, zero)
+    )
 
 
 @program(plain_seconds=lambda tuner, y, _: 4 * PLAIN_OVERHEAD * y.size * tuner.progress.newton.x.size)
 def run(tuner: TuningFilter, y: Float[Array, "T p"], inputs: PyTree) -> tuple[TuningFilter, Tracked]:
     """The parameters of the result are `hidden`."""
-    progress, steps = scan(partial(_step, tuner), tuner.progress, tuner.samples(y, inputs))
+    with fusion.long_work(len(y) >= LONG_WORK):
+        progress, steps = scan(partial(_step, tuner), tuner.progress, tuner.samples(y, inputs))
     params = jax.vmap(lambda x: hidden(tuner.params_at(x)))(steps.params)
     return replaced(tuner, progress=progress), replaced(steps, params=params)
 

@@ -44,12 +44,12 @@ def resumed(path: Path, settings: Settings) -> OnlineSpline:
     live = load(path)
     if not isinstance(live, OnlineSpline):
         raise ValueError(f"{path} holds an {type(live).__name__}, and this command runs a spline. Name another file.")
-    for name, saved in live.settings.items():
+    for name, saved in ({"period": None, "harmonics": None} | live.settings).items():
         key = name.replace("_", "-")
         if key in settings.given and settings.used[key] != saved:
             is_a_flag = saved is None or isinstance(saved, bool)
             option = f"{'with' if saved else 'without'} --{key}" if is_a_flag else None
-            option = f"with neither --{key} nor --no-{key}" if saved is None else option
+            option = f"with neither --{key} nor --no-{key}" if saved is None and name == "correlation" else option
             raise ValueError(
                 f"{path} was saved {option or f'with --{key} {saved}, not {settings.used[key]}'}. "
                 "Leave the option out, or start a new checkpoint."

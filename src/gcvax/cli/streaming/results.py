@@ -18,7 +18,9 @@ def names_of(live: OnlineSpline) -> list[str]:
     derivatives = [f"d{nu}{part}" for nu in range(1, live.settings["order"]) for part in ("", "_std")]
     scores = ["gamma", "dof", "gcv", "noise_std", "samples", "status"]
     lagged = ["lagged_time", "lagged_fit", "lagged_std"] if live.settings["lag"] else []
-    return ["time", "value", "fit", "fit_std", *derivatives, *scores, *lagged, "correlation"]
+    parts = ["trend", "trend_std", *(f"trend_{name}" for name in derivatives), "season", "season_std"]
+    parts = parts if "period" in live.settings else []
+    return ["time", "value", "fit", "fit_std", *derivatives, *scores, *lagged, "correlation", *parts]
 
 
 def rows_of(labels: list[str], y: np.ndarray, estimate: Estimate, count: int, lagged: list[list]) -> Iterator[list]:
@@ -28,8 +30,18 @@ def rows_of(labels: list[str], y: np.ndarray, estimate: Estimate, count: int, la
     flags = [estimate.wild, np.asarray(estimate.stuck), ~estimate.ready, estimate.at_edge]
     status = np.select(flags, ["wild", "stuck", "waiting", "edge"], "ok").tolist()
     correlations = np.round(estimate.correlation, 3).tolist()
+    parts = _parts_of(estimate).tolist()
     for k, row in enumerate(numbers.tolist()):
-        yield [labels[k], *map(finite, row), count + k + 1, status[k], *lagged[k], finite(correlations[k])]
+        later = map(finite, [correlations[k], *parts[k]])
+        yield [labels[k], *map(finite, row), count + k + 1, status[k], *lagged[k], *later]
+
+
+def _parts_of(estimate: Estimate) -> np.ndarray:
+    """The trend with its derivatives, and the season, each with its error."""
+    if estimate.trend is None or estimate.season is None:
+        return np.zeros((len(estimate.mean), 0))
+    trend, season = np.stack(estimate.trend, -1), np.stack(estimate.season, -1)
+    return np.column_stack([trend.reshape(len(trend), -1), season[:, 0]])
 
 
 def lagged_cells(labels: list[str], lag: int, moments: Moments) -> list[list]:
