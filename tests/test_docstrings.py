@@ -22,7 +22,7 @@ CONSTRUCTORS = [
 ]
 NAMES = [*PUBLIC, *CONSTRUCTORS]
 BUILT_BY_USERS = "Bank Bounded Model Nonlinear OnlineARX OnlineFIR OnlineSpline Positive Process Stable"
-BUILT_BY_USERS += " Generalised " + " ".join(f"families.{name}" for name in gcvax.families.__all__)
+BUILT_BY_USERS += " Generalised RecursiveTuner " + " ".join(f"families.{name}" for name in gcvax.families.__all__)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -82,6 +82,12 @@ def test_coverage(run):
     assert 0.92 < found["true_variance"] < 0.98 and found["tuned"] > 0.88
 
 
+def test_recursive_tuning(run):
+    settings = "runs=1", "samples=900", "parameters=[1]", "window=300", "refit_every=300", "real_record=false"
+    found = run("recursive_tuning", *settings)["steady"]["1"]
+    assert all(0.9 < found[method]["error"] < 1.3 for method in ("gradient", "grid", "refit"))
+
+
 def test_online_cost(run):
     assert run("online_cost", "lengths=[20, 50]")["largest_score_gap"] < 1e-9
 

@@ -98,6 +98,7 @@ def fitted(kind):
         "ARX": lambda: gcvax.identify_arx(U, OUT, **CALLS["identify_arx"][1]),
         "OnlineSpline": lambda: fed(gcvax.OnlineSpline(correlation=False), T, Y),
         "Bank": lambda: gcvax.Bank(of_level, {"level": [1.0, 2.0]}, inputs=1.0),
+        "RecursiveTuner": lambda: gcvax.RecursiveTuner(of_level, {"level": 1.0}, "likelihood", inputs=1.0),
     }[kind]()
 
 
@@ -173,11 +174,16 @@ CALLS = {
         tuple,
         {"order": 1, "gammas": [1.0, 9.0], "forgetting": 0.99, "lag": 2, "time_unit": "h", "robust": True},
         {"criterion": "likelihood", "correlation": False},
+        {"period": "1day", "harmonics": 1},
     ],
     "OnlineSpline.update": [lambda: (gcvax.OnlineSpline(correlation=False), T, Y), {"weights": WEIGHTS}],
     "OnlineSpline.derivative": [lambda: (fitted("OnlineSpline"),), {"nu": 0}],
     "OnlineSpline.std": [lambda: (fitted("OnlineSpline"),), {"nu": 1}],
     "OnlineSpline.forecast": [lambda: (fitted("OnlineSpline"), 130.0), {"nu": 1}],
+    "OnlineSpline.forecast of a season": [
+        lambda: (fed(gcvax.OnlineSpline(period=24, harmonics=1), T, Y), 130.0),
+        {"term": 1},
+    ],
     "OnlineFIR": [
         tuple,
         {"length": 4, "kernel": "ss", "inputs": 2, "delay": 1, "at_rest": True, "criterion": "gcv", "forgetting": 0.99},
@@ -243,6 +249,12 @@ CALLS = {
     ],
     "Bank.run": [lambda: (fitted("Bank"), Y), {"inputs": WEIGHTS}],
     "Bank.update": [lambda: (fitted("Bank"), 1.0), {"inputs": 2.0}],
+    "RecursiveTuner": [
+        lambda: (of_level, {"level": gcvax.Positive(1.0)}),
+        {"criterion": "likelihood", "forgetting": 0.9, "method": "square_root", "inputs": 1.0},
+    ],
+    "RecursiveTuner.run": [lambda: (fitted("RecursiveTuner"), Y), {"inputs": WEIGHTS}],
+    "RecursiveTuner.update": [lambda: (fitted("RecursiveTuner"), 1.0), {"inputs": 2.0}],
     "shard": [lambda: (jax.numpy.add,), {"mesh": mesh, "in_axes": (0, None)}],
 }
 # These choose how the same answer is found, so a wrong value must be refused.
@@ -267,8 +279,11 @@ USES = {
     "FIR.to_scipy": attrgetter("A", "dt"),
     "ARX.to_scipy": attrgetter("A", "dt"),
     "ARX.predict": lambda ahead: ahead[2:],
-    "OnlineSpline": lambda live: (fed(live, DATES, FAULTY).gamma, live.gcv, *live.lagged),
+    "OnlineSpline": lambda live: (fed(live, DATES, FAULTY).gamma, np.nan_to_num(live.gcv), *live.lagged),
     "OnlineSpline.update": lambda estimates: estimates.mean[-1],
+    "RecursiveTuner": lambda tuner: tuner.run(Y, WEIGHTS)[0].params,
+    "RecursiveTuner.run": lambda result: result[1].mean,
+    "RecursiveTuner.update": lambda result: result[1].mean,
     "OnlineFIR": lambda live: fed(live, U, OUT).coefficients,
     "OnlineARX": lambda live: (fed(live, U, OUT).coefficients, live.gcv, *live.lagged),
     "init": attrgetter("mean"),
@@ -324,6 +339,7 @@ COMMANDS = [
     f"stream data.csv {PATTERN} --value y {READING} --save-config s.toml --order 1 --criterion gcv --forgetting 0.99"
     " --lag 2 --robust --correlation --time-unit day --format jsonl --checkpoint c.npz --checkpoint-every 1",
     f"stream {DAYS} --value y --format jsonl",
+    f"stream {DAYS} --value y --period 24day --harmonics 1",
     f"identify {DAYS} --input u --value out --length 8 --kernel dc --json",
 ]
 

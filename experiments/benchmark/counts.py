@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -11,7 +12,7 @@ import gcvax
 from experiments.benchmark.timing import Row, beside, duration, figure, race, skipped
 from experiments.denoising import by_mgcv, has_mgcv
 
-SAMPLES, BINS = 10_000, 1_000  # bam puts its covariate on as many values
+SAMPLES = 10_000
 BAM = 'bam(y ~ s(t, bs = "cr", k = 100), family = poisson, discrete = TRUE)'
 
 
@@ -26,11 +27,27 @@ def spline(slope: Array) -> tuple[gcvax.Generalised, float]:
     return gcvax.Generalised(gcvax.Model.trend(level=0.0, slope=slope), gcvax.families.Poisson()), 1.0
 
 
-def tuned(y: np.ndarray, bins: int) -> np.ndarray:
-    """The log of the mean, from the sums of the counts in so many bins."""
-    sums, width = y.reshape(bins, -1).sum(1), len(y) // bins
-    model, gamma = spline(gcvax.tune(spline, gcvax.Positive(1e-6), sums, criterion="log_likelihood").params)
-    return np.repeat(gcvax.smooth(model, sums, gamma).mean[:, 0], width) - np.log(width)
+def tuned(y: np.ndarray) -> np.ndarray:
+    """The log of the mean."""
+    model, gamma = spline(gcvax.tune(spline, gcvax.Positive(1e-6), y, criterion="log_likelihood").params)
+    return np.asarray(gcvax.smooth(model, y, gamma).mean[:, 0])
+
+
+@jax.jit
+def improved(signal: Array, y: Array) -> Array:
+    mean = jnp.exp(signal)
+    model = gcvax.Model([[1, 1], [0, 1]], [1, 0], np.diag([0, 1]), diffuse=True, noise_cov=1 / mean[:, None, None])
+    working = signal + y / mean - 1
+    return gcvax.smooth(model, working, gcvax.best_gamma(model, working, "likelihood")).fitted
+
+
+def by_working_samples(y: np.ndarray) -> np.ndarray:
+    """The log of the mean, as bam finds it: a normal model of the working samples is tuned until it settles."""
+    signal, change = np.log(y + 0.5), np.inf
+    while change > 1e-2:
+        signal, before = np.asarray(improved(signal, y)), signal
+        change = abs(signal - before).max()
+    return signal
 
 
 def mode(y: Array) -> Array:
@@ -42,10 +59,11 @@ def counts() -> Iterator[Row]:
     if has_mgcv():
         seconds, (theirs, _) = min((by_mgcv(BAM, t, y, rounds=3) for _ in range(3)), key=lambda run: run[0])
         yield figure("RMS error of bam's log mean", np.sqrt(np.mean((theirs - truth) ** 2)))
-        for bins in (SAMPLES, BINS):
-            cold, (ours,) = race(partial(tuned, y, bins), rounds=4)
-            yield beside(f"a tuned Poisson spline, 10,000 counts in {bins:,} bins", "mgcv's bam", ours, seconds, cold)
-            yield figure("RMS error of its log mean", np.sqrt(np.mean((tuned(y, bins) - truth) ** 2)))
+        ways = {"`tune`": partial(tuned, y), "working samples": partial(by_working_samples, y)}
+        for name, way in ways.items():
+            cold, (ours,) = race(way, rounds=4)
+            yield beside(f"a Poisson spline of 10,000 counts, by {name}", "mgcv's bam", ours, seconds, cold)
+            yield figure("RMS error of its log mean", np.sqrt(np.mean((way() - truth) ** 2)))
     else:
         yield skipped("a tuned Poisson spline", "R with mgcv is absent")
     for samples in (SAMPLES, 10 * SAMPLES, 100 * SAMPLES):

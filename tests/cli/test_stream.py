@@ -56,6 +56,17 @@ def test_kill_and_resume(tmp_path, ending):
     close(np.array([row["fit"] for row in by_count.values()], float), expected.mean[:, 0])
 
 
+@pytest.mark.slow
+def test_a_season_has_columns_of_its_own_and_resumes(tmp_path):
+    def results(rows, *options):
+        command = [*COMMAND, "--checkpoint", tmp_path / "state", *options]
+        return subprocess.run(command, input="".join(rows), capture_output=True, text=True)
+
+    results(ROWS[:50], "--period", "0.2", "--harmonics", "1")
+    last = json.loads(results(ROWS).stdout.splitlines()[-1])
+    assert last["samples"] == 120 and last["fit"] == pytest.approx(last["trend"] + last["season"])
+
+
 def test_dates_draw_a_hint_of_the_unit_of_slopes():
     rows = "day,y\n2024-03-01,1\n2024-03-02,3\n"
     assert "per s; --time-unit" in subprocess.run(COMMAND, input=rows, capture_output=True, text=True).stderr

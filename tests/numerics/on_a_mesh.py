@@ -1,6 +1,7 @@
 """Run by `test_devices.py` in processes of its own, as devices are fixed when JAX starts."""
 
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -37,4 +38,13 @@ assert (
 np.testing.assert_allclose(many.scores.gcv, one.scores.gcv, rtol=1e-12)
 np.testing.assert_allclose(choice.mean, expected.mean, rtol=1e-12)
 np.testing.assert_array_equal(choice.index, expected.index)
+
+tuner, streams = (
+    gcvax.RecursiveTuner(build, {"gamma": gcvax.Positive(1.0)}, "likelihood"),
+    y * (1 + seeds[:, None]) ** y,
+)
+found, alone = (
+    over(lambda y: tuner.run(y)[1].params["gamma"])(streams) for over in (partial(gcvax.shard, mesh=mesh), jax.vmap)
+)
+np.testing.assert_allclose(found, alone, rtol=1e-9)
 print("equal")

@@ -1,5 +1,6 @@
 """The smoothing spline of a live stream."""
 
+from collections.abc import Sized
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -13,6 +14,7 @@ from gcvax.inputs.clock import Clock, Span, Times, checked_unit
 from gcvax.models.discretisation import integrator
 from gcvax.models.process import HIGHEST_ORDER
 from gcvax.numerics.checks import checked_count, require
+from gcvax.numerics.control_flow import Either
 from gcvax.numerics.settings import on_host
 from gcvax.streams import outlier_warnings
 from gcvax.streams.estimates import Best, Estimate, Moments, joined, part_of
@@ -68,9 +70,6 @@ class OnlineSpline(SplineFilters):
         Bottegal and Pillonetto (2018), section 4.1.
     """
 
-    def __new__(cls, *_: Any, period: Span | None = None, **__: Any) -> "OnlineSpline":
-        return super().__new__(_WithSeason if cls is OnlineSpline and period is not None else cls)
-
     def __init__(
         self,
         order: int = 2,
@@ -101,8 +100,12 @@ class OnlineSpline(SplineFilters):
             "correlation": _checked_correlation(correlation, has_gammas=gammas is not None),
         }
         if period is not None:
-            require(isinstance(self, _WithSeason), "A subclass of OnlineSpline cannot take a period. Wrap one instead.")
+            require(
+                type(self) in (OnlineSpline, _WithSeason),
+                "A subclass of OnlineSpline cannot take a period. Wrap one instead.",
+            )
             settings = _with_a_season(settings, period, harmonics)
+            self.__class__ = _WithSeason  # `__new__` could choose it too, but would hide these arguments from `help`
         require(harmonics is None or period is not None, "harmonics belong to a season. Give its period too.")
         self._warned_of: tuple[str, ...] = ()
         super().__init__(settings)
@@ -212,7 +215,7 @@ class OnlineSpline(SplineFilters):
         require(ahead >= 0, "A forecast cannot go back before the newest sample. See lag, or smoothing_spline.")
         return self._forecast(ahead, nu, term)
 
-    def _forecast(self, ahead: np.ndarray, nu: int, term: int | None) -> Moments:
+    def _forecast(self, ahead: Either, nu: int, term: int | None) -> Moments:
         mean, cov = self._state()
         if self._progress.filters.noise:  # the GCV filter says only how the errors correlate
             estimate, std = self.estimate, np.sqrt(np.diag(cov))
@@ -289,14 +292,17 @@ class _WithSeason(OnlineSpline, SeasonalFilter):
         estimate = self._take_seasonal(samples, clock.span("period", self._settings["period"]), single=single)
         return estimate, np.ravel(estimate.wild)
 
-    def _forecast(self, ahead: np.ndarray, nu: int, term: int | None) -> Moments:
+    def _forecast(self, ahead: Either, nu: int, term: int | None) -> Moments:
         return self._seasonal_forecast(ahead, nu, term)
 
 
 def _with_a_season(settings: dict[str, Any], period: Span, harmonics: int | None) -> dict[str, Any]:
     for name in ("gammas", "lag", "correlation"):
         require(not settings[name], f"A stream with a period cannot take {name}. Leave that out, or use denoise.")
-    require(np.ndim(period) == 0, "A stream takes one period. For several, use denoise or RecursiveTuner.")
+    require(
+        isinstance(period, str) or not isinstance(period, Sized),
+        "A stream takes one period. For several, use denoise or RecursiveTuner.",
+    )
     seconds = Clock("durations", 0, "s").span("period", period)
     is_a_duration = isinstance(period, timedelta | np.timedelta64)
     return settings | {

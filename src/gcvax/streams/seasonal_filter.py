@@ -54,7 +54,8 @@ class SeasonalFilter(SplineFilters):
     def _fresh(self, memory: np.ndarray) -> Any:
         tuner = seasonal_model.started(self._shape, self._settings["criterion"], self._settings["forgetting"])
         latest = Report(*np.zeros((2, 3, self._order)), *np.ones(3), *np.zeros(2))
-        return SeasonalState(tuner, latest, Units(*np.full(3, np.nan), np.full(FIRST_STEPS, np.nan)), 0, memory)
+        unknown = np.array(np.nan)
+        return SeasonalState(tuner, latest, Units(unknown, unknown, unknown, np.full(FIRST_STEPS, np.nan)), 0, memory)
 
     def _restored(self, fresh: Any, arrays: schema.Arrays) -> Any:
         state = schema.filled(fresh, schema.SEASONAL, arrays)
@@ -88,7 +89,7 @@ class SeasonalFilter(SplineFilters):
             part = jax.tree.map(lambda column: padded(column, BUFFER, 0), part)
             tuner, report = seasonal_model.after(self._shape, tuner, *part, np.int32(count))
             reports.append(take(jax.device_get(report), slice(count)))
-        reported = Report(*(np.concatenate(columns).astype(float) for columns in zip(*reports, strict=True)))
+        reported = jax.tree.map(lambda *columns: np.concatenate(columns).astype(float), *reports)
         self._progress = SeasonalState(tuner, take(reported, -1), units, now.taken + len(y), np.array(memory))
         return self._in_callers_units(*take((reported, samples.times), 0 if single else slice(None)))
 

@@ -58,7 +58,7 @@ class RecursiveTuner(eqx.Module):
         >>> start = {"level": gcvax.Positive(100.0), "noise": gcvax.Positive(0.01)}
         >>> tuner, steps = gcvax.RecursiveTuner(build, start, "log_likelihood").run(y)
         >>> print(f"{tuner.params['noise']:.1f} ± {tuner.std['noise']:.1f}")
-        4.0 ± 0.2
+        3.8 ± 0.2
 
     References:
         Ljung and Söderström (1983); Bottegal and Pillonetto (2018).
@@ -165,7 +165,7 @@ def _update(tuner: TuningFilter, y: ArrayLike, inputs: PyTree) -> tuple[TuningFi
 @partial(jax.jit, static_argnums=1)
 def _next_family(tuner: TuningFilter, count: int, inputs: PyTree) -> Family:
     samples = tuner.samples(jnp.zeros((count, 1)), inputs)
-    return jax.vmap(lambda sample: tuner.model_at(tuner.x, sample)[0].family)(samples)  # type: ignore[union-attr]
+    return jax.vmap(lambda sample: tuner.model_at(tuner.x, sample)[0].family)(samples)
 
 
 @jax.jit

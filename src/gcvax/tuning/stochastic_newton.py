@@ -99,7 +99,7 @@ class Newton(NamedTuple):
             kept * self.weight + 1,
             jnp.minimum(self.age + 1, FADING / jnp.maximum(least_discount, 1 / longest_memory)),
         )
-        return noted._moved(gradient, lesson.shares, discount, kinds)
+        return noted.moved(gradient, lesson.shares, discount, kinds)
 
     def discount(self, least: Scalar) -> Scalar:
         return jnp.maximum(FADING / self.age, least)
@@ -113,7 +113,8 @@ class Newton(NamedTuple):
     def is_flat(self, kinds: Kinds) -> Bool[Array, " d"]:
         return diagonal(self.information) <= FLAT * kinds.is_declared
 
-    def _moved(self, gradient: Vector, shares: Vector, discount: Scalar, kinds: Kinds) -> "Newton":
+    def moved(self, gradient: Vector, shares: Vector, discount: Scalar, kinds: Kinds) -> "Newton":
+        """By a lesson that the sums hold already."""
         step = self._step(gradient, kinds) + discount * LIFT * self._off_plateaus(shares, kinds)
         return self._younger_if_changed()._replace(x=_bounded(self.x + step, kinds))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,8 +53,8 @@ class Tracked(Tabular, eqx.Module):
     Examples:
         >>> build = lambda gamma: (gcvax.Model.trend(level=1.0), gamma)
         >>> tuner, steps = gcvax.RecursiveTuner(build, gcvax.Positive(1.0)).run([1.0, 3.0, 2.0])
-        >>> print(steps.innovation[1:, 0].round(2))
-        [ 2.   -0.33]
+        >>> print(steps.innovation[1], steps.innovation_cov[1])
+        [2.] [[3.]]
     """
 
     params: PyTree
@@ -129,19 +129,20 @@ class TuningFilter(eqx.Module):
         model, gamma = built(self.build, self.params_at(x), *[inputs] * self.plan.has_inputs)
         return model, checked_gamma(gamma, model)
 
-    def model_at(self, x: Vector, sample: Sample) -> tuple[AnyModel, Scalar]:
+    def model_at(self, x: Vector, sample: Sample) -> tuple[Any, Scalar]:
+        """The model of one sample, as the step takes it."""
         model, gamma = self.built_at(x, sample.inputs)
         if self.plan.length is None:
             return model, gamma
         timeline = Timeline.of(model)
-        row = eqx.combine(sample.row, take(timeline.rows, sample.position))
+        row = eqx.combine(sample.row, take(jax.tree.map(jnp.asarray, timeline.rows), sample.position))
         return timeline(row), jnp.where(sample.position < self.plan.length, gamma, jnp.nan)
 
     def samples(self, y: Matrix, inputs: PyTree) -> Sample:
         """The next ones. Rows that the parameters do not reach are built once for all."""
 
         def rows_at(x: Vector) -> PyTree:
-            return Timeline.of(self.built_at(x, None)[0]).rows
+            return jax.tree.map(jnp.asarray, Timeline.of(self.built_at(x, None)[0]).rows)
 
         positions = self.progress.position + jnp.arange(len(y), dtype=jnp.int32)
         if self.plan.length is None:
@@ -182,9 +183,9 @@ def _step(tuner: TuningFilter, last: Progress, sample: Sample) -> tuple[Progress
     is_wild = (last.lessons == WARM_UP) & (judge.surprise(as_given, scale) > WILD)
     tame = sample._replace(y=jnp.where(is_wild & ~last.was_wild, jnp.nan, sample.y))
 
-    directions = np.eye(len(x), dtype=x.dtype)
+    directions = jnp.eye(len(x), dtype=x.dtype)
     found = jax.vmap(derivative, out_axes=(None, 0, None))(directions, last.derivatives)
-    (state, outcome), (derivatives, slopes), (filtered, _) = found
+    (state, outcome), (derivatives, slopes), ((mean, cov), _) = found
     newton, lessons = _taught(tuner, last, outcome, slopes)
     rise = (tuner.kinds.is_log * (newton.x - last.newton.x))[:-1] @ (slopes.variances / outcome.variances).mean(1)
     widening, headroom = jnp.exp((rise - last.headroom).clip(0, 1)), (last.headroom - rise).clip(0)
@@ -199,7 +200,7 @@ def _step(tuner: TuningFilter, last: Progress, sample: Sample) -> tuple[Progress
     progress = choose(_is_finite((state, derivatives)), taken, retreated)
     progress = progress._replace(position=jnp.minimum(last.position + 1, LAST_POSITION))
     (expected, spread), scale = predicted, jnp.exp(progress.newton.x[-1])
-    return progress, Tracked(progress.newton.x[:-1], *filtered, sample.y - expected, spread, scale, is_wild)
+    return progress, Tracked(progress.newton.x[:-1], mean, cov, sample.y - expected, spread, scale, is_wild)
 
 
 def _filtered(tuner: TuningFilter, sample: Sample, x: Vector, state: Carry) -> tuple[tuple[Carry, Outcome], PyTree]:
@@ -237,7 +238,7 @@ def _kept(state: Carry, plan: Plan) -> Carry:
     def cleared(path: tuple, leaf: Array) -> Array:
         return jnp.zeros_like(leaf) if "sensitivity" in jax.tree_util.keystr(path) else leaf
 
-    state = state._replace(sums=None, lost=None)
+    state = Carry(state.belief, state.start)
     return state if plan.judge.reads_gcv else jax.tree.map_with_path(cleared, state)
 
 
