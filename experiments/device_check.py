@@ -102,6 +102,22 @@ def bank(x: Array, y: Array, method: str) -> tuple:
     return later.scores.gcv, choices.mean[-1], each(grid["gamma"], x, y)
 
 
+def approximated(x: Array, y: Array, method: str) -> tuple:
+    one = jnp.ones_like(x[:1])
+    bent = gcvax.Nonlinear(lambda state: x[0] * state, jnp.arcsinh, x[1] * one[None], 0 * one, one[None])
+    counts = gcvax.Generalised(stationary(x), gcvax.families.Poisson())
+    scores = gcvax.score(bent, jnp.diff(y), x[2]), gcvax.score(counts, abs(y).round(), one[0])
+    return tuple(score.log_likelihood for score in scores)
+
+
+def recursive(x: Array, y: Array, method: str) -> tuple:
+    """The gradient is that of the filter at the last γ."""
+    own, start = jax.lax.stop_gradient((stationary(x), x[2]))
+    tuner = gcvax.RecursiveTuner(lambda gamma: (own, gamma), Positive(start), "log_likelihood")
+    gamma = tuner.run(jnp.diff(y))[0].params
+    return gamma, gcvax.score(stationary(x), y, gamma).gcv
+
+
 class Case(NamedTuple):
     function: Callable[[Array, Array, str], tuple]
     reference: str  # the method on the CPU
@@ -123,6 +139,8 @@ CASES = {
     "best_gamma": Case(best, "auto"),
     "tune": Case(tuned, "auto"),
     "Bank, shard": Case(bank, "auto"),
+    "Nonlinear, Generalised": Case(approximated, "auto"),
+    "RecursiveTuner": Case(recursive, "auto"),
 }
 
 

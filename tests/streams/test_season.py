@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import gcvax
 from tests.oracles import close
@@ -36,6 +37,17 @@ def test_the_parts_and_a_forecast_lie_within_their_errors():
     for term, truth in [(None, TREND + SEASON), (0, TREND), (1, SEASON)]:
         mean, std = stream.forecast(T[-30:], term=term)
         assert (abs(mean - truth[-30:]) < 3 * std).all() and std.max() < 0.2
+
+
+def test_correlated_noise_is_not_followed():
+    t = np.arange(2000.0)
+    truth, noise = (
+        np.sin(t / 300) + np.sin(np.pi * t / 12),
+        lfilter([0.2], [1, -0.8], np.random.default_rng(2).normal(size=2000)),
+    )
+    stream = live()
+    errors = stream.update(t, truth + noise).mean[:, 0] - truth
+    assert errors[1000:].std() < 0.6 * noise.std() and abs(stream.correlation - 0.8) < 0.08
 
 
 def test_a_file_of_version_5_resumes_as_if_the_stream_had_never_stopped(tmp_path):

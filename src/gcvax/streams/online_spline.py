@@ -50,8 +50,8 @@ class OnlineSpline(SplineFilters):
         correlation: Whether the noise is correlated. By default that is found as the stream runs, unless `gammas` are
             given. False is the paper's filter, with its own error bands, and takes a code such as −9999 for a value.
         period: Split off a season of this length, which may change slowly. For dates it may be a duration, or text
-            such as "24h". The stream then tunes itself by gradient, by default on the likelihood. It takes its noise
-            for white, sets a single wild sample aside by itself, and takes neither `gammas` nor `lag`.
+            such as "24h". The stream then tunes itself by gradient, by default on the likelihood. It sets a single
+            wild sample aside by itself, and takes neither `gammas` nor `lag`.
         harmonics: How many that season has, as far as the steps resolve them. By default 6.
 
     Warns:
@@ -297,12 +297,14 @@ class _WithSeason(OnlineSpline, SeasonalFilter):
 
 
 def _with_a_season(settings: dict[str, Any], period: Span, harmonics: int | None) -> dict[str, Any]:
-    for name in ("gammas", "lag", "correlation"):
+    for name in ("gammas", "lag"):
         require(not settings[name], f"A stream with a period cannot take {name}. Leave that out, or use denoise.")
     require(
         isinstance(period, str) or not isinstance(period, Sized),
         "A stream takes one period. For several, use denoise or RecursiveTuner.",
     )
+    by_gcv = settings["criterion"] == "gcv"
+    require(not (by_gcv and settings["correlation"]), 'With a period, correlated noise needs criterion="likelihood".')
     seconds = Clock("durations", 0, "s").span("period", period)
     is_a_duration = isinstance(period, timedelta | np.timedelta64)
     return settings | {
@@ -310,7 +312,7 @@ def _with_a_season(settings: dict[str, Any], period: Span, harmonics: int | None
         "harmonics": HARMONICS if harmonics is None else checked_count("harmonics", harmonics, 1, MOST_HARMONICS),
         "criterion": settings["criterion"] or "likelihood",
         "robust": True,
-        "correlation": False,
+        "correlation": False if by_gcv else settings["correlation"],
     }
 
 

@@ -58,7 +58,8 @@ PROGRESS = {
     "memory": "memory",
 }
 
-# From version 5 on, all of a spline with a season. The derivatives have a leading axis: the season's and the trend's.
+# From version 5 on, all of a spline with a season. The derivatives have a leading axis of parameters, in the order of
+# their names.
 _OF_A_STATE = [
     *(f"belief.{part}.{name}" for part in ("value", "sensitivity") for name in ("mean", "lower", "variances")),
     *(f"start.{part}.{name}" for part in ("problem", "sensitivity") for name in ("pivots", "rows")),
@@ -71,7 +72,7 @@ _OF_A_TUNER = [
 ]
 _OF_A_SEASON = [
     *(f"latest.{name}" for name in ("mean", "variance", "noise_var", "roughness", "drift", "is_wild", "lessons")),
-    *("units.period", "units.first_time", "units.noise", "units.first_steps", "taken", "memory"),
+    *("latest.correlation", "units.period", "units.first_time", "units.noise", "units.first_steps", "taken", "memory"),
 ]
 SEASONAL = {f"tuner.{name}": f"tuner.progress.{name}" for name in _OF_A_TUNER} | {name: name for name in _OF_A_SEASON}
 

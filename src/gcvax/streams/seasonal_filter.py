@@ -49,11 +49,11 @@ class SeasonalFilter(SplineFilters):
 
     @property
     def _shape(self) -> Shape:
-        return Shape(self._order, self._settings["harmonics"])
+        return Shape(self._order, self._settings["harmonics"], self._settings["correlation"] is not False)
 
     def _fresh(self, memory: np.ndarray) -> Any:
         tuner = seasonal_model.started(self._shape, self._settings["criterion"], self._settings["forgetting"])
-        latest = Report(*np.zeros((2, 3, self._order)), *np.ones(3), *np.zeros(2))
+        latest = Report(*np.zeros((2, 3, self._order)), *np.ones(3), *np.zeros(3))
         unknown = np.array(np.nan)
         return SeasonalState(tuner, latest, Units(unknown, unknown, unknown, np.full(FIRST_STEPS, np.nan)), 0, memory)
 
@@ -122,7 +122,7 @@ class SeasonalFilter(SplineFilters):
             mean=mean[0],
             std=std[0],
             wild=np.asarray(report.is_wild > 0)[()],
-            correlation=0 * known,
+            correlation=report.correlation * known,
             stuck=unflagged,
             trend=Moments(apart * mean[1], apart * std[1]),
             season=Moments(apart * mean[2], apart * std[2]),

@@ -66,8 +66,8 @@ class Drift(NamedTuple):
         return ratio(self.total, root(self.squares))
 
     def after(self, gradient: Vector, kept: Scalar) -> "Drift":
-        size = jnp.where(self.size == 0, abs(gradient), self.size)
-        relative = ratio(gradient, size).clip(-LARGEST_DRIFT, LARGEST_DRIFT)
+        size = jnp.maximum(self.size, abs(gradient) / LARGEST_DRIFT)
+        relative = ratio(gradient, size)
         size = size * jnp.where(abs(gradient) > size, RESIZING, 1 / RESIZING)
         return Drift(size, kept * self.total + relative, kept**2 * self.squares + relative**2)
 
@@ -100,6 +100,10 @@ class Newton(NamedTuple):
             jnp.minimum(self.age + 1, FADING / jnp.maximum(least_discount, 1 / longest_memory)),
         )
         return noted.moved(gradient, lesson.shares, discount, kinds)
+
+    def held_at(self, x: Vector) -> "Newton":
+        """It has gathered information, but has neither moved nor begun to watch for drift."""
+        return self._replace(x=x, drift=Drift(self._typical(), jnp.zeros_like(x), jnp.zeros_like(x)))
 
     def discount(self, least: Scalar) -> Scalar:
         return jnp.maximum(FADING / self.age, least)

@@ -220,7 +220,7 @@ def _taught(tuner: TuningFilter, last: Progress, outcome: Outcome, slopes: Outco
         total = last.lessons * jnp.exp(x[-1]) + judge.surprise(outcome, jnp.ones_like(x[-1]))
         x = jnp.append(x[:-1], jnp.where(is_warming_up, jnp.log(total / (last.lessons + 1)), x[-1]))
     newton = last.newton._replace(x=x).after(judge.lesson(outcome, slopes, jnp.exp(x[-1])), tuner.kinds, tuner.share)
-    newton = newton._replace(x=jnp.where(is_warming_up, x, newton.x))
+    newton = choose(is_warming_up, newton.held_at(x), newton)
     # A sensor that is stuck is predicted exactly, and would drive every variance to nothing.
     is_exact = (judge.surprise(outcome, jnp.exp(x[-1])) < jnp.finfo(x.dtype).eps ** (4 / 3)) & (not judge.has_family)
     is_lesson = (outcome.terms.free > 0) & ~is_exact & _is_finite(newton)
