@@ -122,7 +122,7 @@ class SeasonalFilter(SplineFilters):
             mean=mean[0],
             std=std[0],
             wild=np.asarray(report.is_wild > 0)[()],
-            correlation=report.correlation * known,
+            correlation=known * np.asarray(report.correlation),
             stuck=unflagged,
             trend=Moments(apart * mean[1], apart * std[1]),
             season=Moments(apart * mean[2], apart * std[2]),
