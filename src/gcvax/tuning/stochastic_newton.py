@@ -23,15 +23,15 @@ from gcvax.numerics.linalg import (
     solve_semidefinite,
 )
 
+# These were judged, and then tried on simulated trends, seasons and cycles from good and bad starts.
 FADING, FIRST_AGE = 3, 13  # the discount is FADING / age
 LONGEST_STEP = 0.3  # in units of a coordinate
 LARGEST_LESSON = 12  # times a typical one
-DRIFT = 4  # standard deviations of a sum of gradients, which show a change
-HINT = 1  # likewise, which are enough to leave a plateau
-REJUVENATION = 4  # what the age is divided by then
+DRIFT, HINT = 4, 1  # standard deviations of a sum of gradients: those that show a change, and those that end a plateau
+REJUVENATION = 4  # what the age is divided by at a change
 FLAT, LIFT = 0.1, 3  # the information on a plateau, and how far a coordinate is moved off one within the memory
 RESIZING, LARGEST_DRIFT = 1.25, 400  # the factor by which a gradient's size is followed, and the most over that size
-FAR_LOGIT, FARTHEST_LOGIT = 3, 12
+FAR_LOGIT, FARTHEST_LOGIT = 3, 12  # from which a bounded parameter may be on a plateau, and where it is stopped
 
 
 class Kinds(NamedTuple):

@@ -18,7 +18,7 @@ from gcvax.filters import predictions
 from gcvax.filters.arguments import PLAIN_OVERHEAD, checked_gamma
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.step import Carry, advance, begin, mean_and_cov, observe
-from gcvax.models.approximated import AnyModel
+from gcvax.models.approximated import AnyModel, Gaussian
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.loop import scan
@@ -160,9 +160,8 @@ def started(plan: Plan, build: Callable, hidden_space: PyTree, share: Scalar, in
     x = ravel_pytree(blank.space.start())[0].astype(share.dtype)
     derivatives = jax.vmap(lambda direction: jax.jvp(prior, (x,), (direction,))[1])(jnp.eye(len(x), dtype=x.dtype))
     newton, zero = Newton.at(jnp.append(x, 0)), jnp.int32(0)
-    return replaced(
-        blank, progress=Progress(prior(x), derivatives, newton, newton.x, newton.weight, jnp.bool_(False), zero, zero)
-    )
+    progress = Progress(prior(x), derivatives, newton, newton.x, jnp.zeros_like(share), jnp.bool_(False), zero, zero)
+    return replaced(blank, progress=progress)
 
 
 @program(plain_seconds=lambda tuner, y, _: 4 * PLAIN_OVERHEAD * y.size * tuner.progress.newton.x.size)
@@ -175,32 +174,40 @@ def run(tuner: TuningFilter, y: Float[Array, "T p"], inputs: PyTree) -> tuple[Tu
 
 
 def _step(tuner: TuningFilter, last: Progress, sample: Sample) -> tuple[Progress, Tracked]:
-    def derivative(direction: Vector, of_state: Carry) -> tuple:
-        return jax.jvp(partial(_filtered, tuner, tame), (x, last.state), (direction, of_state), has_aux=True)
-
-    judge, x, scale = tuner.plan.judge, last.newton.x[:-1], jnp.exp(last.newton.x[-1])
-    (_, as_given), (_, predicted) = _filtered(tuner, sample, x, last.state)
-    is_wild = (last.lessons == WARM_UP) & (judge.surprise(as_given, scale) > WILD)
+    x, scale = last.newton.x[:-1], jnp.exp(last.newton.x[-1])
+    (_, as_given), (_, (expected, spread)) = _filtered(tuner, sample, x, last.state)
+    is_wild = (last.lessons == WARM_UP) & (tuner.plan.judge.surprise(as_given, scale) > WILD)
     tame = sample._replace(y=jnp.where(is_wild & ~last.was_wild, jnp.nan, sample.y))
+    taken, (mean, cov) = _taken(tuner, last, tame)
+    taken = taken._replace(was_wild=jnp.where(as_given.terms.free > 0, is_wild, last.was_wild))
 
-    directions = jnp.eye(len(x), dtype=x.dtype)
-    found = jax.vmap(derivative, out_axes=(None, 0, None))(directions, last.derivatives)
-    (state, outcome), (derivatives, slopes), ((mean, cov), _) = found
+    retreated = last._replace(newton=last.newton._replace(x=last.last_sound))
+    progress = choose(_is_finite((taken.state, taken.derivatives)), taken, retreated)
+    progress = progress._replace(position=jnp.minimum(last.position + 1, LAST_POSITION))
+    x, scale = progress.newton.x[:-1], jnp.exp(progress.newton.x[-1])
+    return progress, Tracked(x, mean, cov, sample.y - expected, spread, scale, is_wild)
+
+
+def _taken(tuner: TuningFilter, last: Progress, sample: Sample) -> tuple[Progress, Gaussian]:
+    """The progress after a sample, and the filtered state."""
+
+    def along(direction: Vector, of_state: Carry) -> tuple:
+        return jax.jvp(partial(_filtered, tuner, sample), (x, last.state), (direction, of_state), has_aux=True)
+
+    x = last.newton.x[:-1]
+    found = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(x), dtype=x.dtype), last.derivatives)
+    (state, outcome), (derivatives, slopes), (filtered, _) = found
     newton, lessons = _taught(tuner, last, outcome, slopes)
-    rise = (tuner.kinds.is_log * (newton.x - last.newton.x))[:-1] @ (slopes.variances / outcome.variances).mean(1)
-    widening, headroom = jnp.exp((rise - last.headroom).clip(0, 1)), (last.headroom - rise).clip(0)
-    state, derivatives = (_widened(carry, widening) for carry in (state, derivatives))
+
     # Derivatives that were taken under other parameters fade, as gradients do.
     kept = jnp.where((outcome.terms.free > 0) & (lessons == WARM_UP), 1 - newton.discount(tuner.share), 1)
     derivatives = jax.tree.map(lambda leaf: kept * leaf, derivatives)
-    was_wild = jnp.where(as_given.terms.free > 0, is_wild, last.was_wild)
-    taken = Progress(state, derivatives, newton, last.newton.x, headroom, was_wild, lessons, last.position)
+    taken = last._replace(
+        state=state, derivatives=derivatives, newton=newton, last_sound=last.newton.x, lessons=lessons
+    )
 
-    retreated = last._replace(newton=last.newton._replace(x=last.last_sound))
-    progress = choose(_is_finite((state, derivatives)), taken, retreated)
-    progress = progress._replace(position=jnp.minimum(last.position + 1, LAST_POSITION))
-    (expected, spread), scale = predicted, jnp.exp(progress.newton.x[-1])
-    return progress, Tracked(progress.newton.x[:-1], mean, cov, sample.y - expected, spread, scale, is_wild)
+    moves = tuner.kinds.is_log[:-1] * (newton.x[:-1] - x)
+    return _widened(taken, moves @ (slopes.variances / outcome.variances).mean(1)), filtered
 
 
 def _filtered(tuner: TuningFilter, sample: Sample, x: Vector, state: Carry) -> tuple[tuple[Carry, Outcome], PyTree]:
@@ -227,9 +234,19 @@ def _taught(tuner: TuningFilter, last: Progress, outcome: Outcome, slopes: Outco
     return choose(is_lesson, (newton, jnp.minimum(last.lessons + 1, WARM_UP)), (last.newton, last.lessons))
 
 
-def _widened(state: Carry, factor: Scalar) -> Carry:
-    """Variances that were too small leave the filter too sure, and for good of a state that does not drift."""
-    return state._replace(belief=state.belief.widened(factor), start=state.start.widened(factor))
+def _widened(progress: Progress, rise: Scalar) -> Progress:
+    """Variances that were too small leave the filter too sure, and for good of a state that does not drift.
+
+    `rise` is in the log of the predicted variance. Only a new height counts, or the parameters' jitter would add up.
+    """
+
+    def widened(state: Carry) -> Carry:
+        return Carry(state.belief.widened(factor), state.start.widened(factor))
+
+    factor, headroom = jnp.exp((rise - progress.headroom).clip(0, 1)), (progress.headroom - rise).clip(0)
+    return progress._replace(
+        state=widened(progress.state), derivatives=widened(progress.derivatives), headroom=headroom
+    )
 
 
 def _kept(state: Carry, plan: Plan) -> Carry:
