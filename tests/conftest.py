@@ -2,6 +2,7 @@ import gc
 import logging
 import math
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -35,6 +36,16 @@ def command_cache(tmp_path_factory):
         "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled program takes some of the 65,530 memory maps that Linux allows a process, which then crashes."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="module")

@@ -339,7 +339,7 @@ COMMANDS = [
     f"stream data.csv {PATTERN} --value y {READING} --save-config s.toml --order 1 --criterion gcv --forgetting 0.99"
     " --lag 2 --robust --correlation --time-unit day --format jsonl --checkpoint c.npz --checkpoint-every 1",
     f"stream {DAYS} --value y --format jsonl",
-    f"stream {DAYS} --value y --period 24day --harmonics 1",
+    f"stream {DAYS} --value y --period 24day --harmonics 1 --format jsonl",
     f"identify {DAYS} --input u --value out --length 8 --kernel dc --json",
 ]
 
@@ -392,6 +392,7 @@ def leads_elsewhere(name, options, numbers):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", CALLS)
 def test_each_argument_changes_the_result(name):
     for options in CALLS[name][1:]:
@@ -414,6 +415,7 @@ def test_no_flag_is_left_out(files):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("line", COMMANDS, ids=[f"{line.split()[0]}{i}" for i, line in enumerate(COMMANDS)])
 def test_each_flag_changes_the_outcome(line, files):
     words = shlex.split(line)

@@ -71,5 +71,7 @@ def test_the_compiled_loops_of_a_bank_and_its_gradient_are_kernels(states):
 
 
 def test_the_switch_leaves_a_plain_loop(monkeypatch):
+    """Newer releases of XLA may make a kernel of it by themselves, so the test is of what they are given."""
     monkeypatch.setenv("GCVAX_FAST_PATH", "0")
-    assert loops_outside_kernels(jax.vmap(lambda scale: total(loop.scan, 4, scale)), np.ones(64)) == (1, 1)
+    text = jax.jit(jax.vmap(lambda scale: total(loop.scan, 4, scale))).lower(np.ones(64)).as_text()
+    assert text.count("stablehlo.while") == 1 and "dot_general" in text and "xla_cpu_small_call" not in text

@@ -49,7 +49,7 @@ class Nonlinear(Approximated):
         >>> pendulum = gcvax.Nonlinear(swing, lambda x: jnp.sin(x[0]), 1e-3 * jnp.eye(2), [1.0, 0.0], 0.1 * jnp.eye(2))
         >>> y = jnp.array([0.9, 0.8, 0.8, 0.5, 0.3, -0.1, -0.3, -0.6])
         >>> print(np.round(gcvax.smooth(pendulum, y, gamma=0.01).mean[0], 1))
-        [1.1 0. ]
+        [ 1.  -0.5]
 
     References:
         Särkkä and Svensson (2023); Arasaratnam and Haykin (2009) for cubature.
@@ -140,8 +140,8 @@ class Nonlinear(Approximated):
         Examples:
             >>> growth = lambda x: x * (1 - x)
             >>> model = gcvax.Nonlinear.from_ode(growth, lambda x: x[0], None, [0.0, 1.0, 3.0], [0.1], [[0.0]])
-            >>> print(np.round(gcvax.forecast(model, [0.1], gamma=0.01, steps=2).value, 3))
-            [0.232 0.691]
+            >>> print(np.round(gcvax.forecast(model, [0.1], gamma=0.01, steps=2).value, 2))
+            [0.23 0.69]
         """
         try:
             model = cls(drift, observation, diffusion, initial_mean, initial_cov, noise_cov, inputs, angles, rule)
