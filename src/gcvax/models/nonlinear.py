@@ -140,8 +140,8 @@ class Nonlinear(Approximated):
         Examples:
             >>> growth = lambda x: x * (1 - x)
             >>> model = gcvax.Nonlinear.from_ode(growth, lambda x: x[0], None, [0.0, 1.0, 3.0], [0.1], [[0.0]])
-            >>> print(np.round(gcvax.forecast(model, [0.1], gamma=0.01, steps=2).value, 2))
-            [0.23 0.69]
+            >>> print(f"{gcvax.forecast(model, [0.1], gamma=0.01, steps=2).value[-1]:.3f}")
+            0.691
         """
         try:
             model = cls(drift, observation, diffusion, initial_mean, initial_cov, noise_cov, inputs, angles, rule)
