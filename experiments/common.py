@@ -1,8 +1,8 @@
 """What the experiments share: base settings, the figure of merit, batches of runs and a style."""
 
 import time
-from collections.abc import Callable
-from typing import Annotated, Literal, Self
+from collections.abc import Callable, Collection
+from typing import Annotated, Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from cycler import cycler
 from jaxtyping import Array, PyTree
 from matplotlib.figure import Figure
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, model_validator
 from rich.progress import track
 
 import gcvax
@@ -56,6 +56,17 @@ class LogGrid(Strict):
 
     def values(self) -> Array:
         return jnp.geomspace(self.low, self.high, self.points)
+
+
+def some_of(known: Collection[str]) -> Any:
+    """The type of a setting that lists some of these names, and by default all."""
+
+    def are_known(names: list[str]) -> list[str]:
+        if not names or set(names) - set(known):
+            raise ValueError(f"takes some of {list(known)}")
+        return names
+
+    return Annotated[list[str], Field(default_factory=lambda: list(known)), AfterValidator(are_known)]
 
 
 def fit(truth: Array, estimate: Array) -> Array:

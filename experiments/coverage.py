@@ -1,6 +1,5 @@
 """How often the 95% band of a tuned model holds the true mean, under each family."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,10 +7,10 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Array
-from pydantic import Field, PositiveInt, field_validator
+from pydantic import PositiveInt
 
 import gcvax
-from experiments.common import LogGrid, Result, Samples, Settings, monte_carlo
+from experiments.common import LogGrid, Result, Samples, Settings, monte_carlo, some_of
 from gcvax import families
 
 
@@ -21,16 +20,16 @@ class Case(NamedTuple):
     gamma: float = 1.0
 
 
-CASES: dict[str, Callable[[], Case]] = {
-    "Poisson, mean 20": lambda: Case(families.Poisson(), np.log(20)),
-    "Poisson, mean 1": lambda: Case(families.Poisson(), 0.0),
-    "Poisson, mean 0.2": lambda: Case(families.Poisson(), np.log(0.2)),
-    "Poisson, mean 0.05": lambda: Case(families.Poisson(), np.log(0.05)),
-    "binomial, 20 trials": lambda: Case(families.Binomial(20), -1.0),
-    "binomial, 1 trial": lambda: Case(families.Binomial(1), -1.0),
-    "negative binomial, size 2": lambda: Case(families.NegativeBinomial(2.0), np.log(5)),
-    "gamma, shape 2": lambda: Case(families.Gamma(), 0.0, 0.5),
-    "Student's t(3)": lambda: Case(families.StudentT(3.0), 0.0, 0.25),
+CASES: dict[str, Case] = {
+    "Poisson, mean 20": Case(families.Poisson(), np.log(20)),
+    "Poisson, mean 1": Case(families.Poisson(), 0.0),
+    "Poisson, mean 0.2": Case(families.Poisson(), np.log(0.2)),
+    "Poisson, mean 0.05": Case(families.Poisson(), np.log(0.05)),
+    "binomial, 20 trials": Case(families.Binomial(20), -1.0),
+    "binomial, 1 trial": Case(families.Binomial(1), -1.0),
+    "negative binomial, size 2": Case(families.NegativeBinomial(2.0), np.log(5)),
+    "gamma, shape 2": Case(families.Gamma(), 0.0, 0.5),
+    "Student's t(3)": Case(families.StudentT(3.0), 0.0, 0.25),
 }
 
 
@@ -38,14 +37,7 @@ class Config(Settings):
     runs: PositiveInt
     samples: Samples
     grid: LogGrid  # of the level's variance, over the true one
-    cases: list[str] = Field(default_factory=lambda: list(CASES))
-
-    @field_validator("cases")
-    @classmethod
-    def _are_known(cls, names: list[str]) -> list[str]:
-        if not names or set(names) - set(CASES):
-            raise ValueError(f"takes some of {list(CASES)}")
-        return names
+    cases: some_of(CASES)
 
 
 def covered(case: Case, config: Config) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +63,7 @@ def covered(case: Case, config: Config) -> tuple[np.ndarray, np.ndarray]:
 
 
 def run(config: Config) -> Result:
-    shares = {name: covered(CASES[name](), config) for name in config.cases}
+    shares = {name: covered(CASES[name], config) for name in config.cases}
     figure, axes = plt.subplots(figsize=(8, 1 + 0.4 * len(shares)))
     axes.boxplot([tuned for _, tuned in shares.values()], tick_labels=list(shares), orientation="horizontal")
     axes.axvline(0.95, color="k", linestyle="--", linewidth=1)

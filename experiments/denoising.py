@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt, field_validator
+from pydantic import PositiveFloat, PositiveInt
 from rich.progress import track
 from scipy.signal import butter, lfilter
 
 import gcvax
-from experiments.common import BLUE, GREY, ORANGE, Result, Samples, Settings
+from experiments.common import BLUE, GREY, ORANGE, Result, Samples, Settings, some_of
 
 Noise = Callable[[np.random.Generator, np.ndarray], np.ndarray]
 MGCV = {
@@ -91,14 +91,7 @@ class Config(Settings):
     samples: Samples
     signal_to_noise: PositiveFloat
     mgcv: bool
-    cases: list[str] = Field(default_factory=lambda: list(CASES))
-
-    @field_validator("cases")
-    @classmethod
-    def _are_known(cls, names: list[str]) -> list[str]:
-        if not names or set(names) - set(CASES):
-            raise ValueError(f"takes some of {list(CASES)}")
-        return names
+    cases: some_of(CASES)
 
 
 def has_mgcv() -> bool:

@@ -18,6 +18,7 @@ from gcvax.streams.calibration import Calibration
 from gcvax.streams.estimates import Best, Estimate, Moments, Units, joined
 from gcvax.streams.noise_bank import NoiseBank
 from gcvax.streams.stream_state import SHORT_CHUNK, Banks, Builder, StreamState, filtered, in_fixed_chunks, smoothed
+from gcvax.tuning.arrivals import checked_share
 from gcvax.tuning.criteria import CRITERIA
 from gcvax.tuning.grid import Grid
 from gcvax.tuning.grid_filters import GridFilters
@@ -41,7 +42,7 @@ class Online(ABC):
         """`channels` gives each feature the channel whose scale it shares."""
         require(np.ndim(settings["forgetting"]) == 0, "forgetting must be one number in (0, 1].")
         forgetting = float(settings["forgetting"])
-        require(0 < forgetting <= 1, f"forgetting must be in (0, 1], but is {forgetting}.")
+        checked_share(forgetting)
         criterion = settings["criterion"] or ("gcv" if forgetting == 1 else "likelihood")
         self._settings: dict[str, Any] = settings | {
             "forgetting": forgetting,
@@ -259,8 +260,11 @@ class Online(ABC):
     @on_host
     def _state(self) -> tuple[np.ndarray, np.ndarray]:
         """The chosen filter's mean and covariance."""
-        require(self.ready, f"There is no score yet after {self.count} samples, so no forecast. Wait until .ready.")
+        self._require_ready()
         return self._in_units(*filtered(self._progress.filters.grid, int(self._best().point)))
+
+    def _require_ready(self) -> None:
+        require(self.ready, f"There is no score yet after {self.count} samples, so no forecast. Wait until .ready.")
 
     def _in_units(self, mean: Array, cov: Array) -> tuple[np.ndarray, np.ndarray]:
         units = self._units(self._scale(self._progress.calibration), self._progress.memory)

@@ -209,7 +209,7 @@ class OnlineSpline(SplineFilters):
 
         With a period, `term=0` gives the trend alone, and `term=1` the season.
         """
-        require(self.ready, f"There is no score yet after {self.count} samples, so no forecast. Wait until .ready.")
+        self._require_ready()
         nu, ahead = checked_count("nu", nu, 0, self._order - 1), self.clock_for(t)(t) - self.time
         term = None if term is None else checked_count("term", term, 0, int("period" in self._settings))
         require(ahead >= 0, "A forecast cannot go back before the newest sample. See lag, or smoothing_spline.")

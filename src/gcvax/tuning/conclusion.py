@@ -12,7 +12,7 @@ from gcvax.filters.recursion.scores import Sums
 from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Matrix, Scalar, Vector, congruence
 from gcvax.tuning.criteria import OwnCriterion, score_of
-from gcvax.tuning.curvature import Curvature, without_derivatives
+from gcvax.tuning.curvature import without_derivatives
 from gcvax.tuning.result import AT_BOUND, NON_FINITE, Tuned
 from gcvax.tuning.search import Found
 from gcvax.tuning.space import Space
@@ -34,7 +34,9 @@ def concluded(criterion: str | OwnCriterion, space: Space, found: Found, ending:
     figures = _figures(criterion, ending)
     std, cov = jnp.full_like(x, jnp.nan), None
     if curvature is not None:
-        std, cov = _errors(space, descent.best.at, curvature, figures.nats)
+        std, cov = propagated(
+            jax.jacfwd(space.values)(descent.best.at), curvature.inverse / figures.nats, curvature.flat
+        )
     at_end = (False if curvature is None else curvature.flat) & jnp.asarray(space.flags()) & ~scale_is_free
     beyond_path = descent.best.at[descent.path.shape[1] :]
     path = jax.vmap(lambda row: space.declared(space.unravel(jnp.append(row, beyond_path))))(descent.path)
@@ -77,11 +79,10 @@ def _figures(criterion: str | OwnCriterion, ending: Ending) -> _Figures:
     return _Figures(sums.scores().log_likelihood, unit, jnp.zeros_like(unit))
 
 
-def _errors(space: Space, x: Vector, curvature: Curvature, nats: Scalar) -> tuple[Vector, Matrix]:
-    """The errors and the covariance of the parameters, to first order. NaN if they follow a flat coordinate."""
-    slopes = jax.jacfwd(space.values)(x)
-    is_unknown = ((slopes != 0) & curvature.flat).any(1) | ~slopes.any(1)
+def propagated(slopes: Matrix, cov: Matrix, flat: Either) -> tuple[Vector, Matrix]:
+    """The errors and the covariance of the parameters, from their slopes in the coordinates. NaN if one is flat."""
+    is_unknown = ((slopes != 0) & flat).any(1) | ~slopes.any(1)
     # The square of a standard error may overflow where the error itself does not.
     sizes = jnp.where(is_unknown, jnp.nan, abs(slopes).max(1))
-    relative = congruence(jnp.where(is_unknown[:, None], 0, slopes / sizes[:, None]), curvature.inverse) / nats
+    relative = congruence(jnp.where(is_unknown[:, None], 0, slopes / sizes[:, None]), cov)
     return sizes * jnp.sqrt(jnp.diag(relative)), sizes[:, None] * relative * sizes

@@ -42,6 +42,11 @@ def is_relative(criterion: str | OwnCriterion) -> bool:
     return isinstance(criterion, str) and criterion in CRITERIA
 
 
+def under_a_family(criterion: str) -> str:
+    """What the criterion comes to there. A family leaves no scale to profile out."""
+    return "log_likelihood" if criterion == "likelihood" else criterion
+
+
 def any_objective(criterion: str | OwnCriterion, scores: Scores, params: PyTree, unit: Scalar) -> Scalar:
     """`objective_of`, for a user's criterion too."""
     if isinstance(criterion, str):

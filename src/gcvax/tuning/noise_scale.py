@@ -17,9 +17,8 @@ from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.univariate import measurements
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.approximated import AnyModel, linear_part
-from gcvax.models.generalised import Generalised
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.linalg import Scalar, ratio
+from gcvax.numerics.linalg import ratio
 from gcvax.tuning.grid import dependence
 
 GCV_CANNOT_CHOOSE = Doubt.of(
@@ -51,14 +50,12 @@ def differ(covs: Float[Array, "k *T p p"], *, in_size_too: bool = False) -> Bool
     return (abs(shapes - shapes[0]) > jnp.finfo(covs.dtype).eps ** 0.5 * spreads).any()
 
 
-def reaches_deviance(build: Callable[[PyTree], tuple[AnyModel, Scalar]], point: PyTree) -> bool:
-    """Whether the model has a family, whose deviance depends on the point."""
+def reaches_deviance(build: Callable, point: PyTree) -> bool:
+    """Whether the point changes the deviance of the `Generalised` model and γ that are built from it."""
 
     def deviance(point: PyTree) -> Array:
         model, gamma = build(point)
         zeros = jnp.zeros(model.outputs, gamma.dtype)
-        if not isinstance(model, Generalised):
-            return zeros
         return model.family.deviance(zeros, zeros, model.dispersion(gamma))
 
     return dependence(deviance, point)

@@ -17,13 +17,14 @@ from gcvax.models.approximated import AnyModel
 from gcvax.models.family import Family
 from gcvax.models.generalised import Generalised
 from gcvax.numerics.checks import checked_choice, is_concrete, require
-from gcvax.numerics.linalg import Vector, congruence
+from gcvax.numerics.linalg import Vector
 from gcvax.numerics.precision import cast
 from gcvax.numerics.settings import own_settings, pure
 from gcvax.numerics.trees import replaced, take
 from gcvax.tuning import tuning_filter
 from gcvax.tuning.arrivals import Arrivals, checked_share
-from gcvax.tuning.criteria import SEARCHED, is_relative
+from gcvax.tuning.conclusion import propagated
+from gcvax.tuning.criteria import SEARCHED, is_relative, under_a_family
 from gcvax.tuning.grid import built
 from gcvax.tuning.lessons import Judge
 from gcvax.tuning.problem import Problem, reaches_family, reaches_noise
@@ -85,8 +86,7 @@ class RecursiveTuner(eqx.Module):
         checked_gamma(gamma, model, zero=False)
         require(inputs is None or model.length is None, "With inputs, build must return the model of one sample.")
         has_family = isinstance(model, Generalised)
-        if has_family and criterion == "likelihood":  # a family leaves no scale to profile out
-            criterion = "log_likelihood"
+        criterion = under_a_family(criterion) if has_family else criterion
         build = Snapshot.of(build, *example)
         _check_criterion(criterion, _WithInputs(build, example[1:]), space, model)
         form = methods.form_for(method, model, gamma)
@@ -173,8 +173,7 @@ def _errors(tuner: TuningFilter) -> PyTree:
     def values(x: Vector) -> Vector:
         return tuner.space.values(tuner.space.ravel(tuner.point_at(x)))
 
-    newton, slopes = tuner.progress.newton, jax.jacfwd(values)(tuner.x)
-    is_unknown = ((slopes != 0) & newton.is_flat(tuner.kinds)[:-1]).any(1) | (tuner.plan.judge.criterion == "gcv")
-    sizes = abs(slopes).max(1)  # the square of a standard error may overflow
-    variances = jnp.diag(congruence(slopes / sizes[:, None], newton.cov(tuner.kinds)[:-1, :-1]))
-    return tuner.point_at(jnp.where(is_unknown, jnp.nan, sizes * jnp.sqrt(variances)))
+    newton, kinds = tuner.progress.newton, tuner.kinds
+    is_unknown = newton.is_flat(kinds)[:-1] | (tuner.plan.judge.criterion == "gcv")
+    std, _ = propagated(jax.jacfwd(values)(tuner.x), newton.cov(kinds)[:-1, :-1], is_unknown)
+    return tuner.point_at(std)

@@ -35,7 +35,7 @@ from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import assembled
 from gcvax.tuning.centre import in_the_units_of_the_samples
 from gcvax.tuning.conclusion import Ending, concluded
-from gcvax.tuning.criteria import SEARCHED, OwnCriterion, any_objective, is_relative, own_unit
+from gcvax.tuning.criteria import SEARCHED, OwnCriterion, any_objective, is_relative, own_unit, under_a_family
 from gcvax.tuning.curvature import as_minimum
 from gcvax.tuning.descent import Descent, Point, by_bfgs, by_optax
 from gcvax.tuning.fading import Fading, followed
@@ -154,8 +154,8 @@ def _problem(
 ) -> Problem:
     """`model` is that of the start."""
     has_family, is_own = isinstance(model, Generalised), callable(criterion)
-    if has_family and not is_own and criterion == "likelihood":  # a family leaves no scale to profile out
-        criterion = "log_likelihood"
+    if has_family and isinstance(criterion, str):
+        criterion = under_a_family(criterion)
     judges_noise = bool(model.noise_cov is not None and reads_gcv(criterion, space) and reaches_noise(build, space))
     judges_family = bool(has_family and reads_gcv(criterion, space) and reaches_family(build, space))
     floors_gcv = isinstance(model, Nonlinear) and not is_own and criterion == "gcv"

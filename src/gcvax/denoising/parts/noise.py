@@ -26,7 +26,7 @@ FIRST_MEMORY = 1.2  # steps, of a start
 FEWEST_MEMORIES = 80  # that a record holds, at no cost
 LEVEL_STIFFNESS, LEVEL_ROOM = 20.0, 80.0  # set on the survey
 DEGREES = (1, 1.5, 2, 3, TAIL_DEGREES)  # of freedom, that heavy tails may have
-NODES = 7  # of Gauss and Hermite's rule
+NODES, SHARES = np.polynomial.hermite_e.hermegauss(7)  # of Gauss and Hermite's rule
 BUSY = 1 / 25  # degrees of freedom for each sample, from which a trend may be following coloured noise
 
 
@@ -148,11 +148,10 @@ class Tails(Part):
 
         A variational bound would fall far short under correlated noise, which leaves the white errors unknown.
         """
-        nodes, shares = np.polynomial.hermite_e.hermegauss(NODES)
-        errors = mean + np.sqrt(variance) * nodes[:, None]
+        errors = mean + np.sqrt(variance) * NODES[:, None]
         as_normal = (np.log(self.weights / math.tau) - self.weights * errors**2) / 2
         logs = StudentT(self.df).log_density(errors, 0.0, 1.0) - as_normal
-        return logs.max(0) + np.log(shares / shares.sum() @ np.exp(logs - logs.max(0)))
+        return logs.max(0) + np.log(SHARES / SHARES.sum() @ np.exp(logs - logs.max(0)))
 
     def improved(self, trial: Trial) -> Self:
         mean, variance = self._errors(trial)
