@@ -43,7 +43,7 @@ docs: .venv/.test
 	$(BIN)/mkdocs build --strict --quiet
 
 experiments: .venv/.experiments
-	for config in configs/*.toml; do $(BIN)/python -m experiments $$config --set device=$(DEVICE) || exit 1; done
+	for config in configs/*.toml; do $(BIN)/gcvax run $$config --set device=$(DEVICE) --overwrite || exit 1; done
 
 bench: .venv/.bench
 	$(BIN)/python -m experiments.benchmark --device $(DEVICE)

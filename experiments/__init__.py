@@ -1,1 +1,1 @@
-"""The papers' experiments. Each module has a `Config` and a `run` that returns a summary and figures."""
+"""The papers' experiments. Each module has a `run` that a file in configs/ names."""

@@ -1,24 +1,23 @@
-"""python -m experiments configs/NAME.toml --output DIR [--set KEY=VALUE]..."""
+"""python -m experiments configs/NAME.toml: `gcvax run --overwrite`, which also takes an experiment by its bare name."""
 
 import sys
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
-from experiments.runner import run_config
+from gcvax.cli.run import Changes, Config, Output
+from gcvax.runs.configs import parsed, read
+from gcvax.runs.runner import run_config
 
 
-def main(
-    config: Annotated[Path, typer.Argument(help="A file in configs/, or the config.toml of an earlier run.")],
-    output: Annotated[Path | None, typer.Option(help="The folder to write. By default results/NAME.")] = None,
-    changes: Annotated[
-        list[str] | None, typer.Option("--set", help="As in runs=10, grid.points=50 or sweep.seed=[0,1].")
-    ] = None,
-) -> None:
+def main(config: Config, output: Output = None, changes: Changes = None) -> None:
     """Run one experiment, and write its figures, summary.json and config.toml."""
+    changes = changes or []
     try:
-        print(f"Wrote {run_config(config, output, changes or [])}")
+        name = str((read(config) | dict(map(parsed, changes))).get("experiment"))
+        if name.isidentifier():
+            changes, output = [*changes, f"experiment=experiments.{name}:run"], output or Path("results", name)
+        print(f"Wrote {run_config(config, output, changes, overwrite=True)}")
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
 

@@ -1,5 +1,7 @@
 """The hand-written Σ and ζ are the derivatives in γ of a plain Kalman filter's P and x."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -8,17 +10,18 @@ from jaxtyping import Array, PyTree
 from pydantic import Field, PositiveFloat
 
 import gcvax
-from experiments.common import Result, Samples, Settings
+from experiments.common import STYLE, Samples
 
 
-class Config(Settings):
-    samples: Samples
-    states: int = Field(ge=1, le=100)
-    gamma: PositiveFloat
-
-
-def run(config: Config) -> Result:
-    n, T, keys = config.states, config.samples, jax.random.split(jax.random.key(config.seed), 4)
+def run(
+    key: Array,
+    *,
+    samples: Samples,
+    states: Annotated[int, Field(ge=1, le=100)],
+    gamma: PositiveFloat,
+) -> dict:
+    plt.style.use(STYLE)
+    n, T, keys = states, samples, jax.random.split(key, 4)
     A, root = (jax.random.normal(key, (T, n, n)) / n**0.5 for key in keys[:2])
     model = gcvax.Model(A, jax.random.normal(keys[2], (T, 1, n)), root @ root.mT, initial_cov=jnp.eye(n))
     y = jax.random.normal(keys[3], (T,))
@@ -35,13 +38,13 @@ def run(config: Config) -> Result:
         return jax.lax.scan(step, (model.initial_mean, model.initial_cov), jnp.arange(T))[1]
 
     def by_hand(state: PyTree, k: Array) -> tuple:
-        state, _ = gcvax.step(model.at(k), state, y[k], config.gamma)
+        state, _ = gcvax.step(model.at(k), state, y[k], gamma)
         return state, (state.mean_sensitivity, state.cov_sensitivity)
 
     _, written = jax.lax.scan(by_hand, gcvax.init(model, method="covariance"), jnp.arange(T))
     errors = [
         np.linalg.norm((ours - theirs).reshape(T, -1), axis=1) / np.linalg.norm(theirs.reshape(T, -1), axis=1)
-        for ours, theirs in zip(written, jax.jacfwd(kalman)(config.gamma), strict=True)
+        for ours, theirs in zip(written, jax.jacfwd(kalman)(gamma), strict=True)
     ]
     figure, axes = plt.subplots(figsize=(8, 3.4))
     axes.semilogy(errors[0], ".", label="ζ against ∂x/∂γ")
@@ -49,6 +52,7 @@ def run(config: Config) -> Result:
     axes.axhline(jnp.finfo(y.dtype).eps, color="k", linestyle="--", linewidth=1, label="machine epsilon")
     axes.set(xlabel="sample", ylabel="relative difference")
     figure.legend(loc="outside upper center", ncols=3)
-    return {"largest_error": {"mean_sensitivity": errors[0].max(), "cov_sensitivity": errors[1].max()}}, {
-        "autodiff": figure
+    return {
+        "largest_error": {"mean_sensitivity": errors[0].max(), "cov_sensitivity": errors[1].max()},
+        "autodiff": figure,
     }

@@ -1,7 +1,7 @@
-"""What the experiments share: base settings, the figure of merit, batches of runs and a style."""
+"""What the experiments share: types of settings, the figure of merit, batches of runs and a style."""
 
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import jax
@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from cycler import cycler
 from jaxtyping import Array, PyTree
-from matplotlib.figure import Figure
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, model_validator
 from rich.progress import track
 
 import gcvax
 
-Result = tuple[dict, dict[str, Figure]]
 Samples = Annotated[int, Field(ge=10)]
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#777777"
 STYLE = {
@@ -37,12 +35,6 @@ class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
-class Settings(Strict):
-    seed: int = Field(0, ge=0, lt=2**31)
-    device: Literal["cpu", "gpu", "tpu"] = "cpu"
-    precision: Literal["float64", "float32"] = "float64"
-
-
 class LogGrid(Strict):
     low: PositiveFloat
     high: PositiveFloat
@@ -59,14 +51,8 @@ class LogGrid(Strict):
 
 
 def some_of(known: Collection[str]) -> Any:
-    """The type of a setting that lists some of these names, and by default all."""
-
-    def are_known(names: list[str]) -> list[str]:
-        if not names or set(names) - set(known):
-            raise ValueError(f"takes some of {list(known)}")
-        return names
-
-    return Annotated[list[str], Field(default_factory=lambda: list(known)), AfterValidator(are_known)]
+    """The type of a setting that lists some of these names."""
+    return Annotated[Sequence[Literal[*known]], Field(min_length=1)]
 
 
 def fit(truth: Array, estimate: Array) -> Array:
@@ -75,9 +61,9 @@ def fit(truth: Array, estimate: Array) -> Array:
     return 100 * (1 - jnp.sqrt(jnp.nansum((truth - estimate) ** 2, -1) / spread))
 
 
-def monte_carlo(trial: Callable, cases: PyTree, settings: Settings, batch: int) -> PyTree:
+def monte_carlo(trial: Callable, cases: PyTree, device: str, batch: int) -> PyTree:
     """`trial` on each row of `cases`, `batch` at a time, over all devices of the chosen kind."""
-    mesh, count = jax.sharding.Mesh(jax.devices(settings.device), ("runs",)), len(jax.tree.leaves(cases)[0])
+    mesh, count = jax.sharding.Mesh(jax.devices(device), ("runs",)), len(jax.tree.leaves(cases)[0])
     batched, batch = gcvax.shard(trial, mesh), min(batch * mesh.size, count)
     rows = np.resize(np.arange(count), (-(-count // batch), batch))
     results = [jax.device_get(batched(jax.tree.map(lambda x, r=r: x[r], cases))) for r in track(rows, "runs")]

@@ -13,15 +13,9 @@ from rich.progress import track
 from statsmodels.datasets import sunspots
 
 import gcvax
-from experiments.common import Result, Settings
+from experiments.common import STYLE
 
 METHODS = {"square_root": "Paige", "information": "Paige and Saunders"}
-
-
-class Config(Settings):
-    precision: Literal["float64"] = "float64"  # of the reference
-    orders: list[Annotated[int, Field(ge=2, le=4)]] = Field(min_length=1)
-    data_file: str | None = None
 
 
 def errors(y: np.ndarray, cases: pd.DataFrame) -> pd.DataFrame:
@@ -43,14 +37,19 @@ def errors(y: np.ndarray, cases: pd.DataFrame) -> pd.DataFrame:
     return cases.assign(**{f"{m}_ours": abs(states(m, np.float32) - reference).max((1, 2)) for m in METHODS})
 
 
-def run(config: Config) -> Result:
+def run(
+    key: Array,
+    *,
+    precision: Literal["float64"] = "float64",  # of the reference
+    orders: Annotated[list[Annotated[int, Field(ge=2, le=4)]], Field(min_length=1)],
+    data_file: str | None = None,
+) -> dict:
+    plt.style.use(STYLE)
     series = {2: sunspots.load_pandas().data.query("1749 <= YEAR <= 1924")["SUNACTIVITY"].to_numpy()}
-    if config.data_file:
-        series[1] = pd.read_csv(config.data_file, comment="#").iloc[:, -1].to_numpy(float)
+    if data_file:
+        series[1] = pd.read_csv(data_file, comment="#").iloc[:, -1].to_numpy(float)
     published = pd.read_csv(Path(__file__).with_name("published_errors.csv"), comment="#")
-    groups = published[published["table"].isin(series) & published["order"].isin(config.orders)].groupby(
-        ["table", "order"]
-    )
+    groups = published[published["table"].isin(series) & published["order"].isin(orders)].groupby(["table", "order"])
     results = pd.concat([errors(series[table], cases) for (table, _), cases in track(groups, "orders")])
 
     summary, figures = {}, {}
@@ -73,4 +72,4 @@ def run(config: Config) -> Result:
             .drop(columns="table")
             .to_dict("records"),
         }
-    return summary, figures
+    return summary | figures

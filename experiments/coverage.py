@@ -10,7 +10,7 @@ from jaxtyping import Array
 from pydantic import PositiveInt
 
 import gcvax
-from experiments.common import LogGrid, Result, Samples, Settings, monte_carlo, some_of
+from experiments.common import STYLE, LogGrid, Samples, monte_carlo, some_of
 from gcvax import families
 
 
@@ -33,16 +33,9 @@ CASES: dict[str, Case] = {
 }
 
 
-class Config(Settings):
-    runs: PositiveInt
-    samples: Samples
-    grid: LogGrid  # of the level's variance, over the true one
-    cases: some_of(CASES)
-
-
-def covered(case: Case, config: Config) -> tuple[np.ndarray, np.ndarray]:
+def covered(case: Case, keys: Array, samples: int, ratios: Array, device: str) -> tuple[np.ndarray, np.ndarray]:
     """For each run, the share of samples that the band holds: at the true variance, and at the likeliest."""
-    variance = 3 / config.samples  # the level then strays from its own mean by about 0.7
+    variance = 3 / samples  # the level then strays from its own mean by about 0.7
 
     def model(ratio: Array) -> gcvax.Generalised:
         return gcvax.Generalised(gcvax.Model.trend(ratio * variance), case.family)
@@ -53,20 +46,30 @@ def covered(case: Case, config: Config) -> tuple[np.ndarray, np.ndarray]:
             return jnp.mean((low <= case.family.mean(signal)) & (case.family.mean(signal) <= high))
 
         of_level, of_samples = jax.random.split(key)
-        walk = variance**0.5 * jax.random.normal(of_level, config.samples).cumsum()
+        walk = variance**0.5 * jax.random.normal(of_level, samples).cumsum()
         signal = case.middle + walk - walk.mean()
-        y, ratios = case.family.sample(of_samples, signal, jnp.asarray(case.gamma)), config.grid.values()
+        y = case.family.sample(of_samples, signal, jnp.asarray(case.gamma))
         likelihoods = jax.lax.map(lambda ratio: gcvax.score(model(ratio), y, case.gamma).log_likelihood, ratios)
         return tuple(jax.lax.map(share, jnp.array([1, ratios[likelihoods.argmax()]])))
 
-    return monte_carlo(trial, jax.random.split(jax.random.key(config.seed), config.runs), config, batch=1)
+    return monte_carlo(trial, keys, device, batch=1)
 
 
-def run(config: Config) -> Result:
-    shares = {name: covered(CASES[name], config) for name in config.cases}
+def run(
+    key: Array,
+    *,
+    device: str,
+    runs: PositiveInt,
+    samples: Samples,
+    grid: LogGrid,  # of the level's variance, over the true one
+    cases: some_of(CASES) = tuple(CASES),
+) -> dict:
+    plt.style.use(STYLE)
+    keys = jax.random.split(key, runs)
+    shares = {name: covered(CASES[name], keys, samples, grid.values(), device) for name in cases}
     figure, axes = plt.subplots(figsize=(8, 1 + 0.4 * len(shares)))
     axes.boxplot([tuned for _, tuned in shares.values()], tick_labels=list(shares), orientation="horizontal")
     axes.axvline(0.95, color="k", linestyle="--", linewidth=1)
-    axes.set(xlabel="share of a series that its tuned 95% band holds", title=f"{config.runs} runs")
+    axes.set(xlabel="share of a series that its tuned 95% band holds", title=f"{runs} runs")
     summary = {name: {"true_variance": known.mean(), "tuned": tuned.mean()} for name, (known, tuned) in shares.items()}
-    return summary, {"coverage": figure}
+    return summary | {"coverage": figure}

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import Array
 from pydantic import PositiveFloat, PositiveInt
 from rich.progress import track
 from scipy.signal import butter, lfilter
 
 import gcvax
-from experiments.common import BLUE, GREY, ORANGE, Result, Samples, Settings, some_of
+from experiments.common import BLUE, GREY, ORANGE, STYLE, Samples, some_of
 
 Noise = Callable[[np.random.Generator, np.ndarray], np.ndarray]
 MGCV = {
@@ -86,14 +87,6 @@ CASES = {
 }
 
 
-class Config(Settings):
-    runs: PositiveInt
-    samples: Samples
-    signal_to_noise: PositiveFloat
-    mgcv: bool
-    cases: some_of(CASES)
-
-
 def has_mgcv() -> bool:
     probe = ["Rscript", "-e", "library(mgcv)"]
     return bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
@@ -110,19 +103,29 @@ def by_mgcv(model: str, t: np.ndarray, y: np.ndarray, rounds: int = 1) -> tuple[
     return numbers[0], numbers[1:].reshape(2, -1)
 
 
-def run(config: Config) -> Result:
-    t, with_mgcv = np.linspace(0, 1, config.samples), config.mgcv and has_mgcv()
-    if config.mgcv and not with_mgcv:
+def run(
+    key: Array,
+    *,
+    seed: int,
+    runs: PositiveInt,
+    samples: Samples,
+    signal_to_noise: PositiveFloat,
+    mgcv: bool,
+    cases: some_of(CASES) = tuple(CASES),
+) -> dict:
+    plt.style.use(STYLE)
+    t, with_mgcv = np.linspace(0, 1, samples), mgcv and has_mgcv()
+    if mgcv and not with_mgcv:
         print("R with mgcv is absent, and is left out.")
-    rows = -(-len(config.cases) // 3)
+    rows = -(-len(cases) // 3)
     figure, panels = plt.subplots(rows, 3, figsize=(12, 2.3 * rows), squeeze=False)
     summary = {}
-    for name, axes in zip(track(config.cases, "cases"), panels.flat, strict=False):
+    for name, axes in zip(track(cases, "cases"), panels.flat, strict=False):
         case, errors, covered = CASES[name], [], []
         truth = np.stack([case.signal(t), (case.signal(t + 1e-7) - case.signal(t - 1e-7)) / 2e-7])
-        for number in range(config.runs):
-            noise = case.noise(np.random.default_rng([config.seed, number]), t)
-            y = truth[0] + truth[0].std() / config.signal_to_noise * noise
+        for number in range(runs):
+            noise = case.noise(np.random.default_rng([seed, number]), t)
+            y = truth[0] + truth[0].std() / signal_to_noise * noise
             with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
                 ours, plain = gcvax.denoise(t, y), gcvax.smoothing_spline(t, y)
             fits = [[ours(t), ours(t, 1)], [plain(t), plain(t, 1)]]
@@ -136,7 +139,7 @@ def run(config: Config) -> Result:
         axes.plot(t, plain(t), color=ORANGE, linewidth=0.7, label="plain spline")
         axes.plot(t, ours(t), color=BLUE, linewidth=1.2, label="denoise")
         axes.set(title=name, xticks=[], yticks=[])
-    for axes in panels.flat[len(config.cases) :]:
+    for axes in panels.flat[len(cases) :]:
         axes.remove()
     panels[0, 0].legend()
-    return summary, {"denoising": figure}
+    return summary | {"denoising": figure}

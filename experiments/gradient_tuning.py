@@ -1,5 +1,7 @@
 """Descent on the GCV surface of an impulse response over (γ, α), against a fine grid."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -9,7 +11,7 @@ from pydantic import Field, PositiveFloat
 from scipy.linalg import toeplitz
 
 import gcvax
-from experiments.common import LogGrid, Result, Samples, Settings, Strict, seconds
+from experiments.common import STYLE, LogGrid, Samples, Strict, seconds
 from experiments.system_identification import random_response
 
 
@@ -18,18 +20,20 @@ class Start(Strict):
     decay: float = Field(gt=0, lt=1)
 
 
-class Config(Settings):
-    samples: Samples
-    length: int = Field(ge=2, le=2000)
-    noise_std: PositiveFloat
-    grid: LogGrid
-    starts: list[Start] = Field(min_length=1)
-
-
-def run(config: Config) -> Result:
-    rng, lags = np.random.default_rng(config.seed), np.arange(1, config.length + 1)
-    rows = jnp.asarray(toeplitz(rng.normal(size=config.samples), np.zeros(config.length)))
-    y = rows @ random_response(rng, 30, config.length) + config.noise_std * jnp.asarray(rng.normal(size=config.samples))
+def run(
+    key: Array,
+    *,
+    seed: int,
+    samples: Samples,
+    length: Annotated[int, Field(ge=2, le=2000)],
+    noise_std: PositiveFloat,
+    grid: LogGrid,
+    starts: Annotated[list[Start], Field(min_length=1)],
+) -> dict:
+    plt.style.use(STYLE)
+    rng, lags = np.random.default_rng(seed), np.arange(1, length + 1)
+    rows = jnp.asarray(toeplitz(rng.normal(size=samples), np.zeros(length)))
+    y = rows @ random_response(rng, 30, length) + noise_std * jnp.asarray(rng.normal(size=samples))
 
     def build(params: dict) -> tuple[gcvax.Model, Array]:
         prior = (params["decay"] ** lags)[np.maximum.outer(lags, lags) - 1]
@@ -43,8 +47,8 @@ def run(config: Config) -> Result:
     def descend(gamma: Array, decay: Array) -> PyTree:
         return gcvax.tune(build, {"gamma": gcvax.Positive(gamma), "decay": gcvax.Bounded(decay, 0, 1)}, y, grid=0)
 
-    gammas, decays = config.grid.values(), jnp.linspace(0.3, 0.995, config.grid.points)
-    scores, results = surface(decays), [descend(start.gamma, start.decay) for start in config.starts]
+    gammas, decays = grid.values(), jnp.linspace(0.3, 0.995, grid.points)
+    scores, results = surface(decays), [descend(start.gamma, start.decay) for start in starts]
     best = min(results, key=lambda result: float(result.score))
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4))
@@ -58,7 +62,7 @@ def run(config: Config) -> Result:
     right.axhline(scores.min() / best.score - 1, color="k", linestyle="--", label=f"best of {scores.size} grid points")
     right.set(xlabel="BFGS step", ylabel="GCV's relative excess")
     right.legend()
-    first = config.starts[0]
+    first = starts[0]
     summary = {
         "grid": {"score": scores.min(), "points": scores.size},
         "descents": [{"score": r.score, "steps": r.steps, "status": r.status, **r.params} for r in results],
@@ -67,4 +71,4 @@ def run(config: Config) -> Result:
             "descent": seconds(lambda: descend(first.gamma, first.decay)),
         },
     }
-    return summary, {"gradient_tuning": figure}
+    return summary | {"gradient_tuning": figure}

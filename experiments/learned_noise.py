@@ -11,14 +11,7 @@ from pydantic import PositiveFloat, PositiveInt
 from rich.progress import track
 
 import gcvax
-from experiments.common import GREY, Result, Samples, Settings
-
-
-class Config(Settings):
-    series: PositiveInt
-    samples: Samples
-    steps: PositiveInt
-    learning_rate: PositiveFloat
+from experiments.common import GREY, STYLE, Samples
 
 
 def true_log_noise(quality: np.ndarray) -> np.ndarray:
@@ -40,10 +33,19 @@ def error(log_noise: Array, y: Array, truth: Array) -> Array:
     return jnp.mean((gcvax.smooth(model, y, gamma).fitted - truth) ** 2)
 
 
-def run(config: Config) -> Result:
-    rng, optimizer = np.random.default_rng(config.seed), optax.adam(config.learning_rate)
-    training, (truth, y, quality) = (recordings(rng, config.series, config.samples) for _ in range(2))
-    network = eqx.nn.MLP("scalar", "scalar", 16, 1, jnp.tanh, key=jax.random.key(config.seed))
+def run(
+    key: Array,
+    *,
+    seed: int,
+    series: PositiveInt,
+    samples: Samples,
+    steps: PositiveInt,
+    learning_rate: PositiveFloat,
+) -> dict:
+    plt.style.use(STYLE)
+    rng, optimizer = np.random.default_rng(seed), optax.adam(learning_rate)
+    training, (truth, y, quality) = (recordings(rng, series, samples) for _ in range(2))
+    network = eqx.nn.MLP("scalar", "scalar", 16, 1, jnp.tanh, key=key)
     errors = jax.jit(jax.vmap(error))
 
     def loss(network: PyTree, truth: Array, y: Array, quality: Array) -> Array:
@@ -56,7 +58,7 @@ def run(config: Config) -> Result:
         return eqx.apply_updates(network, change), state, value
 
     state, history = optimizer.init(eqx.filter(network, eqx.is_array)), []
-    for _ in track(range(config.steps), "steps"):
+    for _ in track(range(steps), "steps"):
         network, state, value = step(network, state)
         history.append(value)
     noises = {"equal": 0 * quality, "learned": jnp.vectorize(network)(quality), "true": true_log_noise(quality)}
@@ -71,4 +73,4 @@ def run(config: Config) -> Result:
     right.plot(readings, learned - learned[50], label="network")
     right.set(xlabel="the sensor's reading", ylabel="log noise variance, less that at 0")
     right.legend()
-    return {"held_out_rms_error": summary}, {"learned_noise": figure}
+    return {"held_out_rms_error": summary, "learned_noise": figure}

@@ -8,37 +8,38 @@ from jaxtyping import Array
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 import gcvax
-from experiments.common import LogGrid, Result, Samples, Settings, fit, monte_carlo
+from experiments.common import STYLE, LogGrid, Samples, fit, monte_carlo
 
 LABELS = {"oracle": "oracle", "gcv": "GCV", "nominal": "nominal", "likelihood": "likelihood"}
 
 
-class Config(Settings):
-    runs: PositiveInt
-    samples: Samples
-    gamma: PositiveFloat
-    mismatch: NonNegativeFloat
-    grid: LogGrid
-
-
-def run(config: Config) -> Result:
+def run(
+    key: Array,
+    *,
+    device: str,
+    runs: PositiveInt,
+    samples: Samples,
+    gamma: PositiveFloat,
+    mismatch: NonNegativeFloat,
+    grid: LogGrid,
+) -> dict:
+    plt.style.use(STYLE)
     A, C, b = jnp.array([[0.7, 0], [0.1, 1]]), jnp.array([0.0, 1]), jnp.array([11.81, 0.625])
     true, assumed = (
-        gcvax.Model(A, C, jnp.outer(b, b) + extra * jnp.outer(C, C), initial_cov=jnp.eye(2))
-        for extra in (0, config.mismatch)
+        gcvax.Model(A, C, jnp.outer(b, b) + extra * jnp.outer(C, C), initial_cov=jnp.eye(2)) for extra in (0, mismatch)
     )
-    gammas = jnp.append(config.grid.values(), config.gamma)
+    gammas = jnp.append(grid.values(), gamma)
 
     def trial(key: Array) -> tuple:
-        states, y = gcvax.simulate(key, true, config.gamma, config.samples)
+        states, y = gcvax.simulate(key, true, gamma, samples)
         scores = gcvax.score(assumed, y, gammas[:-1])
         fitted = jax.vmap(lambda gamma: gcvax.smooth(assumed, y, gamma).fitted)(gammas)
         fits = fit(states @ C, fitted)
         picks = {"oracle": fits.argmax(), "gcv": scores.gcv.argmin(), "nominal": -1, "likelihood": scores.gml.argmin()}
         return states @ C, {name: (fits[i], gammas[i], fitted[i]) for name, i in picks.items()}
 
-    truth, results = monte_carlo(trial, jax.random.split(jax.random.key(config.seed), config.runs), config, batch=10)
-    typical = np.argsort(results["gcv"][0])[config.runs // 2]
+    truth, results = monte_carlo(trial, jax.random.split(key, runs), device, batch=10)
+    typical = np.argsort(results["gcv"][0])[runs // 2]
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), width_ratios=[2, 1])
     left.plot(truth[typical], "k--", linewidth=1, label="noiseless output")
     left.plot(results["gcv"][2][typical], label="GCV")
@@ -46,9 +47,9 @@ def run(config: Config) -> Result:
     left.set(xlabel="sample", ylabel="output", title="the run with the median fit for GCV")
     left.legend()
     right.boxplot([results[name][0] for name in LABELS], tick_labels=list(LABELS.values()))
-    right.set(ylabel="fit (%)", title=f"{config.runs} runs")
+    right.set(ylabel="fit (%)", title=f"{runs} runs")
     summary = {
         "median_fit": {name: np.median(results[name][0]) for name in LABELS},
         "median_gamma": {name: np.median(results[name][1]) for name in LABELS},
     }
-    return summary, {"model_mismatch": figure}
+    return summary | {"model_mismatch": figure}

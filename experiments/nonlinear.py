@@ -11,18 +11,10 @@ from jaxtyping import Array
 from pydantic import PositiveInt
 
 import gcvax
-from experiments.common import LogGrid, Result, Samples, Settings, monte_carlo
+from experiments.common import STYLE, LogGrid, Samples, monte_carlo
 
 LABELS = {"oracle": "oracle", "gcv": "GCV", "likelihood": "likelihood", "nominal": "nominal"}
 STEP = 0.05  # seconds between the samples of the pendulum
-
-
-class Config(Settings):
-    runs: PositiveInt
-    samples: Samples
-    rule: Literal["taylor", "cubature"]
-    systems: list[Literal["pendulum", "bearings"]]
-    grid: LogGrid
 
 
 class System(NamedTuple):
@@ -77,12 +69,12 @@ def bearings(rule: str) -> System:
 SYSTEMS: dict[str, Callable[[str], System]] = {"pendulum": pendulum, "bearings": bearings}
 
 
-def compared(system: System, config: Config) -> tuple:
+def compared(system: System, keys: Array, samples: int, grid: LogGrid, device: str) -> tuple:
     """For each run: the true path, the share of smoothers that settled, and each method's error, γ and path."""
-    ratios = jnp.append(config.grid.values(), 1)
+    ratios = jnp.append(grid.values(), 1)
 
     def trial(key: Array) -> tuple:
-        states, y = gcvax.simulate(key, system.true, system.gamma, config.samples)
+        states, y = gcvax.simulate(key, system.true, system.gamma, samples)
         scores = gcvax.score(system.assumed, y, system.gamma * ratios[:-1])
         smoothed = jax.lax.map(lambda ratio: gcvax.smooth(system.assumed, y, system.gamma * ratio), ratios)
         truth, paths = states[:, system.judged], smoothed.mean[..., system.judged]
@@ -95,18 +87,28 @@ def compared(system: System, config: Config) -> tuple:
         }
         return truth, smoothed.converged.mean(), {name: (errors[i], ratios[i], paths[i]) for name, i in picks.items()}
 
-    return monte_carlo(trial, jax.random.split(jax.random.key(config.seed), config.runs), config, batch=1)
+    return monte_carlo(trial, keys, device, batch=1)
 
 
-def run(config: Config) -> Result:
-    rows = len(config.systems)
+def run(
+    key: Array,
+    *,
+    device: str,
+    runs: PositiveInt,
+    samples: Samples,
+    rule: Literal["taylor", "cubature"],
+    systems: list[Literal["pendulum", "bearings"]],
+    grid: LogGrid,
+) -> dict:
+    plt.style.use(STYLE)
+    rows = len(systems)
     figure, panels = plt.subplots(rows, 2, figsize=(11, 3.6 * rows), width_ratios=[3, 2], squeeze=False)
     summary = {}
-    for name, (left, right) in zip(config.systems, panels, strict=True):
-        system = SYSTEMS[name](config.rule)
-        truth, settled, results = compared(system, config)
+    for name, (left, right) in zip(systems, panels, strict=True):
+        system = SYSTEMS[name](rule)
+        truth, settled, results = compared(system, jax.random.split(key, runs), samples, grid, device)
         errors = {method: results[method][0] for method in LABELS}
-        typical = np.argsort(errors["gcv"])[config.runs // 2]
+        typical = np.argsort(errors["gcv"])[runs // 2]
         left.plot(*truth[typical].T, "k--", linewidth=1, label="truth")
         for method in ("gcv", "nominal"):
             left.plot(*results[method][2][typical].T, label=LABELS[method])
@@ -115,7 +117,7 @@ def run(config: Config) -> Result:
         left.legend(ncols=3, loc="upper right")
         left.margins(y=0.15)
         right.boxplot(list(errors.values()), tick_labels=list(LABELS.values()))
-        right.set(ylabel=f"RMS error ({system.unit})", yscale="log", title=f"{config.runs} runs")
+        right.set(ylabel=f"RMS error ({system.unit})", yscale="log", title=f"{runs} runs")
         summary[name] = {
             "median_error": {method: np.median(errors[method]) for method in LABELS},
             "median_gamma_over_true": {method: np.median(results[method][1]) for method in LABELS},
@@ -123,4 +125,4 @@ def run(config: Config) -> Result:
             "likelihood_beats_gcv": np.mean(errors["gcv"] > errors["likelihood"]),
             "settled": settled.mean(),
         }
-    return summary, {"nonlinear": figure}
+    return summary | {"nonlinear": figure}

@@ -14,21 +14,19 @@ from pydantic import PositiveInt
 from statsmodels.datasets import co2
 
 import gcvax
-from experiments.common import LogGrid, Result, Samples, Settings
+from experiments.common import STYLE, LogGrid, Samples
 from gcvax import Model, Positive
 
 MOST_POINTS = 3000  # of a grid
 START = 1e-3  # of each variance, over that of the noise
 
 
-class Config(Settings):
-    runs: PositiveInt
-    samples: Samples
-    parameters: list[PositiveInt]
-    window: Samples  # of a refit
-    refit_every: PositiveInt
-    grid: LogGrid  # of each variance
-    real_record: bool
+class Rivals(NamedTuple):
+    """The settings of the methods that tuning by gradient is compared with."""
+
+    grid: LogGrid
+    window: int
+    refit_every: int
 
 
 class Problem(NamedTuple):
@@ -69,29 +67,30 @@ def carbon_dioxide() -> Problem:
     return Problem(structural, np.tile(reader, (len(ppm), 1)), ppm, ppm, 3)
 
 
-def by_gradient(problem: Problem, config: Config) -> Array:
+def by_gradient(problem: Problem, rivals: Rivals) -> Array:
     build, start = Partial(problem.build, problem.readers), Positive(np.full(problem.count, START))
     return gcvax.RecursiveTuner(build, start, "likelihood", problem.forgetting).run(problem.y)[1].mean
 
 
-def by_grid(problem: Problem, config: Config) -> Array:
+def by_grid(problem: Problem, rivals: Rivals) -> Array:
     def build(point: dict) -> tuple[Model, float]:
         return problem.build(problem.readers, jnp.stack(list(point.values())))
 
-    grid = {str(k): config.grid.values() for k in range(problem.count)}
+    grid = {str(k): rivals.grid.values() for k in range(problem.count)}
     return gcvax.Bank(build, grid, criterion="likelihood", forgetting=problem.forgetting).run(problem.y)[1].mean
 
 
-def by_refitting(problem: Problem, config: Config) -> Array:
+def by_refitting(problem: Problem, rivals: Rivals) -> Array:
     """On the latest samples, from the last fit. The filter then runs through those, and on to the next refit."""
-    variances, every, means = np.full(problem.count, START), config.refit_every, []
+    window, every = rivals.window, rivals.refit_every
+    variances, means = np.full(problem.count, START), []
     y, readers = (np.concatenate([x, x[:every]]) for x in (problem.y, problem.readers))
-    for now in range(config.window, len(problem.y), every):
-        past, onward = slice(now - config.window, now), slice(now - config.window, now + every)
-        build, start = Partial(problem.build, readers[past]), Positive(variances.clip(config.grid.low))
+    for now in range(window, len(problem.y), every):
+        past, onward = slice(now - window, now), slice(now - window, now + every)
+        build, start = Partial(problem.build, readers[past]), Positive(variances.clip(rivals.grid.low))
         variances = np.asarray(gcvax.tune(build, start, y[past], criterion="likelihood", grid=0).params)
         means.append(gcvax.filter(problem.build(readers[onward], variances)[0], y[onward], 1.0).mean[-every:])
-    return jnp.concatenate([jnp.zeros((config.window, readers.shape[1])), *means])[: len(problem.y)]
+    return jnp.concatenate([jnp.zeros((window, readers.shape[1])), *means])[: len(problem.y)]
 
 
 METHODS = {"gradient": by_gradient, "grid": by_grid, "refit": by_refitting}
@@ -102,36 +101,52 @@ def error_of(predictions: np.ndarray, problem: Problem) -> float:
     return float(np.sqrt(np.nanmean((predictions - problem.truth)[len(problem.y) // 2 :] ** 2)))
 
 
-def compared(problem: Problem, config: Config) -> dict[str, tuple[float, float]]:
+def compared(problem: Problem, rivals: Rivals) -> dict[str, tuple[float, float]]:
     """Each method's error in predicting one step ahead, and its microseconds for a sample."""
     transition, found = problem.build(problem.readers, np.ones(problem.count))[0].transition, {}
     for name, method in METHODS.items():
-        if name == "grid" and config.grid.points**problem.count > MOST_POINTS:
+        if name == "grid" and rivals.grid.points**problem.count > MOST_POINTS:
             continue
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=gcvax.DoubtfulFitWarning):
-            means = np.asarray(method(problem, config))
+            means = np.asarray(method(problem, rivals))
         seconds = time.perf_counter() - start
         ahead = np.roll(means if transition is None else means @ transition.T, 1, 0)
         found[name] = error_of(np.vecdot(problem.readers, ahead), problem), 1e6 * seconds / len(problem.y)
     return found
 
 
-def summed_up(count: int, has_change: bool, config: Config) -> dict[str, dict[str, float]]:
+def summed_up(problems: list[tuple[Problem, np.ndarray]], rivals: Rivals) -> dict[str, dict[str, float]]:
     """The mean error over that of the filter that knows, and the least cost."""
     errors, costs = [], []
-    for number in range(config.runs):
-        problem, known = regression(np.random.default_rng([config.seed, number]), count, config.samples, has_change)
-        found = compared(problem, config)
+    for problem, known in problems:
+        found = compared(problem, rivals)
         errors.append([error / error_of(known, problem) for error, _ in found.values()])
         costs.append([cost for _, cost in found.values()])
     columns = zip(found, np.mean(errors, 0), np.min(costs, 0), strict=True)
     return {name: {"error": error, "microseconds": cost} for name, error, cost in columns}
 
 
-def run(config: Config) -> Result:
+def run(
+    key: Array,
+    *,
+    seed: int,
+    runs: PositiveInt,
+    samples: Samples,
+    parameters: list[PositiveInt],
+    window: Samples,  # of a refit
+    refit_every: PositiveInt,
+    grid: LogGrid,  # of each variance
+    real_record: bool,
+) -> dict:
+    plt.style.use(STYLE)
+
+    def drawn(count: int, has_change: bool) -> list[tuple[Problem, np.ndarray]]:
+        return [regression(np.random.default_rng([seed, k]), count, samples, has_change) for k in range(runs)]
+
+    rivals = Rivals(grid, window, refit_every)
     summary: dict = {
-        kind: {str(count): summed_up(count, kind == "change", config) for count in config.parameters}
+        kind: {str(count): summed_up(drawn(count, kind == "change"), rivals) for count in parameters}
         for kind in ("steady", "change")
     }
     figure, panels = plt.subplots(1, 3, figsize=(12, 3.4))
@@ -144,9 +159,9 @@ def run(config: Config) -> Result:
         for name in METHODS:
             rows = [(int(count), row[name][measure]) for count, row in summary[kind].items() if name in row]
             axes.plot(*np.reshape(rows, (-1, 2)).T, "o-", label=name)
-        axes.set(xlabel="parameters", title=title, xticks=config.parameters)
+        axes.set(xlabel="parameters", title=title, xticks=parameters)
     panels[-1].set_yscale("log")
     panels[0].legend()
-    if config.real_record:
-        summary["co2"] = {name: error for name, (error, _) in compared(carbon_dioxide(), config).items()}
-    return summary, {"recursive_tuning": figure}
+    if real_record:
+        summary["co2"] = {name: error for name, (error, _) in compared(carbon_dioxide(), rivals).items()}
+    return summary | {"recursive_tuning": figure}

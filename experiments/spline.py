@@ -8,26 +8,28 @@ from jaxtyping import Array
 from pydantic import PositiveFloat, PositiveInt
 
 import gcvax
-from experiments.common import GREY, LogGrid, Result, Samples, Settings, fit, monte_carlo
+from experiments.common import GREY, STYLE, LogGrid, Samples, fit, monte_carlo
 
 
-class Config(Settings):
-    runs: PositiveInt
-    samples: Samples
-    noise_std: PositiveFloat
-    grid: LogGrid
-    printed_grid: LogGrid
-
-
-def run(config: Config) -> Result:
-    wide = config.grid.values()
-    gammas = jnp.concatenate([wide, config.printed_grid.values()])
+def run(
+    key: Array,
+    *,
+    device: str,
+    runs: PositiveInt,
+    samples: Samples,
+    noise_std: PositiveFloat,
+    grid: LogGrid,
+    printed_grid: LogGrid,
+) -> dict:
+    plt.style.use(STYLE)
+    wide = grid.values()
+    gammas = jnp.concatenate([wide, printed_grid.values()])
 
     def data(key: Array) -> tuple[Array, Array, Array]:
         times, noise = jax.random.split(key)
-        t = jnp.sort(jax.random.uniform(times, (config.samples,)))
+        t = jnp.sort(jax.random.uniform(times, (samples,)))
         truth = jnp.exp(jnp.sin(8 * t))
-        return t, truth, truth + config.noise_std * jax.random.normal(noise, t.shape)
+        return t, truth, truth + noise_std * jax.random.normal(noise, t.shape)
 
     def curves(t: Array, y: Array, gammas: Array) -> tuple[Array, Array]:
         model = gcvax.Process.polynomial(2).model(t)
@@ -40,8 +42,8 @@ def run(config: Config) -> Result:
         picks = {"oracle": fits[:n].argmax(), "gcv": last[:n].argmin(), "printed_grid": n + last[n:].argmin()}
         return {name: (fits[i], gammas[i], fitted[i], gammas[scores[:n].argmin(0)]) for name, i in picks.items()}
 
-    keys = jax.random.split(jax.random.key(config.seed), config.runs)
-    results = monte_carlo(trial, keys, config, batch=8)
+    keys = jax.random.split(key, runs)
+    results = monte_carlo(trial, keys, device, batch=8)
     t, truth, y = data(keys[0])
 
     def oracle(count: Array) -> Array:
@@ -56,7 +58,7 @@ def run(config: Config) -> Result:
     left.plot(t, results["printed_grid"][2][0], label="GCV on the printed grid")
     left.set(xlabel="t", ylabel="y", ylim=(-0.6, 4.2))
     left.legend(ncols=4, loc="upper center", columnspacing=1)
-    right.axhspan(config.printed_grid.low, config.printed_grid.high, color="C1", alpha=0.1, label="the printed grid")
+    right.axhspan(printed_grid.low, printed_grid.high, color="C1", alpha=0.1, label="the printed grid")
     right.step(t[4:], results["gcv"][3][0, 4:], where="post", label="GCV")
     right.step(t[counts - 1], jax.lax.map(oracle, counts), where="post", color="k", linewidth=1, label="oracle")
     right.set(xlabel="t", ylabel="γ", yscale="log")
@@ -65,4 +67,4 @@ def run(config: Config) -> Result:
         "median_fit": {name: np.median(result[0]) for name, result in results.items()},
         "median_gamma": {name: np.median(result[1]) for name, result in results.items()},
     }
-    return summary, {"spline": figure}
+    return summary | {"spline": figure}

@@ -8,20 +8,21 @@ from jaxtyping import Array, PyTree
 from pydantic import PositiveFloat
 
 import gcvax
-from experiments.common import LogGrid, Result, Samples, Settings
+from experiments.common import STYLE, LogGrid, Samples
 
 
-class Config(Settings):
-    samples: Samples
-    spacing: PositiveFloat
-    gamma: PositiveFloat
-    grid: LogGrid
-
-
-def run(config: Config) -> Result:
-    A, Q = gcvax.Process.polynomial(2).discretise(0.0, config.spacing)
-    model, gamma = gcvax.Model(A, [1.0, 0], Q, initial_cov=jnp.eye(2)), config.gamma
-    _, y = gcvax.simulate(jax.random.key(config.seed), model, gamma, config.samples)
+def run(
+    key: Array,
+    *,
+    samples: Samples,
+    spacing: PositiveFloat,
+    gamma: PositiveFloat,
+    grid: LogGrid,
+) -> dict:
+    plt.style.use(STYLE)
+    A, Q = gcvax.Process.polynomial(2).discretise(0.0, spacing)
+    model = gcvax.Model(A, [1.0, 0], Q, initial_cov=jnp.eye(2))
+    _, y = gcvax.simulate(key, model, gamma, samples)
     limit = gcvax.steady_state(model, gamma)
 
     def distances(state: PyTree, sample: Array) -> tuple[PyTree, dict]:
@@ -31,9 +32,9 @@ def run(config: Config) -> Result:
 
     _, distance = jax.lax.scan(distances, gcvax.init(model), y[:100])
     exact, asymptotic = (gcvax.filter(model, y, gamma, method=method).gcv for method in ("auto", "steady"))
-    gap, gammas = abs(asymptotic / exact - 1), config.grid.values()
+    gap, gammas = abs(asymptotic / exact - 1), grid.values()
     ratios = jax.vmap(lambda gamma: gcvax.steady_state(model, gamma).smoothing_ratio)(gammas)
-    closed_form = (config.spacing**3 / gammas) ** 0.25 / 8**0.5
+    closed_form = (spacing**3 / gammas) ** 0.25 / 8**0.5
 
     figure, (first, second, third) = plt.subplots(1, 3, figsize=(11, 3.4))
     for name, values in distance.items():
@@ -52,4 +53,4 @@ def run(config: Config) -> Result:
         "score_gap": gap[-1],
         "ratio_over_closed_form": ratios[-1] / closed_form[-1],
     }
-    return summary, {"steady_state": figure}
+    return summary | {"steady_state": figure}

@@ -6,27 +6,30 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 from matplotlib.figure import Figure
 from pydantic import PositiveInt
 from rich.progress import track
 
 import gcvax
-from experiments.common import BLUE, GREY, Result, Settings
+from experiments.common import BLUE, GREY, STYLE
 from experiments.problems import Problem, least_error, problems
 
 LOST = 1.5  # times the least error by hand
 
 
-class Config(Settings):
-    runs: PositiveInt  # each has its own seed, counted from `seed`
-    only: str = ""  # a regular expression that a problem's name must hold
-
-
-def run(config: Config) -> Result:
-    drawn = [problem for number in range(config.runs) for problem in problems(config.seed + number)]
-    chosen = [problem for problem in drawn if re.search(config.only, _name(problem))]
+def run(
+    key: Array,
+    *,
+    seed: int,
+    runs: PositiveInt,  # each has its own seed, counted from `seed`
+    only: str = "",  # a regular expression that a problem's name must hold
+) -> dict:
+    plt.style.use(STYLE)
+    drawn = [problem for number in range(runs) for problem in problems(seed + number)]
+    chosen = [problem for problem in drawn if re.search(only, _name(problem))]
     if not chosen:
-        raise ValueError(f'only: no problem has {config.only!r} in its name. One is named "{_name(drawn[0])}".')
+        raise ValueError(f'only: no problem has {only!r} in its name. One is named "{_name(drawn[0])}".')
     outcomes = pd.DataFrame([_outcome(problem) for problem in track(chosen, "problems")])
     lost = outcomes[outcomes["ratio"] > LOST].sort_values("ratio", ascending=False)
     summary = {
@@ -37,7 +40,7 @@ def run(config: Config) -> Result:
         },
         "lost": lost[["name", "ratio", "doubted"]].to_dict("records"),
     }
-    return summary, {"survey": _figure(outcomes)}
+    return summary | {"survey": _figure(outcomes)}
 
 
 def _name(problem: Problem) -> str:

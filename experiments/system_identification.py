@@ -13,17 +13,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from scipy.signal import lfilter
 
 import gcvax
-from experiments.common import LogGrid, Result, Samples, Settings, fit, monte_carlo
-
-
-class Config(Settings):
-    runs: PositiveInt
-    samples: Samples
-    length: int = Field(ge=2, le=2000)
-    system_order: int = Field(ge=1, le=60)
-    signal_to_noise: PositiveFloat
-    decays: list[Annotated[float, Field(gt=0, lt=1)]] = Field(min_length=1)
-    grid: LogGrid
+from experiments.common import STYLE, LogGrid, Samples, fit, monte_carlo
 
 
 def random_response(rng: np.random.Generator, order: int, length: int) -> np.ndarray:
@@ -55,20 +45,33 @@ def bank_for(u: Array, length: int, grid: dict, method: str = "blocked") -> gcva
     return gcvax.Bank(build, grid, method=method)
 
 
-def run(config: Config) -> Result:
-    rng, grid = np.random.default_rng(config.seed), {"decay": config.decays, "gamma": config.grid.values()}
-    truth = np.stack([random_response(rng, config.system_order, config.length) for _ in range(config.runs)])
-    u, noise = rng.normal(size=(2, config.runs, config.samples))
+def run(
+    key: Array,
+    *,
+    device: str,
+    seed: int,
+    runs: PositiveInt,
+    samples: Samples,
+    length: Annotated[int, Field(ge=2, le=2000)],
+    system_order: Annotated[int, Field(ge=1, le=60)],
+    signal_to_noise: PositiveFloat,
+    decays: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1)],
+    grid: LogGrid,
+) -> dict:
+    plt.style.use(STYLE)
+    rng, axes = np.random.default_rng(seed), {"decay": decays, "gamma": grid.values()}
+    truth = np.stack([random_response(rng, system_order, length) for _ in range(runs)])
+    u, noise = rng.normal(size=(2, runs, samples))
     clean = np.stack([lfilter(g, 1, signal) for g, signal in zip(truth, u, strict=True)])
-    y = clean + noise * clean.std(1, keepdims=True) / config.signal_to_noise
-    shown = np.unique(np.maximum(np.array([1, 5, 10, 20]) * config.samples // 20, 2))
+    y = clean + noise * clean.std(1, keepdims=True) / signal_to_noise
+    shown = np.unique(np.maximum(np.array([1, 5, 10, 20]) * samples // 20, 2))
 
     def trial(case: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         g, u, y = case
-        _, choice = bank_for(u, config.length, grid).run(y)
+        _, choice = bank_for(u, length, axes).run(y)
         return fit(g, choice.mean), choice.mean[shown - 1]
 
-    fits, estimates = monte_carlo(trial, (truth, u, y), config, batch=2)
+    fits, estimates = monte_carlo(trial, (truth, u, y), device, batch=2)
     figure, panels = plt.subplot_mosaic([list(map(str, shown)), ["fit"] * len(shown)], figsize=(11, 6))
     for count, estimate in zip(shown, estimates[0], strict=True):
         panel = panels[str(count)]
@@ -76,13 +79,13 @@ def run(config: Config) -> Result:
         panel.plot(estimate[:60], linewidth=1, label="estimate")
         panel.set(xlabel="lag", title=f"{count} samples: fit {fits[0, count - 1]:.0f}%")
     panel.legend()
-    counts = np.arange(1, config.samples + 1)
-    panels["fit"].plot(counts, fits.mean(0), label=f"mean of {config.runs} runs")
+    counts = np.arange(1, samples + 1)
+    panels["fit"].plot(counts, fits.mean(0), label=f"mean of {runs} runs")
     panels["fit"].fill_between(counts, *np.quantile(fits, [0.1, 0.9], 0), alpha=0.2, label="middle 80% of them")
     panels["fit"].set(xlabel="samples", ylabel="fit (%)", ylim=(-10, 100))
     panels["fit"].legend(loc="lower right")
     summary = {
-        "filters": len(config.decays) * config.grid.points,
+        "filters": len(decays) * grid.points,
         "mean_fit": {str(k): fits[:, k - 1].mean() for k in shown},
     }
-    return summary, {"system_identification": figure}
+    return summary | {"system_identification": figure}

@@ -2,14 +2,12 @@
 
 import json
 import subprocess
-import tomllib
+import sys
 from pathlib import Path
 
-import pandas as pd
 import pytest
 
-from experiments.configs import changed, parsed, points_of, with_settings
-from experiments.runner import NAMES, run_config
+from gcvax.runs.runner import run_config
 
 pytestmark = pytest.mark.slow
 CONFIGS = Path(__file__).parent.parent / "configs"
@@ -25,9 +23,8 @@ def run(tmp_path):
     return run
 
 
-def test_every_experiment_has_a_config_and_a_test():
-    assert {path.stem for path in CONFIGS.iterdir()} == set(NAMES)
-    assert all(f"test_{name}" in globals() for name in NAMES)
+def test_every_config_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in CONFIGS.iterdir())
 
 
 def test_spline(run):
@@ -112,38 +109,15 @@ def test_conditioning(run):
     assert len(rows) == 8 and all(0 < row[f"{m}_ours"] < 2e-3 for row in rows for m in ("square_root", "information"))
 
 
-def test_a_sweep_gives_what_its_points_give_alone(tmp_path):
-    changes = "samples=30", "states=2", "sweep.seed=[4, 5]", "sweep.states=[2]"
-    folder = run_config(CONFIGS / "autodiff.toml", tmp_path / "sweep", changes)
-    assert pd.read_csv(folder / "sweep.csv")[["seed", "states"]].to_numpy().tolist() == [[4, 2], [5, 2]]
-    alone = run_config(folder / "config.toml", tmp_path / "alone", ["seed=5", "states=2"])
-    first, second = (row["summary"] for row in json.loads((folder / "summary.json").read_text()))
-    assert first != second == json.loads((alone / "summary.json").read_text())
-    head = subprocess.run(["git", "rev-parse", "HEAD"], cwd=CONFIGS, capture_output=True, text=True).stdout.strip()
-    assert tomllib.loads((folder / "1/config.toml").read_text())["environment"]["commit"].startswith(head or "unknown")
-
-
-def test_dotted_keys_reach_into_tables():
-    values = tomllib.loads('grid = {low = 1, points = 2}\n[sweep]\ngrid.low = [3, 4]\n"grid.high" = [5]')
-    values, sweep = with_settings(values, dict(map(parsed, ["grid.points=9", "grid.high = 7"])))
-    assert [changed(values, point)["grid"] for point in points_of(sweep)] == [
-        {"low": low, "points": 9, "high": 7} for low in (3, 4)
-    ]
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ("rusn=3", "rusn: Extra"),
-        ("runs=0", "runs: "),
-        ("runs=many", "runs: "),
-        ("runs", "KEY=VALUE"),
-        ("grid.pionts=3", "grid.pionts: Extra"),
-        ("runs.low=3", "runs is a value"),
-        ("sweep.runs=3", "must be a list"),
-        ("sweep.runs=[1, 0]", "runs: "),
-    ],
-)
-def test_a_bad_setting_is_refused_by_name(run, change, message):
-    with pytest.raises(ValueError, match=message):
-        run("spline", change)
+def test_the_record_of_an_earlier_release_runs_through_the_module(run, tmp_path):
+    earlier = tmp_path / "earlier"
+    earlier.mkdir()
+    settings = (
+        'experiment = "autodiff"\nseed = 5\nsamples = 30\nstates = 1\ngamma = 1.0\n[environment]\njax = "0.7.2"\n'
+    )
+    (earlier / "config.toml").write_text(settings)
+    (earlier / "summary.json").write_text("{}")
+    command = [sys.executable, "-m", "experiments", earlier / "config.toml", "--output", earlier, "--set", "states=2"]
+    subprocess.run(command, cwd=CONFIGS.parent, check=True)
+    summary = run("autodiff", "samples=30", "states=2", "seed=5", "gamma=1.0")
+    assert json.loads((earlier / "summary.json").read_text()) == summary

@@ -18,8 +18,8 @@ from experiments.benchmark import cases, counts, earlier, first, likelihoods, no
 from experiments.benchmark.cases import general, wave
 from experiments.benchmark.timing import Row, race
 from experiments.common import STYLE
-from experiments.devices import device_named, working_on
-from experiments.runner import environment
+from gcvax.runs.devices import device_named, working_on
+from gcvax.runs.environment import environment
 
 GROUPS = {
     group.__name__: group
@@ -92,7 +92,7 @@ def main(
         with working_on(place := chosen if name in ON_THE_DEVICE else cpu):
             for row in GROUPS[name]():
                 add([*row, place.device_kind][: len(headings)])
-    setting = ", ".join(f"{name} {value}" for name, value in environment(chosen).items())
+    setting = ", ".join(f"{name} {value}" for name, value in environment(chosen, Path(__file__)).items())
     lines += ["", f"{setting}, {os.cpu_count()} cores, {platform.system()}."]
     (output / "benchmark.md").write_text("\n".join(lines) + "\n", "utf-8")
     if "scaling" in groups:

@@ -14,9 +14,9 @@ from jax import export
 
 import gcvax
 from experiments import device_check
-from experiments.devices import working_on
 from gcvax.filters import methods
 from gcvax.numerics.settings import chosen_device, on_host
+from gcvax.runs.devices import working_on
 from tests.processes import python
 
 

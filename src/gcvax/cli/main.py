@@ -14,6 +14,7 @@ from gcvax.cli.denoise import denoise
 from gcvax.cli.identify import identify
 from gcvax.cli.options import with_groups
 from gcvax.cli.output import silence_standard_output
+from gcvax.cli.run import run
 from gcvax.cli.smooth import smooth
 from gcvax.cli.stream import stream
 from gcvax.cli.wording import Notes, note
@@ -29,6 +30,7 @@ app = typer.Typer(
 )
 for command in (demo, denoise, smooth, identify, stream):
     app.command()(with_groups(command))
+app.command()(run)
 
 
 def _show_version(wanted: bool) -> None:
@@ -39,9 +41,12 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Smooth, differentiate and identify from noisy data, with no parameter to tune by hand."""
+    if context.invoked_subcommand == "run":
+        return
     # Commands report a fit's doubts in their own words, and a cache that fails only costs time.
     warnings.simplefilter("ignore", gcvax.DoubtfulFitWarning)
     warnings.filterwarnings("ignore", ".*persistent compilation cache")
@@ -49,8 +54,9 @@ def _options(
 
 def main() -> None:
     runtime.spare_the_collector()
-    runtime.stay_on_the_cpu()
-    runtime.keep_compilations()
+    if sys.argv[1:2] != ["run"]:  # a study runs as it would under Python, on the device that its config names
+        runtime.stay_on_the_cpu()
+        runtime.keep_compilations()
     runtime.open_the_channels()
     try:
         app()

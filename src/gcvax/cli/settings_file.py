@@ -1,15 +1,12 @@
 """A command's options as a TOML file."""
 
-import tomllib
 from pathlib import Path
 from typing import Any
 
 import typer
 
 from gcvax.files import atomically
-from gcvax.tables.cells import LINE_END
-from gcvax.tables.dialect import Dialect
-from gcvax.tables.sources import encoding_of
+from gcvax.tables.toml import read_toml
 
 NOT_SETTINGS = ("file", "config", "save_config")
 
@@ -24,9 +21,9 @@ def load(context: typer.Context, path: Path | None) -> Path | None:
     """Make a file's settings the defaults, so that the command line overrides them."""
     if path is not None:
         try:
-            settings = tomllib.loads(_text_of(path.read_bytes()))
-        except (OSError, ValueError) as error:
-            raise typer.BadParameter(f"{path} is not a readable TOML file: {error}") from None
+            settings = read_toml(path)
+        except ValueError as error:
+            raise typer.BadParameter(str(error)) from None
         known = parameters_by_key(context)
         context.default_map = {}
         for key, value in settings.items():
@@ -39,11 +36,6 @@ def load(context: typer.Context, path: Path | None) -> Path | None:
             # As text, each value meets the checks of the command line.
             context.default_map[parameter.name] = list(map(str, items)) if takes_several else str(value)
     return path
-
-
-def _text_of(data: bytes) -> str:
-    """Windows saves text as UTF-16 or in a code page."""
-    return LINE_END.sub("\n", data.decode(encoding_of(data, Dialect(), (), quiet=True)).removeprefix("\ufeff"))
 
 
 def save(path: Path, values: dict[str, object]) -> None:

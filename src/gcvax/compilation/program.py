@@ -47,6 +47,11 @@ def is_early(kind: Hashable, calls: float = 1) -> bool:
     return _calls[kind] <= PLAIN_CALLS
 
 
+def forget_calls() -> None:
+    """The next calls then take the forms that they would in a new process, and so agree with those to the last bit."""
+    _calls.clear()
+
+
 @contextmanager
 def job(kind: Hashable, plain_seconds: float) -> Iterator[None]:
     """Count all the calls within as one, which would take so long in plain form. A fit calls its programs many times.

@@ -4,7 +4,18 @@ import copy
 import itertools
 import tomllib
 from collections.abc import Iterator
+from functools import reduce
+from operator import getitem
+from pathlib import Path
 from typing import Any
+
+from gcvax.tables.toml import read_toml
+
+
+def read(path: Path) -> dict[str, Any]:
+    values = read_toml(path)
+    values.pop("environment", None)  # a record of an earlier run, and no setting
+    return values
 
 
 def parsed(change: str) -> tuple[str, Any]:
@@ -31,9 +42,13 @@ def changed(values: dict, changes: dict[str, Any]) -> dict:
     return values
 
 
+def value_at(values: dict, key: str) -> Any:
+    return reduce(getitem, key.split("."), values)
+
+
 def dotted(table: dict, prefix: str = "") -> dict[str, Any]:
     """Nested tables as one, which TOML's `a.b` and `"a.b"` both become."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

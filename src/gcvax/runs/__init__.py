@@ -1,0 +1,1 @@
+"""A researcher's own function, run from a config into a folder that records it."""
