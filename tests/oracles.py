@@ -78,6 +78,8 @@ def dense(fields, y, gamma):
         mean=(np.ravel(means) + to_states @ z).reshape(T, n),
         cov=blocks(to_states @ cov @ to_states.T, n),
         leverage=leverage.reshape(T, p),
+        precision=M,
+        residual=residual,
         process=z[w].reshape(T, n),
         process_cov=blocks(cov[w, w], n),
         observation=z[e].reshape(T, p),

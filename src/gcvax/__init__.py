@@ -28,6 +28,7 @@ from gcvax.models.nonlinear import Nonlinear
 from gcvax.models.process import Process
 from gcvax.smoothers.drivers import Disturbances, Smoothed, disturbances, smooth
 from gcvax.smoothers.forecast import Forecast, forecast
+from gcvax.smoothers.leave_one_out import LeaveOneOut, leave_one_out
 from gcvax.smoothers.scores import score
 from gcvax.smoothers.simulation import sample, sample_disturbances, simulate
 from gcvax.splines.estimator import smoothing_spline
@@ -38,7 +39,7 @@ from gcvax.streams.online_systems import OnlineARX, OnlineFIR
 from gcvax.tuning.bank import Bank
 from gcvax.tuning.best_gamma import best_gamma
 from gcvax.tuning.grid_filters import Choice
-from gcvax.tuning.parameters import Bounded, Positive, Stable
+from gcvax.tuning.parameters import Bounded, Positive, PositiveDefinite, Stable
 from gcvax.tuning.recursive import RecursiveTuner
 from gcvax.tuning.result import Tuned
 from gcvax.tuning.sharding import shard
@@ -61,12 +62,14 @@ __all__ = [
     "Forecast",
     "Generalised",
     "Groups",
+    "LeaveOneOut",
     "Model",
     "Nonlinear",
     "OnlineARX",
     "OnlineFIR",
     "OnlineSpline",
     "Positive",
+    "PositiveDefinite",
     "Process",
     "RecursiveTuner",
     "Scores",
@@ -88,6 +91,7 @@ __all__ = [
     "identify_arx",
     "identify_fir",
     "init",
+    "leave_one_out",
     "load",
     "plot_residuals",
     "predict",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from gcvax.models.approximated import AnyModel, Approximated, M, linear_part
+from gcvax.models.approximated import AnyModel, Approximated, M, linear_part, unnamed
 from gcvax.models.generalised import Generalised, require_possible
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.linalg import TINY
@@ -98,7 +98,7 @@ def checked_samples(y: ArrayLike, outputs: int, dtype: np.dtype) -> Float[Array,
 
 def checked(model: M, y: ArrayLike, gamma: ArrayLike, *, grid: bool = False, ahead: int = 0) -> tuple[M, Array, Array]:
     """The model, the samples in the shape they were given, and γ."""
-    model = checked_model(model, y, gamma)
+    model = unnamed(checked_model(model, y, gamma))
     y = checked_samples(y, model.outputs, linear_part(model).observation.dtype)
     if model.length not in (None, len(y) + ahead):
         wanted = f"{len(y)} samples" + (f" and {ahead} steps ahead" if ahead else "")

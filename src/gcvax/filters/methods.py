@@ -14,7 +14,7 @@ from gcvax.filters import steady
 from gcvax.filters.recursion.forms import FORMS
 from gcvax.filters.recursion.leading_gap import waiting
 from gcvax.filters.recursion.step import Carry, begin
-from gcvax.filters.recursion.zero_noise import is_zero, ready_for
+from gcvax.filters.recursion.zero_noise import is_zero, lacks_noise, ready_for
 from gcvax.filters.scans import blocked, folding, parallel, sequential
 from gcvax.filters.scans.sequential import Report, Samples, nothing
 from gcvax.models.approximated import AnyModel, Approximated, Gaussian, M, linear_part
@@ -22,7 +22,7 @@ from gcvax.models.model import Model, spelled_out
 from gcvax.models.nonlinear import Nonlinear
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.checks import checked_choice, is_concrete, require
-from gcvax.numerics.linalg import TINY, Matrix, Scalar
+from gcvax.numerics.linalg import TINY, Matrix, Scalar, is_definite
 from gcvax.numerics.meshes import constants_now
 from gcvax.numerics.settings import chosen_device
 from gcvax.numerics.trees import replaced
@@ -89,11 +89,12 @@ def chosen(method: str, model: AnyModel, y: Array, gamma: Array, *, in_blocks: b
     if isinstance(model, Approximated):
         return form_for(method, model, gamma)
     checked_choice("method", method, METHODS)
-    require_noise(method, gamma)
+    require_noise(method, model, gamma)
     if method == "auto":
         method = automatic(model, len(y), gamma)
         static = model.transition is None and model.process_cov is None and model.state_offset is None
-        if in_blocks and static and method == "covariance" and model.states > SMALL_STATE and not is_zero(gamma):
+        is_large = in_blocks and static and model.states > SMALL_STATE
+        if is_large and method == "covariance" and not lacks_noise(model, gamma):
             method = "blocked"
     if method in PARTICULAR:
         with constants_now():
@@ -111,9 +112,15 @@ def form_for(method: str, model: AnyModel, gamma: Array) -> str:
     return careful_form(model, gamma) if method == "auto" else method
 
 
-def require_noise(method: str, gamma: Array) -> None:
-    if method in NEED_NOISE and is_zero(gamma):
-        raise ValueError(f'method="{method}" divides by gamma, which is 0. Use "auto".')
+def form_with_gains(method: str, model: AnyModel, gamma: Array) -> str:
+    """For a pass that reads each step's gain and covariance, which the other methods do not all have."""
+    return method if method in ("covariance", "square_root") else careful_form(model, gamma)
+
+
+def require_noise(method: str, model: AnyModel, gamma: Array) -> None:
+    if method in NEED_NOISE and lacks_noise(model, gamma):
+        divisor = "gamma, which is 0" if is_zero(gamma) else "noise_cov, which is singular"
+        raise ValueError(f'method="{method}" divides by {divisor}. Use "auto".')
 
 
 def simplified(model: M) -> M:
@@ -141,14 +148,9 @@ def suitability(method: str, model: Model, y: Array) -> tuple[Array | bool, str]
         )
     flags = np.array(model.diffuse)
     prior = jnp.where(flags | flags[:, None], np.eye(model.states), model.initial_cov)
-    return (still | _is_definite(full.process_cov)).all() & _is_definite(prior), (
+    return (still | is_definite(full.process_cov)).all() & is_definite(prior), (
         'method="information" divides by process_cov and initial_cov, and one of them is singular. Use "square_root".'
     )
-
-
-def _is_definite(cov: Array) -> Array:
-    pivots = jnp.diagonal(jnp.linalg.cholesky(jax.lax.stop_gradient(cov)), 0, -2, -1) ** 2
-    return (pivots > 4 * cov.shape[-1] * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov, 0, -2, -1)).all(-1)
 
 
 def guarded(method: str, model: Model, y: Array, gamma: Scalar) -> Scalar:

@@ -11,7 +11,7 @@ from gcvax.filters.methods import form_for
 from gcvax.filters.recursion.information import Information
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.step import advance, begin, observe
-from gcvax.filters.recursion.zero_noise import is_zero, start_variances
+from gcvax.filters.recursion.zero_noise import lacks_noise, start_variances
 from gcvax.filters.state import State
 from gcvax.models.approximated import AnyModel
 from gcvax.models.model import Model
@@ -83,7 +83,7 @@ def update(model: AnyModel, state: State, y: ArrayLike, gamma: ArrayLike) -> tup
     model = _constant(model, state)
     y = y if hasattr(y, "shape") else jnp.asarray(y, state.carry.sums.ssr.dtype)
     model, y, gamma = checked(model, y[None], gamma)  # type: ignore[index]
-    if any(model.diffuse) and is_zero(gamma):
+    if any(model.diffuse) and lacks_noise(model, gamma):
         state = _ready_for_no_noise(model, state, gamma)
     return _update(model, state, y, gamma)
 

@@ -118,5 +118,16 @@ AnyModel = Model | Approximated
 M = TypeVar("M", bound=AnyModel)
 
 
+def unnamed(model: M) -> M:
+    """Without the names of its coefficients, which would keep it from sharing a compilation."""
+    if linear_part(model).coefficients is None:
+        return model
+    return (
+        replaced(model, coefficients=None)
+        if isinstance(model, Model)
+        else replaced(model, linear=unnamed(model.linear))
+    )
+
+
 def linear_part(model: AnyModel) -> Model:
     return model if isinstance(model, Model) else model.linear

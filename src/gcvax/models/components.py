@@ -74,6 +74,12 @@ def regression(X: ArrayLike, drift: ArrayLike) -> Component:
     return Component(None, rows, None if is_fixed else jnp.diag(variances))
 
 
+def column_names(X: ArrayLike, count: int) -> list[str]:
+    """Those of a DataFrame or a Series, or else x0, x1 and so on."""
+    names = list(X.columns) if hasattr(X, "columns") else [getattr(X, "name", None)] * count
+    return [name if name and isinstance(name, str) else f"x{k}" for k, name in enumerate(names)]
+
+
 def arima(plain: Arima, seasonal: Arima, variance: ArrayLike) -> Component:
     """The state is the last values of the autoregression z, then the last samples that the differences need.
 

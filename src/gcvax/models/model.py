@@ -46,9 +46,10 @@ class Model(eqx.Module):
             start as they would settle under the first sample's A, Q and b, in their mean too unless that is given.
         diffuse: True if nothing is known about the first state, or one flag per state.
         noise_cov: R, `(p, p)` or `(T, p, p)`; for one output also a number or `(T,)`. A weight
-            w is R = 1 / w. The identity by default.
+            w is R = 1 / w. A variance of 0 marks an exact sensor. The identity by default.
         state_offset: b, the effect of a known input, `(n,)` or `(T, n)`.
         observation_offset: d, `(p,)` or `(T, p)`; for one output also a number or `(T,)`.
+        coefficients: For each state, a name under which `Tuned.summary` lists it, or None. `regression` sets them.
 
     Examples:
         >>> model = gcvax.Model([[1.0, 1.0], [0.0, 1.0]], [1.0, 0.0], [[0.0, 0.0], [0.0, 0.1]], diffuse=True)
@@ -68,6 +69,7 @@ class Model(eqx.Module):
     noise_cov: Float[Array, "*T p p"] | None
     state_offset: Float[Array, "*T n"] | None
     observation_offset: Float[Array, "*T p"] | None
+    coefficients: tuple[str | None, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -80,6 +82,7 @@ class Model(eqx.Module):
         noise_cov: ArrayLike | None = None,
         state_offset: ArrayLike | None = None,
         observation_offset: ArrayLike | None = None,
+        coefficients: Sequence[str | None] | None = None,
     ) -> None:
         given = (transition, observation, process_cov, initial_mean, initial_cov)
         dtype = common_dtype(*jax.tree.leaves((given, noise_cov, state_offset, observation_offset)))
@@ -101,6 +104,9 @@ class Model(eqx.Module):
         if flags.shape not in ((), (n,)) or not np.isin(flags, (0, 1)).all():
             raise ValueError(f"diffuse must be True, False or {n} flags, one per state, but is {diffuse!r}.")
         self.diffuse = tuple(bool(flag) for flag in np.broadcast_to(flags, n))
+        if coefficients is not None and (isinstance(coefficients, str) or len(coefficients) != n):
+            raise ValueError(f"coefficients must hold a name or None for each of {n} states, but is {coefficients!r}.")
+        self.coefficients = None if coefficients is None or not any(coefficients) else tuple(coefficients)
         lengths = {name: len(getattr(self, name)) for name in varying_fields(self)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"Time-varying fields need one row per sample, but their lengths differ: {lengths}.")
@@ -149,7 +155,7 @@ class Model(eqx.Module):
         """X β, with the coefficients β as diffuse states.
 
         Args:
-            X: `(T, k)`, with rows for the steps of a forecast too.
+            X: `(T, k)`, with rows for the steps of a forecast too. The columns of a DataFrame name the coefficients.
             drift: The variance of a coefficient's steps, or one for each.
 
         Examples:
@@ -157,7 +163,8 @@ class Model(eqx.Module):
             >>> print(np.round(gcvax.filter(gcvax.Model.regression(X), [3.0, 5.0, 7.0], 1.0).mean[-1], 2))
             [3. 2.]
         """
-        return cls(*components.regression(X, drift))
+        component = components.regression(X, drift)
+        return cls(*component, coefficients=components.column_names(X, component.observation.shape[-1]))
 
     @classmethod
     @own_settings
@@ -239,6 +246,7 @@ class Model(eqx.Module):
             noise_cov=other.noise_cov if self.noise_cov is None else self.noise_cov,
             state_offset=_side_by_side(first.state_offset, second.state_offset),
             observation_offset=first.observation_offset + second.observation_offset,
+            coefficients=[name for part in (self, other) for name in part.coefficients or [None] * part.states],
         )
 
 
@@ -304,8 +312,7 @@ def check_covariance(name: str, cov: np.ndarray) -> None:
     correlation = cov / scale[..., None] / scale[..., None, :]
     if abs(correlation - correlation.swapaxes(-1, -2)).max() > slack:
         raise ValueError(f"{name} must be symmetric. If it is a factor L, pass L @ L.T.")
-    least = np.linalg.eigvalsh(correlation).min()
-    if least < -slack:
+    if np.linalg.eigvalsh(correlation).min() < -slack:
         raise ValueError(f"{name} must be positive semidefinite, but has a negative eigenvalue.")
-    if name == "noise_cov" and least <= 0:
-        raise ValueError("noise_cov must be positive definite. Give exact outputs a tiny variance, or all gamma=0.")
+    if name == "noise_cov" and not cov.any():
+        raise ValueError("noise_cov is zero. If all outputs are exact, leave it out and give gamma=0.")

@@ -42,7 +42,7 @@ class Timeline(eqx.Module):
     def __call__(self, row: PyTree) -> Any:
         return self.build(self.fixed, row)
 
-    def at(self, k: int) -> Model:
+    def at(self, k: int | Array) -> Model:
         return self(take(self.rows, k))
 
     def transition_entries(self) -> Bool[Array, "n n"]:

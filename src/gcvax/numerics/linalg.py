@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from gcvax.numerics.loop import Index, iterate, repeat
 from gcvax.numerics.settings import own_settings
@@ -110,6 +110,22 @@ def ldl(cov: Matrix) -> tuple[Matrix, Vector]:
         return rest, lower + jnp.outer(column, index == j), jnp.where(index == j, pivot, pivots)
 
     return repeat(len(cov), eliminate, (cov, identity(cov), jnp.zeros_like(scale)))[1:]
+
+
+def is_definite(cov: Float[Array, "*batch n n"]) -> Bool[Array, "*batch"]:
+    """Beyond rounding."""
+    return jnp.vectorize(lambda cov: (ldl(cov)[1] > 0).all(), signature="(n,n)->()")(lax.stop_gradient(cov))
+
+
+def least_pivot(cov: Float[Array, "*batch n n"]) -> float:
+    """The least variance of an entry given those before it. It is found on the host, and compiles nothing."""
+    known = np.asarray(cov)
+    try:
+        pivots = known if known.shape[-1] == 1 else np.diagonal(np.linalg.cholesky(known), 0, -2, -1)[..., None] ** 2
+    except np.linalg.LinAlgError:
+        return 0.0
+    rounding = 4 * known.shape[-1] * np.finfo(known.dtype).eps * np.diagonal(known, 0, -2, -1)[..., None]
+    return float(np.where(pivots > rounding, pivots, 0).min())
 
 
 def factor(cov: Matrix) -> Matrix:

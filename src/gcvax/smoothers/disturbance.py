@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.step import Carry
@@ -42,7 +41,6 @@ from gcvax.smoothers.forward_backward import Posterior, prediction, there, updat
 class Details(NamedTuple):
     posterior: Posterior
     later: Adjoint  # of the next sample, which is what the process noise answers to
-    deleted: Float[Array, "T p"]  # the error of each measurement as predicted from all the others
 
 
 def _recalled(gamma: Scalar, model: Model, record: tuple[Covariance, Vector]) -> tuple[Update, Covariance]:
@@ -52,10 +50,9 @@ def _recalled(gamma: Scalar, model: Model, record: tuple[Covariance, Vector]) ->
 
 
 def _details(start: Solution, back: StepBack) -> Details:
-    (x, _, P, _), (r, N), (u, D, _) = back.record, back.after, back.undone
+    (x, _, P, _), (r, N) = back.record, back.after
     posterior = Posterior.of(back.model, start, x + P @ r, P - congruence(P, N))
-    error, explained = start.marginal(u, jnp.zeros_like(D))
-    return Details(posterior._replace(adjoint=start.marginal(back.before.r)[0]), back.of_noise, error / (D - explained))
+    return Details(posterior._replace(adjoint=start.marginal(back.before.r)[0]), back.of_noise)
 
 
 def _back(

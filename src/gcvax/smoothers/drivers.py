@@ -18,7 +18,7 @@ from gcvax.filters.padded_calls import with_padding
 from gcvax.filters.recursion.leading_gap import waiting
 from gcvax.filters.recursion.step import begin
 from gcvax.filters.recursion.univariate import observed_noise
-from gcvax.filters.recursion.zero_noise import may_be_zero, ready_for
+from gcvax.filters.recursion.zero_noise import lacks_noise, ready_for
 from gcvax.models.approximated import AnyModel, Approximated
 from gcvax.models.family import Family
 from gcvax.models.generalised import Generalised
@@ -31,6 +31,7 @@ from gcvax.numerics.linalg import (
     Vector,
     congruence,
     diagonal,
+    flush,
     ratio,
     root,
     solve_semidefinite,
@@ -151,7 +152,8 @@ def smooth(model: AnyModel, y: ArrayLike, gamma: ArrayLike, *, method: str = "au
             ~jnp.isnan(result.mean).any(),
             'method="paige" needs samples that determine the diffuse start. Use "disturbance".',
         )
-    return replaced(result, cov=_without_negative_variances(result.cov)) if may_be_zero(gamma) else result
+    may_be_exact = not is_concrete(gamma) or lacks_noise(model, gamma)
+    return replaced(result, cov=_without_negative_variances(result.cov)) if may_be_exact else result
 
 
 @pure
@@ -215,7 +217,8 @@ def _at_outputs(model: Model, y: Vector, gamma: Scalar, state: Posterior) -> tup
     precision, regression = noise_given(model, seen)
     noise = regression @ (jnp.where(seen, y, 0) - fitted)
     noise_cov = gamma * (R - regression @ R) + congruence(regression, spread)
-    leverage = jnp.where(gamma == 0, seen, ratio(diagonal(spread @ precision), gamma))
+    is_exact = flush(seen - diagonal(regression), jnp.asarray(1024.0))  # the fit passes through such an output
+    leverage = jnp.where(gamma == 0, seen, ratio(diagonal(spread @ precision), gamma) + is_exact)
     return fitted, leverage, noise, noise_cov
 
 

@@ -31,7 +31,7 @@ SMOOTHING_SECONDS = 4e-5  # for each row of a curve, at most, in a plain program
 
 def chosen(method: str, model: AnyModel, y: Array, gamma: Scalar) -> str:
     checked_choice("method", method, ("auto", *SMOOTHERS, "parallel", "paige"))
-    methods.require_noise(method, gamma)
+    methods.require_noise(method, model, gamma)
     if method == "auto":
         method = methods.automatic(model, len(y), gamma, WIDE_PRIOR).replace("covariance", "disturbance")
     if method == "paige" and (size := len(y) * (model.states + model.outputs)) > paige.SIZE_LIMIT:

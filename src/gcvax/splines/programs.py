@@ -16,7 +16,7 @@ from gcvax.filters.scans import sequential, shared_gains
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
-from gcvax.smoothers import disturbance
+from gcvax.smoothers import leave_one_out
 from gcvax.smoothers.methods import SMOOTHERS, SMOOTHING_SECONDS
 from gcvax.splines.criteria import Criterion
 
@@ -85,9 +85,9 @@ def folded_in_each(states: Carry) -> Carry:
 
 
 @program(plain_seconds=_one_pass, is_kept=True)
-def leave_one_out(timeline: Timeline, y: Vector, gamma: Scalar) -> Array:
-    final, found = _posterior(timeline, y, gamma, disturbance.details, "covariance")
-    squares = jnp.where(jnp.isnan(y), 0, found.deleted[:, 0] ** 2 / timeline.rows[-1])
+def leave_one_out_score(timeline: Timeline, y: Vector, gamma: Scalar) -> Array:
+    final, found = _posterior(timeline, y, gamma, leave_one_out.run, "covariance")
+    squares = jnp.where(jnp.isnan(y), 0, found.residual[:, 0] ** 2 / timeline.rows[-1])
     return jnp.stack([squares.sum() / final.sums.scores().samples, final.sums.scores().dof])
 
 

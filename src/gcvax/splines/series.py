@@ -106,7 +106,7 @@ class Series:
         """The criterion at each γ, for a multiple of `LANES` of them."""
         if criterion.name == "loo":
             whole = self._chunk(0, size_class(len(self.t)))
-            results = np.array(in_threads(partial(programs.leave_one_out, *whole), list(gammas))).T
+            results = np.array(in_threads(partial(programs.leave_one_out_score, *whole), list(gammas))).T
         else:
             run = partial(self._scores, criterion=criterion, form=SMOOTHERS[method][1])
             results = np.concatenate(in_threads(run, list(gammas.reshape(-1, LANES))), 1)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.flatten_util import ravel_pytree
 
 from gcvax.filters.recursion.scores import Sums
 from gcvax.numerics.control_flow import Either
@@ -29,10 +28,12 @@ class Ending(NamedTuple):
     noise_is_misjudged: Either
 
 
-def concluded(criterion: str | OwnCriterion, space: Space, found: Found, ending: Ending, diffuse: int) -> Tuned:
+def concluded(
+    criterion: str | OwnCriterion, title: str, space: Space, found: Found, ending: Ending, diffuse: int
+) -> Tuned:
     (descent, curvature, rival), (x, least, unit, _, scale_is_free, noise_is_misjudged) = found, ending
-    figures = _figures(criterion, ending)
-    std, cov = jnp.full_like(x, jnp.nan), None
+    figures = _figures(criterion, title, ending)
+    std, cov = jnp.full_like(space.values(x), jnp.nan), None
     if curvature is not None:
         std, cov = propagated(
             jax.jacfwd(space.values)(descent.best.at), curvature.inverse / figures.nats, curvature.flat
@@ -42,6 +43,7 @@ def concluded(criterion: str | OwnCriterion, space: Space, found: Found, ending:
     path = jax.vmap(lambda row: space.declared(space.unravel(jnp.append(row, beyond_path))))(descent.path)
     history = score_of(criterion, descent.values, unit)
     std, cov, path, history = without_derivatives(lax.stop_gradient((std, cov, path, history)), jnp.append(x, least))
+    estimated = len(x) + diffuse + (criterion == "likelihood")
     return Tuned(
         params=space.at(space.unravel(x)),
         score=score_of(criterion, least, unit),
@@ -49,15 +51,17 @@ def concluded(criterion: str | OwnCriterion, space: Space, found: Found, ending:
         path=path,
         steps=descent.steps,
         scale_is_free=scale_is_free,
-        std=ravel_pytree(space.start())[1](std),
+        std=space.like_the_values(std),
         cov=cov,
-        flat=space.unravel(at_end),
+        flat=space.flags_on_values(at_end),
         log_likelihood=figures.log_likelihood,
-        aic=2 * (len(x) + diffuse + (criterion == "likelihood") - figures.log_likelihood),
+        aic=2 * (estimated - figures.log_likelihood),
         _status=jnp.where(at_end.any() & (descent.status != NON_FINITE), AT_BOUND, descent.status),
         _rival=score_of(criterion, jnp.where(jnp.isfinite(rival), rival, jnp.nan), unit),
         _smoothed_share=lax.stop_gradient(figures.smoothed_share),
         _noise_is_misjudged=noise_is_misjudged,
+        _estimated=estimated,
+        _title=title,
     )
 
 
@@ -67,12 +71,13 @@ class _Figures(NamedTuple):
     smoothed_share: Scalar
 
 
-def _figures(criterion: str | OwnCriterion, ending: Ending) -> _Figures:
+def _figures(criterion: str | OwnCriterion, title: str, ending: Ending) -> _Figures:
     least, unit, sums = ending.least, ending.unit, ending.sums
+    if title:  # it is no likelihood, and its curvature gives no errors
+        share = sums.scores().dof / sums.samples if sums and criterion == "gcv" else jnp.zeros_like(unit)
+        return _Figures(jnp.nan * unit, jnp.nan * unit, share)
     if sums is None or criterion == "log_likelihood":
         return _Figures(-unit * least, unit, jnp.zeros_like(unit))
-    if criterion == "gcv":
-        return _Figures(jnp.nan * unit, jnp.nan * unit, sums.scores().dof / sums.samples)
     if criterion == "likelihood":  # a diffuse state that no sample sees costs no sample
         samples, free = lax.stop_gradient((sums.samples, sums.free))
         return _Figures(-(samples * math.log(2 * math.pi) + free * (least + 1)) / 2, free / 2, jnp.zeros_like(unit))

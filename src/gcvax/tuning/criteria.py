@@ -14,6 +14,8 @@ from gcvax.numerics.linalg import Scalar
 CRITERIA: dict[str, Callable[[Scores], Array]] = {"gcv": attrgetter("gcv"), "likelihood": attrgetter("gml")}
 # Those that a search can take. "log_likelihood" alone sees a factor common to γ, Q and P0.
 SEARCHED = (*CRITERIA, "log_likelihood")
+# Those that judge other errors than the innovations, and what each is of the sums of its own errors.
+HELD_OUT = {"loo": "log_likelihood", "forecast": "likelihood"}
 OwnCriterion = Callable[[Scores, PyTree], Scalar]
 
 

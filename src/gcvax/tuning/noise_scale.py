@@ -33,7 +33,7 @@ def log_dets(model: AnyModel, y: Samples) -> Float[Array, " T"]:
     """log det R at each sample, among the outputs that are seen."""
     timeline = Timeline.of(linear_part(model))
     measured = jax.vmap(lambda row, y: measurements(timeline(row), y))(timeline.rows, y)
-    return jnp.log(jnp.where(measured.seen, measured.noise, 1)).sum(1)
+    return jnp.log(jnp.where(measured.seen & (measured.noise != 0), measured.noise, 1)).sum(1)
 
 
 def evened(sums: Sums, log_det: Array) -> Sums:

@@ -1,13 +1,18 @@
 """Parameters with a declared constraint."""
 
+import math
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import expit, logit
 from jaxtyping import ArrayLike
 
+from gcvax.models.model import check_covariance
 from gcvax.numerics.checks import is_concrete, require
+from gcvax.numerics.linalg import factor, identity, least_pivot, sums_after, symmetric
 
 
 class Positive(eqx.Module):
@@ -103,7 +108,69 @@ class Stable(eqx.Module):
         return coefficients
 
 
-DECLARED = (Positive, Bounded, Stable)
+class PositiveDefinite(eqx.Module):
+    """A covariance matrix, tuned as the logarithms of its variances and the logits of its partial correlations.
+
+    The coarse grid treats each variance as a `Positive`, and spreads over all correlations.
+
+    Args:
+        matrix: The start, which is symmetric and positive definite. The identity serves in any units.
+
+    Examples:
+        >>> start = {"noise_cov": gcvax.PositiveDefinite(np.eye(2))}
+    """
+
+    value: Array
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self.value = _floats(matrix)
+        shape = self.value.shape
+        require(len(shape) == 2 and shape[0] == shape[1] > 0, f"PositiveDefinite takes a square matrix, not {shape}.")
+        if is_concrete(self.value):
+            require(np.isfinite(self.value).all(), "A PositiveDefinite matrix cannot start at NaN or infinity.")
+            check_covariance("A PositiveDefinite matrix", np.asarray(self.value))
+            require(
+                least_pivot(self.value) > 0, "A PositiveDefinite matrix cannot start singular. Start at the identity."
+            )
+
+    def free(self) -> Array:
+        """The variances first, then the correlations below the diagonal, row by row."""
+        variances = jnp.diag(self.value)
+        rows = factor(self.value)
+        below = np.tril_indices(len(rows), -1)
+        return jnp.append(jnp.log(variances), 2 * jnp.arcsinh(rows[below] / jnp.sqrt(sums_after(rows**2)[below])))
+
+    def at(self, free: Array) -> Array:
+        """The matrix at these coordinates. Each partial correlation takes its share of what its row has left."""
+        size = len(self.value)
+        halves = jnp.zeros((size, size), free.dtype).at[np.tril_indices(size, -1)].set(free[size:] / 2)
+        log_cosh = jnp.logaddexp(halves, -halves) - math.log(2)
+        left = jnp.exp(free[:size, None] / 2 - (log_cosh.cumsum(1) - log_cosh))
+        rows = (jnp.tanh(halves) + identity(halves)) * left
+        return symmetric(rows @ rows.T)
+
+
+DECLARED = (Positive, Bounded, Stable, PositiveDefinite)
+Declared = Positive | Bounded | Stable | PositiveDefinite
+
+
+def logarithms(parameter: Declared) -> np.ndarray:
+    """A flag for each of its coordinates. Those that are no logarithms are logits."""
+    if isinstance(parameter, PositiveDefinite):
+        size = parameter.value.shape[0]
+        return np.arange(size * (size + 1) // 2) < size
+    shape = np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(parameter)))
+    return np.full(math.prod(shape), isinstance(parameter, Positive))
+
+
+def by_entry(parameter: object, flags: Array) -> Array:
+    """From flags on its coordinates, those on the entries of its value."""
+    if not isinstance(parameter, PositiveDefinite):
+        return flags
+    size = len(parameter.value)
+    places = np.diag(np.arange(size))
+    places[np.tril_indices(size, -1)] = np.arange(size, len(flags))
+    return flags[np.maximum(places, places.T)]
 
 
 def _floats(value: ArrayLike) -> Array:

@@ -14,18 +14,20 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, PyTree
 
 from gcvax.compilation.program import filtered
+from gcvax.filters.horizon import Horizon
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.scans.sequential import Samples
 from gcvax.models.approximated import AnyModel, linear_part
 from gcvax.models.model import Model, spelled_out
 from gcvax.numerics.linalg import Scalar, Vector
 from gcvax.numerics.trees import replaced
-from gcvax.smoothers import scores
+from gcvax.smoothers import leave_one_out, scores
 from gcvax.tuning import noise_scale
 from gcvax.tuning.criteria import OwnCriterion, is_relative, with_gcv_floored
 from gcvax.tuning.grid import built, dependence
-from gcvax.tuning.parameters import Positive
 from gcvax.tuning.space import Space
+
+Summed = Callable[[AnyModel, Array, Scalar, str], Sums]  # of a model, a series, γ and a method
 
 
 class Pooling(NamedTuple):
@@ -58,10 +60,20 @@ class Problem(NamedTuple):
     pooling: Pooling = Pooling()
     gcv_judges_noise: bool = False  # whether the criterion reads GCV, and the parameters reach R
     gcv_judges_family: bool = False  # or a family's deviance
+    summed: Summed = scores.sums
+
+    @property
+    def title(self) -> str:
+        """What the score is, if it is no likelihood."""
+        if isinstance(self.summed, Horizon):
+            return f"mean squared error {self.summed.steps} ahead"
+        if self.summed is leave_one_out.sums:
+            return "minus the leave-one-out log density"
+        return "GCV" if isinstance(self.criterion, str) and self.criterion == "gcv" else ""
 
     def sums(self, params: PyTree) -> Sums:
         model, gamma = built(self.build, params, zero=True)
-        return self.pooling.sums(lambda y: scores.sums(model, y, gamma, self.method), model, self.y)
+        return self.pooling.sums(lambda y: self.summed(model, y, gamma, self.method), model, self.y)
 
     def normal_sums(self, space: Space) -> Sums:
         """At the start, without the model's family. They show in what units its variances are."""
@@ -76,7 +88,7 @@ class Problem(NamedTuple):
 
     def rescaled(self, space: Space, misfit: Scalar) -> Vector:
         """The start, with its `Positive` parameters moved so that the log of each variance grows by `misfit`."""
-        return space.ravel(space.start()) + misfit * self._scaling(space, space.flags(Positive))[0]
+        return space.ravel(space.start()) + misfit * self._scaling(space, space.logarithms())[0]
 
     def noise_is_misjudged(self, space: Space, x: Vector) -> Bool[Array, ""]:
         """Whether GCV has led from the start to an R, or a family, that it cannot judge."""

@@ -176,4 +176,4 @@ def _errors(tuner: TuningFilter) -> PyTree:
     newton, kinds = tuner.progress.newton, tuner.kinds
     is_unknown = newton.is_flat(kinds)[:-1] | (tuner.plan.judge.criterion == "gcv")
     std, _ = propagated(jax.jacfwd(values)(tuner.x), newton.cov(kinds)[:-1, :-1], is_unknown)
-    return tuner.point_at(std)
+    return tuner.space.like_the_values(std)

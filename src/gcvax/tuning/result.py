@@ -1,5 +1,7 @@
 """The result of `tune`."""
 
+from typing import TYPE_CHECKING
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,11 +14,15 @@ from gcvax.numerics.checks import is_concrete, require
 from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.tabular import Tabular, brief
 from gcvax.numerics.trees import take
+from gcvax.tuning import report
+from gcvax.tuning.fit import Fit
 from gcvax.tuning.noise_scale import GCV_CANNOT_CHOOSE
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 STATUSES = ("max_steps", "converged", "stalled", "non_finite", "at_bound")
 MAX_STEPS, CONVERGED, STALLED, NON_FINITE, AT_BOUND = range(5)
-MOST_LISTED = 40  # parameters in a summary
 NEARLY_ALL = 0.95  # of the degrees of freedom, from which GCV rests on a twentieth of the samples
 SCALE_IS_FREE = Doubt.of(
     "scale_is_free",
@@ -30,19 +36,20 @@ class Tuned(Tabular, eqx.Module):
     """The best point that a search met.
 
     Attributes:
-        params: The parameters, with plain values in place of `Positive`, `Bounded` and `Stable`.
-        score: Their value of the criterion, never above the start's. For "log_likelihood" it is minus that.
+        params: The parameters, with plain values in place of `Positive` and the other declarations.
+        score: Their value of the criterion, never above the start's. For "log_likelihood" and "loo" it is minus
+            the log density.
         history: The score after each step of the winning descent, its start first; NaN past its end.
         path: The declared parameters along that descent, likewise; None for the others.
         steps: The steps that it took.
         scale_is_free: Whether the parameters can scale γ, Q and P0 together, unseen by the criterion.
-        std: Standard errors from the Hessian, shaped like `params`. They are NaN for GCV, for a
-            parameter that is `flat`, and for more than 64 parameters. Their own derivatives are NaN, as are those
+        std: Standard errors from the Hessian, shaped like `params`. They are NaN for "gcv", "loo" and "forecast", for
+            a parameter that is `flat`, and for more than 64 parameters. Their own derivatives are NaN, as are those
             of `cov`, `history` and `path`.
         cov: The covariance of all that was tuned, in the order of `ravel_pytree`, and NaN where `std` is. It is None
             for more than 64 parameters. A criterion of one's own is taken for minus a log density.
         flat: Whether each parameter lies where the criterion no longer depends on it, as a variance near zero does.
-        log_likelihood: At `params`; for "likelihood", at the best common scale too. NaN for GCV.
+        log_likelihood: At `params`; for "likelihood", at the best common scale too. NaN for the three criteria above.
         aic: Akaike's criterion. As in statsmodels, it counts each diffuse state as a parameter.
 
     Examples:
@@ -69,11 +76,20 @@ class Tuned(Tabular, eqx.Module):
     _smoothed_share: Scalar  # for GCV, δ / t
     cov: Float[Array, "d d"] | None = None
     _noise_is_misjudged: Bool[Array, ""] | bool = False
+    _fit: Fit | None = None
+    _estimated: int = eqx.field(static=True, default=0)  # the parameters and the diffuse states
+    _title: str = eqx.field(static=True, default="")  # of a score that is no likelihood
 
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the gradient vanished, at a point where no parameter is `flat`."""
         return self._status == CONVERGED
+
+    @property
+    def bic(self) -> Scalar:
+        """Schwarz's criterion. It counts parameters as `aic` does, and as samples the times with a value."""
+        samples = jnp.nan if self._fit is None else self._fit.samples
+        return self._estimated * jnp.log(samples).astype(self.aic.dtype) - 2 * self.log_likelihood
 
     @property
     def status(self) -> PyTree:
@@ -88,7 +104,7 @@ class Tuned(Tabular, eqx.Module):
     @property
     def doubts(self) -> tuple[Doubt, ...]:
         """Reasons not to trust the result. They are also warned of, except under a JAX transformation."""
-        require(jnp.ndim(self.score) == 0, "This is a batch of results. Pick one with jax.tree.map.")
+        self._require_one()
         doubts = [GCV_CANNOT_CHOOSE] if self._noise_is_misjudged else []
         if self._status == NON_FINITE or not np.isfinite(self.score):
             finding = "The search met a score or a gradient that is not finite, and found no way past it to a minimum."
@@ -116,35 +132,38 @@ class Tuned(Tabular, eqx.Module):
         return tuple(doubts)
 
     def summary(self) -> str:
-        """A table of the parameters with their standard errors, under how the search ended."""
+        """How the search ended, the parameters, the coefficients of `Model.regression`, and tests of the residuals.
+
+        The errors of the coefficients take the parameters for known. A test's small p-value speaks against the model.
+        """
         doubts = self.doubts
-        figures = f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}"
-        lines = [
-            f"{self.status} after {self.steps} steps: " + (f"GCV {self.score:.6g}" if np.isnan(self.aic) else figures)
-        ]
-        rows = self._rows()
-        width = max(len("parameter"), *(len(name) for name, *_ in rows))
-        lines.append(f"{'parameter':<{width}}  {'value':>12}  {'std. error':>12}")
-        for name, value, std, flat in rows[:MOST_LISTED]:
-            error = "flat end" if flat else "" if np.isnan(std) else f"{std:.4g}"
-            lines.append(f"{name:<{width}}  {value:>12.6g}  {error:>12}")
-        lines += [f"and {len(rows) - MOST_LISTED} more"] * (len(rows) > MOST_LISTED)
+        figures = ", ".join(f"{row.name} {row.value:{'.6g' if self._title else '.3f'}}" for row in self._figures())
+        lines = [f"{self.status} after {self.steps} steps: {figures}", *report.as_lines(self._rows())]
         return "\n".join([*lines, *(f"Doubt: {doubt}" for doubt in doubts)])
+
+    def summary_frame(self) -> "pd.DataFrame":
+        """The figures of `summary`, with the columns value, std_error and p_value.
+
+        Its index has a section, which is "fit", "parameter", "coefficient" or "residual test", and a name.
+        """
+        self._require_one()
+        return report.as_frame(self._figures() + self._rows())
 
     def __repr__(self) -> str:
         status = self.status if is_concrete(self._status) else "?"
         return f"Tuned(params={brief(self.params)}, score={brief(self.score)}, status={status!r})"
 
-    def _rows(self) -> list[tuple[str, float, float, bool]]:
-        values = jax.tree.leaves_with_path(eqx.filter(self.params, eqx.is_inexact_array))
-        rows = []
-        for (path, value), std, flat in zip(values, jax.tree.leaves(self.std), jax.tree.leaves(self.flat), strict=True):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
-            for index in np.ndindex(value.shape):
-                rows.append(
-                    (name + (str(list(index)) if index else ""), *(np.asarray(x)[index] for x in (value, std, flat)))
-                )
-        return rows  # type: ignore[return-value]
+    def _require_one(self) -> None:
+        require(jnp.ndim(self.score) == 0, "This is a batch of results. Pick one with jax.tree.map.")
+
+    def _figures(self) -> list[report.Row]:
+        of_a_likelihood = {"log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
+        figures = {self._title: self.score} if self._title else of_a_likelihood
+        return [report.Row("fit", name, float(value)) for name, value in figures.items()]
+
+    def _rows(self) -> list[report.Row]:
+        rows = report.of_parameters(self.params, self.std, self.flat)
+        return rows + report.of_the_fit(self._fit) if self._fit and np.isfinite(self.score) else rows
 
     def _columns(self) -> PyTree:
         return take({"score": self.history, "params": self.path}, slice(int(self.steps) + 1))

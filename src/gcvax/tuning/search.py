@@ -16,7 +16,6 @@ from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.tuning.centre import off_any_plateau
 from gcvax.tuning.curvature import Curvature
 from gcvax.tuning.descent import Descent, Point
-from gcvax.tuning.parameters import Positive
 from gcvax.tuning.result import CONVERGED, MAX_STEPS
 from gcvax.tuning.space import OWN_REACH, Space, lattice
 from gcvax.tuning.units import measured
@@ -66,7 +65,7 @@ def search(objective: Objective, descend: Callable, blank: Descent, space: Space
     if not (points := max(plan.grid, FEWEST_POINTS * plan.persists) * (dimensions > 0)):
         return refined(nothing, start[None])
     shares = xp.asarray(lattice(MOST_ROUNDS * points, dimensions + 1), start.dtype).reshape(MOST_ROUNDS, points, -1)
-    centre = off_any_plateau(objective.values, start, space.flags(Positive), DISTINCT / objective.weight)
+    centre = off_any_plateau(objective.values, start, space.logarithms(), DISTINCT / objective.weight)
     shares = shares[..., _ranks(objective, centre, dimensions)]
 
     def next_round(last: _Round) -> _Round:

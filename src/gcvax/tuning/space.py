@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from gcvax.numerics.control_flow import library
 from gcvax.numerics.linalg import Vector
-from gcvax.tuning.parameters import DECLARED, Positive
+from gcvax.tuning.parameters import DECLARED, by_entry, logarithms
 
 # How far the coarse grid moves all positive parameters together, and each by itself.
 COMMON_REACH, OWN_REACH = math.log(1e5), math.log(1e3)
@@ -32,7 +32,7 @@ def _free(node: PyTree) -> Array | None:
 def _size(node: PyTree) -> int:
     """That of `_free(node)`, which need not be computed for it."""
     if _is_declared(node):
-        return math.prod(np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(node))))
+        return len(logarithms(node))
     return node.size if eqx.is_inexact_array(node) else 0
 
 
@@ -80,14 +80,22 @@ class Space(eqx.Module):
             shaped = [part.astype(leaf.dtype) for part, leaf in zip(shaped, leaves, strict=True)]
         return jax.tree.unflatten(structure, shaped)
 
-    def flags(self, kind: type | tuple[type, ...] = DECLARED) -> np.ndarray:
-        """Which entries of the vector are declared so."""
-        return self.flags_by_leaf(kind)[self._order()]
+    def flags(self) -> np.ndarray:
+        """Which entries of the vector are declared."""
+        return self.flags_by_leaf()[self._order()]
 
-    def flags_by_leaf(self, kind: type | tuple[type, ...] = DECLARED) -> np.ndarray:
+    def flags_by_leaf(self) -> np.ndarray:
         """`flags` in the order of `ravel_pytree`."""
         nodes = self._nodes()
-        return np.repeat([isinstance(node, kind) for node in nodes], [_size(node) for node in nodes])
+        return np.repeat([_is_declared(node) for node in nodes], [_size(node) for node in nodes])
+
+    def logarithms(self) -> np.ndarray:
+        """Which entries of the vector are those of positive parameters."""
+        return self.logarithms_by_leaf()[self._order()]
+
+    def logarithms_by_leaf(self) -> np.ndarray:
+        flags = [logarithms(node) if _is_declared(node) else np.zeros(_size(node), bool) for node in self._nodes()]
+        return np.concatenate(flags)
 
     def undeclared_groups(self, most: int) -> np.ndarray:
         """Rows that flag each entry that is not declared, or if those are over `most`, each such array."""
@@ -98,14 +106,21 @@ class Space(eqx.Module):
 
     def values(self, vector: Vector) -> Vector:
         """All that is tuned as the user's function takes it, in the order of `ravel_pytree`."""
-        point = self.unravel(vector)
-        return ravel_pytree(self._map(lambda node, free: None if free is None else _value(node, free), point))[0]
+        return ravel_pytree(self._tuned(self.unravel(vector)))[0]
+
+    def like_the_values(self, figures: Vector) -> PyTree:
+        """One figure for each of the `values`, shaped like the parameters."""
+        return ravel_pytree(self._tuned(self.start()))[1](figures)
+
+    def flags_on_values(self, flags: Bool[Array, " d"]) -> PyTree:
+        """From those on the entries of the vector."""
+        return self._map(by_entry, self.unravel(flags))
 
     def drawn(
         self, start: Vector, centre: Vector, moved: Bool[Array, " d"], shares: Float[Array, "m k+1"], widening: Array
     ) -> Float[Array, "m d"]:
         """Points whose `moved` entries lie at these shares of their range. The last moves all positives at once."""
-        xp, positive = library(centre), self.flags(Positive)
+        xp, positive = library(centre), self.logarithms()
         own = xp.pad(shares[:, :-1], ((0, 0), (0, len(start) - shares.shape[1] + 1)))
         # Those that stay have shown how far off the start's scale was.
         staying = positive & ~moved
@@ -121,13 +136,16 @@ class Space(eqx.Module):
         """Points on a line that is straight in the positive parameters themselves, as variances add."""
         xp, share = library(first), shares[:, None]
         added = xp.logaddexp(first + xp.log1p(-share), last + xp.log(share))
-        return xp.where(self.flags(Positive), added, first + share * (last - first))
+        return xp.where(self.logarithms(), added, first + share * (last - first))
+
+    def _tuned(self, point: PyTree) -> PyTree:
+        return self._map(lambda node, free: None if free is None else _value(node, free), point)
 
     def _nodes(self) -> list[PyTree]:
         return jax.tree.leaves(self.params, is_leaf=_is_declared)
 
     def _order(self) -> np.ndarray:
-        return np.argsort(~self.flags_by_leaf(DECLARED), kind="stable")
+        return np.argsort(~self.flags_by_leaf(), kind="stable")
 
     def _map(self, function: Callable, *points: PyTree) -> PyTree:
         return jax.tree.map(function, self.params, *points, is_leaf=_is_declared)

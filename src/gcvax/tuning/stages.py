@@ -20,7 +20,7 @@ from gcvax.filters.arguments import checked_gamma, checked_model
 from gcvax.filters.likelihood import collapsing
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.zero_noise import ready_for
-from gcvax.models.approximated import AnyModel, linear_part
+from gcvax.models.approximated import AnyModel, linear_part, unnamed
 from gcvax.models.model import Model
 from gcvax.numerics.control_flow import Either
 from gcvax.numerics.linalg import Scalar, Vector
@@ -31,7 +31,7 @@ from gcvax.tuning.augmented import Patterns
 from gcvax.tuning.criteria import OwnCriterion, any_objective, own_unit
 from gcvax.tuning.descent import Point
 from gcvax.tuning.grid import built, dependence
-from gcvax.tuning.problem import Pooling, Problem
+from gcvax.tuning.problem import Pooling, Problem, Summed
 from gcvax.tuning.space import Space
 
 
@@ -44,12 +44,12 @@ class Built(NamedTuple):
     def whole(self) -> tuple[Model, Scalar]:
         return eqx.combine(self.varied, self.fixed)
 
-    def without_zero_offsets(self) -> "Built":
-        """A sum of models has them, and would not share its compilation with the same model written out."""
-        model, gamma = self.fixed
+    def shareable(self) -> "Built":
+        """Without the names and the zero offsets by which a sum of models differs from the same model written out."""
+        (varied, varied_gamma), (model, gamma) = self
         offsets = {name: getattr(model, name, None) for name in ("state_offset", "observation_offset")}
         zeros = [name for name, offset in offsets.items() if offset is not None and not np.asarray(offset).any()]
-        return self._replace(fixed=(replaced(model, **dict.fromkeys(zeros)), gamma))
+        return Built((unnamed(varied), varied_gamma), (unnamed(replaced(model, **dict.fromkeys(zeros))), gamma))
 
 
 class Route(NamedTuple):
@@ -59,6 +59,7 @@ class Route(NamedTuple):
     pooling: Pooling
     with_gcv: bool = True
     in_matrices: bool = True  # whether the parameters reach A or C
+    summed: Summed = scores.sums
 
 
 @partial(filtered, plain=True)
@@ -74,7 +75,7 @@ def first_params(space: Space) -> PyTree:
 
 @filtered
 def built_at(build: Callable, space: Space, x: Vector) -> tuple[Built, Callable]:
-    """With the pullback of the part that is varied."""
+    """With the pullback of the leaves that are varied."""
 
     @jax.jit
     def whole(x: Vector) -> tuple[AnyModel, Scalar]:
@@ -88,8 +89,13 @@ def built_at(build: Callable, space: Space, x: Vector) -> tuple[Built, Callable]
     if isinstance(depends, Model):
         is_drifting = None if depends.process_cov is None else True
         depends = replaced(depends, process_cov=is_drifting, initial_cov=True, initial_mean=True)
-    varied, pullback, fixed = jax.vjp(lambda x: eqx.partition(whole(x), (depends, True)), x, has_aux=True)
-    return Built(varied, fixed), pullback
+
+    def varied_leaves(x: Vector) -> tuple[list[Array], Built]:
+        parts = Built(*eqx.partition(whole(x), (depends, True)))
+        return jax.tree.leaves(parts.varied), parts
+
+    _, pullback, parts = jax.vjp(varied_leaves, x, has_aux=True)
+    return parts, pullback
 
 
 @Program
@@ -100,7 +106,7 @@ def _pulled_back(pullback: Callable, weights: PyTree) -> PyTree:
 def _sums_of(route: Route, parts: Built, y: Array, patterns: Patterns) -> Sums:
     model, gamma = parts.whole()
     if route.method != "augmented":
-        return route.pooling.sums(lambda y: scores.sums(model, y, gamma, route.method), model, y)
+        return route.pooling.sums(lambda y: route.summed(model, y, gamma, route.method), model, y)
     model = checked_model(model, y)
     model, gamma = ready_for(model, gamma), checked_gamma(gamma, model)
 
@@ -161,8 +167,8 @@ class Stages:
         self._problem, self._space, self._padded_y = problem, space, problem.y
         self._fixed_patterns: Patterns | None = None
         self.start = np.asarray(first_point(space))
-        self._routes = [Route(problem.method, problem.pooling)]
-        if may_augment:
+        self._routes = [Route(problem.method, problem.pooling, summed=problem.summed)]
+        if may_augment and problem.summed is scores.sums:
             self._routes = [*self._augmented(self._built(self.start)[0]), *self._routes]
         self.unit = (~np.isnan(problem.y)).sum().astype(problem.y.dtype) / 2
         if callable(problem.criterion):
@@ -178,12 +184,12 @@ class Stages:
         parts, through_build = self._built(x)
         sums, through_filter = self._filtered(parts, True)
         value, (direct, in_sums) = self._judged(x, sums)
-        indirect = _pulled_back(through_build, _pulled_back(through_filter, in_sums))
+        indirect = _pulled_back(through_build, jax.tree.leaves(_pulled_back(through_filter, in_sums)))
         return Point(x.astype(self.start.dtype), np.asarray(value), np.asarray(direct) + np.asarray(indirect))
 
     def _built(self, x: np.ndarray) -> tuple[Built, Callable]:
         parts, pullback = built_at(self._problem.build, self._space, x.astype(self.start.dtype))
-        return parts.without_zero_offsets(), pullback
+        return parts.shareable(), pullback
 
     def _judged(self, x: np.ndarray, sums: Sums) -> tuple:
         return _criterion(self._problem.criterion, self._space, x.astype(self.start.dtype), sums, self.unit)

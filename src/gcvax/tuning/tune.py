@@ -3,22 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import fields
-from functools import partial
 from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
-from gcvax.compilation.program import filtered, is_early, runs_on_a_cpu_now
+from gcvax.compilation.program import runs_on_a_cpu_now
 from gcvax.compilation.snapshot import Snapshot
-from gcvax.compilation.store import signature
 from gcvax.doubts import raise_doubts
 from gcvax.filters import methods
 from gcvax.filters.arguments import checked, checked_model
+from gcvax.filters.horizon import Horizon
 from gcvax.filters.recursion.scores import Scores
 from gcvax.filters.recursion.zero_noise import is_zero
 from gcvax.models.approximated import AnyModel, linear_part
@@ -26,40 +25,27 @@ from gcvax.models.generalised import Generalised, require_possible
 from gcvax.models.model import Model
 from gcvax.models.nonlinear import Nonlinear
 from gcvax.numerics.checks import checked_choice, checked_count, is_concrete, require
-from gcvax.numerics.control_flow import Either, each_row, library
-from gcvax.numerics.linalg import TINY, Scalar, Vector
-from gcvax.numerics.loop import mapped
+from gcvax.numerics.linalg import Scalar
 from gcvax.numerics.meshes import varying_like
 from gcvax.numerics.precision import cast
 from gcvax.numerics.settings import pure
 from gcvax.numerics.trees import assembled
-from gcvax.tuning.centre import in_the_units_of_the_samples
-from gcvax.tuning.conclusion import Ending, concluded
-from gcvax.tuning.criteria import SEARCHED, OwnCriterion, any_objective, is_relative, own_unit, under_a_family
-from gcvax.tuning.curvature import as_minimum
-from gcvax.tuning.descent import Descent, Point, by_bfgs, by_optax
-from gcvax.tuning.fading import Fading, followed
+from gcvax.smoothers import leave_one_out
+from gcvax.tuning.criteria import HELD_OUT, SEARCHED, OwnCriterion, under_a_family
+from gcvax.tuning.drivers import COSTLY, MOST_DENSE, as_one_program, from_the_host, is_routine
+from gcvax.tuning.fading import Fading
 from gcvax.tuning.grid import MOST_POINTS, built
-from gcvax.tuning.parameters import Positive
-from gcvax.tuning.problem import Pooling, Problem, reaches_family, reaches_noise
+from gcvax.tuning.problem import Pooling, Problem, Summed, reaches_family, reaches_noise
 from gcvax.tuning.result import Tuned
-from gcvax.tuning.search import Objective, Plan, search
+from gcvax.tuning.search import Plan
 from gcvax.tuning.space import Space
-from gcvax.tuning.stages import Stages, built_at, first_params, first_point, is_valid, reads_gcv
+from gcvax.tuning.stages import built_at, first_params, first_point, is_valid, reads_gcv
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-MOST_DENSE = 512  # parameters for which BFGS keeps a matrix
-COSTLY = 50_000  # samples times the square of the states
 # Wrong dynamics have many minima as a rule. One counts as a rival only if it leaves less than twice the error variance.
 NONLINEAR_RIVALRY = math.log(2)
-
-_concluded = filtered(concluded, plain=True)
-_scale_is_free = filtered(Problem.scale_is_free, plain=True)
-_normal_sums = filtered(Problem.normal_sums, plain=True)
-_rescaled = filtered(Problem.rescaled, plain=True)
-_noise_is_misjudged = filtered(Problem.noise_is_misjudged, plain=True)
 
 
 @pure
@@ -75,15 +61,18 @@ def tune(
     starts: int = 4,
     max_steps: int = 100,
     method: str = "auto",
+    horizon: int | None = None,
 ) -> Tuned:
     """Find the parameters that minimise a criterion. `jax.grad` passes through `params` and `score` of the result.
 
     Args:
         build: `build(params)` returns `(model, gamma)`.
-        params: The start: any pytree of floats, float arrays, Equinox modules, `Positive`, `Bounded` and `Stable`.
+        params: The start: any pytree of floats, float arrays, Equinox modules, `Positive`, `Bounded`, `Stable`
+            and `PositiveDefinite`.
         y: The samples, `(T,)` or `(T, p)`. NaN is missing.
         criterion: "gcv" or "likelihood", which see only the ratios of γ, Q and P0, or "log_likelihood", for
-            variances in the units of the data. Or a function of `(scores, params)` to minimise.
+            variances in the units of the data. "loo" is the greatest log density of `leave_one_out`, and "forecast" the
+            least mean squared error at the `horizon`. Or a function of `(scores, params)` to minimise.
         series_axis: An axis of y along which lie independent series that share the parameters. They have one set of
             `Scores`, as if they were one series. Pad short ones with NaN.
         optimizer: An optax optimiser. By default BFGS, or L-BFGS for over 512 parameters.
@@ -91,6 +80,7 @@ def tune(
         starts: From how many of the best of these to descend.
         max_steps: The most steps of one descent.
         method: As for `gcvax.score`.
+        horizon: For "forecast", how many samples ahead. By default 1.
 
     Warns:
         DoubtfulFitWarning: If the starts disagree, the score is not finite, or the criterion does not suit the
@@ -105,7 +95,8 @@ def tune(
         3.4
     """
     if not callable(criterion):
-        checked_choice("criterion, if it is no function,", criterion, SEARCHED)
+        checked_choice("criterion, if it is no function,", criterion, (*SEARCHED, *HELD_OUT))
+    require(horizon is None or criterion == "forecast", 'A horizon serves only criterion="forecast".')
     max_steps, space = checked_count("max_steps", max_steps, 0), Space(params)
     grid, starts = checked_count("grid", grid, 0, MOST_POINTS), checked_count("starts", starts)
     by_own_bfgs = optimizer is None and len(space.flags()) <= MOST_DENSE
@@ -131,13 +122,17 @@ def tune(
         criterion = Snapshot.of(criterion, scores, example)
     if is_nonlinear and by_own_bfgs and plan.persists and plan.grid:
         build = Fading(build, np.zeros((), y.dtype))
-    problem = _problem(build, space, model, samples, criterion, method, series_axis is not None)
+    if isinstance(criterion, str) and criterion in HELD_OUT:
+        problem = Problem(build, samples, HELD_OUT[criterion], method, pooling=Pooling(series_axis is not None))
+        problem = problem._replace(summed=_held_out(criterion, horizon, model, len(one)))
+    else:
+        problem = _problem(build, space, model, samples, criterion, method, series_axis is not None)
     result = None
-    if runs_now and is_concrete(model, gamma) and not _is_routine(problem, space, model):
+    if runs_now and is_concrete(model, gamma) and not is_routine(problem, space, model):
         may_augment = resolved == "covariance" and isinstance(model, Model)
-        result = _from_the_host(problem, space, plan, max_steps, model.diffuse, may_augment)
+        result = from_the_host(problem, space, plan, max_steps, model.diffuse, may_augment)
     if result is None:
-        result = _as_one_program(problem, space, optimizer, plan, max_steps, model.diffuse)
+        result = as_one_program(problem, space, optimizer, plan, max_steps, model.diffuse)
     if is_concrete(result):
         raise_doubts(result.doubts)
     return result
@@ -163,6 +158,13 @@ def _problem(
     return Problem(build, y, criterion, method, has_family, pooling, judges_noise, judges_family)
 
 
+def _held_out(criterion: str, horizon: int | None, model: AnyModel, samples: int) -> Summed:
+    if criterion == "loo":
+        leave_one_out.require_linear(model)
+        return leave_one_out.sums
+    return Horizon(checked_count("horizon", 1 if horizon is None else horizon, 1, samples - 1 - sum(model.diffuse)))
+
+
 def _checked_series(model: AnyModel, y: ArrayLike, axis: int | None) -> Array:
     """With the series along the first axis."""
     if axis is None:
@@ -186,147 +188,3 @@ def _first_model(build: Snapshot, space: Space, runs_now: bool) -> tuple[AnyMode
         if is_concrete(found) and is_valid(*found):
             return found
     return built(build.function, space.at(space.start()), zero=True)
-
-
-def _is_routine(problem: Problem, space: Space, model: AnyModel) -> bool:
-    """Whether this search has been run again and again, and is so small that calls from the host take most of it."""
-    is_tiny = not problem.has_family and model.states <= TINY and problem.y.size * model.states**2 <= COSTLY
-    arrays, rest = eqx.partition((problem, space), eqx.is_array)
-    return is_tiny and not is_early(("tune", signature((arrays,), ()), *jax.tree.leaves(rest)))
-
-
-def _from_the_host(
-    problem: Problem, space: Space, plan: Plan, max_steps: int, diffuse: tuple[bool, ...], may_augment: bool
-) -> Tuned | None:
-    """None if the criterion turns out to close over a traced value."""
-
-    def objective_of(stages: Stages) -> Objective:
-        return Objective(partial(each_row, stages.value), stages.point, _weight(np.asarray(problem.y)))
-
-    try:
-        stages = Stages(problem, space, may_augment)
-        objective = objective_of(stages)
-        with np.errstate(all="ignore"):
-            start = _start(problem, space, plan, objective, stages.start, stages.sums, partial(_rescaled, problem))
-            start = _followed(problem, space, objective, start, lambda other: objective_of(Stages(other, space, False)))
-            blank = Descent.blank(start, max_steps, int(space.flags().sum()))
-            found = search(objective, partial(by_bfgs, stages.point, ~space.flags(), blank), blank, space, plan)
-    except jax.errors.TracerArrayConversionError:
-        return None
-    found = jax.tree.map(lambda leaf: leaf.astype(stages.start.dtype) if leaf.dtype.kind == "f" else leaf, found)
-    x, least, _ = found.descent.best
-    scale_is_free = _scale_is_free(problem, space) if is_relative(problem.criterion) else np.False_
-    is_misjudged = (
-        _noise_is_misjudged(problem, space, x) if problem.gcv_judges_noise else np.bool_(problem.gcv_judges_family)
-    )
-    ending = Ending(x, least, stages.unit, stages.sums(x), scale_is_free, is_misjudged)
-    return _concluded(problem.criterion, space, found, ending, sum(diffuse))
-
-
-@eqx.filter_jit
-def _as_one_program(
-    problem: Problem,
-    space: Space,
-    optimizer: "GradientTransformation | None",
-    plan: Plan,
-    max_steps: int,
-    diffuse: tuple[bool, ...],
-) -> Tuned:
-    def objective_at(problem: Problem, space: Space, x: Vector) -> Scalar:
-        params = space.at(space.unravel(x))
-        return any_objective(criterion, problem.sums(params).scores(), params, unit).astype(x.dtype)
-
-    def objective_of(value: Callable[[Vector], Scalar]) -> Objective:
-        lanes = (
-            8 if len(diffuse) <= TINY and not problem.pooling.has_series else 1
-        )  # more fills the vector units by itself
-        return Objective(
-            partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), weight.astype(start.dtype)
-        )
-
-    def objective_without_gradient(problem: Problem) -> Objective:
-        with_operands, operands = jax.closure_convert(partial(objective_at, problem, fixed), start)
-        return objective_of(lambda x: with_operands(x, *lax.stop_gradient(operands)))
-
-    # The search is not differentiated. It runs on a copy of all that the objective reads, cut off from gradients.
-    fixed, criterion = _without_gradient(space), problem.criterion
-    start, first = fixed.ravel(fixed.start()), fixed.at(fixed.start())
-    weight = _weight(problem.y)
-    unit = (
-        lax.stop_gradient(own_unit(criterion, problem.sums(first).scores(), first)) if callable(criterion) else weight
-    )
-    with_operands, operands = jax.closure_convert(partial(objective_at, problem, space), start)
-    held = lax.stop_gradient(operands)
-
-    @jax.jit
-    def value(x: Vector) -> Scalar:
-        return with_operands(x, *held)
-
-    objective = objective_of(value)
-    frozen = _without_gradient(problem)
-    start = lax.stop_gradient(
-        _start(frozen, fixed, plan, objective, start, lambda _: frozen.sums(first), frozen.rescaled)
-    )
-    start = _followed(frozen, fixed, objective, start, objective_without_gradient)
-    blank = Descent.blank(start, max_steps, int(fixed.flags().sum()))
-    found = search(objective, partial(_descender(value, objective.point, fixed, optimizer), blank), blank, fixed, plan)
-    inverse = None if found.curvature is None else found.curvature.inverse
-    x, least = as_minimum(with_operands, found.descent.best.at, found.descent.best.value, inverse, operands)
-    params = space.at(space.unravel(x))
-    sums = (
-        None
-        if criterion == "log_likelihood"
-        else problem.sums(params if callable(criterion) else _without_gradient(params))
-    )
-    ending = Ending(x, least, unit, sums, problem.scale_is_free(fixed), problem.noise_is_misjudged(fixed, x))
-    return concluded(criterion, space, found, ending, sum(diffuse))
-
-
-def _start(
-    problem: Problem,
-    space: Space,
-    plan: Plan,
-    objective: Objective,
-    given: Either,
-    sums_at: Callable,
-    rescaled: Callable,
-) -> Vector:
-    """The start that was given, unless its variances are in other units than the samples."""
-    if is_relative(problem.criterion) or not space.flags(Positive).any() or not (plan.persists or plan.grid):
-        return given
-    sums = _normal_sums(problem, space) if problem.has_family else sums_at(given)
-    return in_the_units_of_the_samples(objective.values, given, sums, partial(rescaled, space))
-
-
-def _followed(
-    problem: Problem, space: Space, objective: Objective, start: Vector, objective_of: Callable[[Problem], Objective]
-) -> Vector:
-    """The start, or for a nonlinear model the point that fading filters lead to, if that is better."""
-    if not isinstance(build := problem.build, Fading):
-        return start
-
-    def faded(share: Scalar) -> Objective:
-        return objective_of(problem._replace(build=Fading(build.build, share)))
-
-    both = library(start).stack([start, followed(faded, start, space, problem.y.shape[problem.pooling.has_series])])
-    return both[objective.values(both).argmin()]
-
-
-def _weight(y: Either) -> Scalar:
-    """Times the objective, it counts as minus a log-likelihood."""
-    return (~library(y).isnan(y)).sum().astype(y.dtype) / 2
-
-
-def _without_gradient(tree: PyTree) -> PyTree:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(lax.stop_gradient(arrays), rest)
-
-
-def _descender(
-    value: Callable, point_at: Callable, space: Space, optimizer: "GradientTransformation | None"
-) -> Callable:
-    if optimizer is None and len(space.flags()) <= MOST_DENSE:
-        return partial(by_bfgs, point_at, ~space.flags())
-    import optax
-
-    return partial(by_optax, value, optax.lbfgs() if optimizer is None else optimizer, space.unravel, space.ravel)

@@ -27,7 +27,6 @@ from gcvax.numerics.trees import choose, replaced, take
 from gcvax.tuning.grid import built, dependence
 from gcvax.tuning.grid_filters import LAST_POSITION
 from gcvax.tuning.lessons import Judge, Outcome
-from gcvax.tuning.parameters import Bounded, Positive, Stable
 from gcvax.tuning.space import Space
 from gcvax.tuning.stochastic_newton import Kinds, Newton
 
@@ -111,7 +110,8 @@ class TuningFilter(eqx.Module):
 
     @property
     def kinds(self) -> Kinds:
-        is_log, is_logit = self.space.flags_by_leaf(Positive), self.space.flags_by_leaf((Bounded, Stable))
+        is_log = self.space.logarithms_by_leaf()
+        is_logit = self.space.flags_by_leaf() & ~is_log
         return Kinds(np.append(is_log, True), np.append(is_logit, False))
 
     @property

@@ -35,6 +35,13 @@ class Sums(NamedTuple):
         terms = one, jnp.where(innovation.spent, 0, one), *increments(innovation, gamma), e * (1 / F) * e, jnp.log(F)
         return cls(*(jnp.where(seen, term, 0) for term in terms))
 
+    @classmethod
+    def of_errors(cls, counts: Bool[Array, "..."], squares: Array, log_variances: Array) -> "Sums":
+        """Of other errors than the innovations, which are taken for independent. They have no GCV."""
+        count = counts.sum().astype(squares.dtype)
+        zero = jnp.zeros_like(count)
+        return cls(count, count, zero, zero, squares.sum(), log_variances.sum())
+
     def by_laplace(self, log_density: Scalar, deviance: Scalar, gamma: Scalar) -> "Sums":
         """From those of a family's working samples, and what the family's log density and deviance over γ have more.
 

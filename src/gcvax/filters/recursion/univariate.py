@@ -26,7 +26,7 @@ class Measurement(NamedTuple):
 
     def variance(self, gamma: Float[Array, ""]) -> Float[Array, "*p"]:
         """Of e. That of a missing measurement is never zero, as the filter divides by it."""
-        variance = gamma * self.noise + (~self.seen & (gamma == 0))
+        variance = gamma * self.noise + (~self.seen & (gamma * self.noise == 0))
         return variance if self.excess is None else variance + self.excess
 
 
