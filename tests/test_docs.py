@@ -37,6 +37,11 @@ def test_only_rounding_is_forgiven():
     assert not shows("noise 0.26, 11 samples", "noise 0.26, 11 rows")
 
 
+def test_the_study_is_shown_as_it_is_run():
+    for _, code in code_of(ROOT / "docs/studies.md", "py|toml"):
+        assert any(path.read_text().endswith(code) for path in ROOT.glob("examples/horizons.*"))
+
+
 def run_command(line):
     if line.startswith("gcvax") and ">" not in line:
         result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)

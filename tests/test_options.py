@@ -42,6 +42,7 @@ RESULTS = (
     "Forecast",
     "Smoothed",
     "Spline",
+    "StateSpace",
     "Tuned",
     "Splines",
 )  # whose constructors are private
@@ -96,6 +97,7 @@ def fitted(kind):
         "quintic Groups": lambda: gcvax.smoothing_spline(T, Y, order=3, by=T % 2),
         "FIR": lambda: gcvax.identify_fir(U, OUT, **CALLS["identify_fir"][1]),
         "ARX": lambda: gcvax.identify_arx(U, OUT, **CALLS["identify_arx"][1]),
+        "StateSpace": lambda: gcvax.identify_state_space(U, OUT, 1),
         "OnlineSpline": lambda: fed(gcvax.OnlineSpline(correlation=False), T, Y),
         "Bank": lambda: gcvax.Bank(of_level, {"level": [1.0, 2.0]}, inputs=1.0),
         "RecursiveTuner": lambda: gcvax.RecursiveTuner(of_level, {"level": 1.0}, "likelihood", inputs=1.0),
@@ -164,6 +166,10 @@ CALLS = {
         lambda: (U, OUT),
         {"na": 1, "nb": 1, "delay": 2, "drift": "shared", "offset": True, "criterion": "likelihood"},
     ],
+    "identify_state_space": [lambda: (U, OUT), {"order": 1, "offset": False}],
+    "StateSpace.predict": [lambda: (fitted("StateSpace"), U), {"y": OUT, "initial_state": [1.0]}],
+    "StateSpace.to_scipy": [lambda: (fitted("StateSpace"),), {"dt": 2.0}],
+    "StateSpace.to_frame": [lambda: (fitted("StateSpace"),), {"lags": 3, "inputs": ["a", "bcd"], "outputs": ["e"]}],
     "FIR.frequency_response": [lambda: (fitted("FIR"),), {"frequency": [0.1], "dt": 2.0}],
     "FIR.to_scipy": [lambda: (fitted("FIR"),), {"dt": 2.0}],
     "FIR.plot": [lambda: (fitted("FIR"),), {"ax": axes}],
@@ -195,7 +201,7 @@ CALLS = {
     "Model": [
         lambda: ([[0.5]], [1.0]),
         {"process_cov": [[1.0]], "initial_mean": [1.0], "initial_cov": "stationary", "noise_cov": 2.0},
-        {"diffuse": True, "state_offset": [1.0], "observation_offset": 1.0},
+        {"diffuse": True, "state_offset": [1.0], "observation_offset": 1.0, "coefficients": ["a"]},
     ],
     "Model.trend": [lambda: (1.0,), {"slope": 0.1}],
     "Model.season": [lambda: (7.5, 1.0), {"harmonics": 1}],
@@ -243,6 +249,7 @@ CALLS = {
         {"criterion": "likelihood", "series_axis": 0, "optimizer": optax.adam(0.1), "grid": 4, "starts": 1}
         | {"max_steps": 3, "method": "square_root"},
     ],
+    "tune ahead": [lambda: (of_level, {"level": gcvax.Positive(1.0)}, Y), {"criterion": "forecast", "horizon": 9}],
     "Bank": [
         lambda: (of_level, {"level": np.geomspace(0.1, 10, 9)}),
         {"criterion": "likelihood", "forgetting": 0.99, "method": "square_root", "inputs": 1.0, "mesh": mesh},
@@ -268,7 +275,7 @@ USES = {
     "Spline.to_frame": pd.DataFrame.dropna,
     "Splines.to_frame": pd.DataFrame.dropna,
     "plot_residuals": lambda figure: [panel.get_xlim() for panel in figure.axes],
-    "Model": lambda model: (model, model.diffuse),
+    "Model": lambda model: (model, model.diffuse, bool(model.coefficients)),
     "Nonlinear": lambda model: gcvax.score(model, 3 * T[:4], 1.0),
     "Nonlinear.from_ode": lambda model: gcvax.score(model, 3 * T[:4], 1.0),
     "Process": lambda process: process.model(T[:3]),
@@ -278,6 +285,9 @@ USES = {
     "identify_arx": lambda arx: arx.predict(U),
     "FIR.to_scipy": attrgetter("A", "dt"),
     "ARX.to_scipy": attrgetter("A", "dt"),
+    "identify_state_space": lambda plant: plant.predict(U),
+    "StateSpace.to_scipy": attrgetter("A", "dt"),
+    "StateSpace.to_frame": lambda frame: (frame, np.array(list(map(len, frame.columns)))),
     "ARX.predict": lambda ahead: ahead[2:],
     "OnlineSpline": lambda live: (fed(live, DATES, FAULTY).gamma, np.nan_to_num(live.gcv), *live.lagged),
     "OnlineSpline.update": lambda estimates: estimates.mean[-1],
@@ -338,6 +348,7 @@ COMMANDS = [
     f"identify {DAMAGED} --input u --value out --kind arx --na 1 --nb 1 --delay 2 --drift none --json --verbose",
     f"stream data.csv {PATTERN} --value y {READING} --save-config s.toml --order 1 --criterion gcv --forgetting 0.99"
     " --lag 2 --robust --correlation --time-unit day --format jsonl --checkpoint c.npz --checkpoint-every 1",
+    f"identify {DAYS} --input u --value out --kind state-space --order 2 --json",
     f"stream {DAYS} --value y --format jsonl",
     f"stream {DAYS} --value y --period 24day --harmonics 1 --format jsonl",
     f"identify {DAYS} --input u --value out --length 8 --kernel dc --json",
@@ -406,6 +417,8 @@ def test_each_argument_changes_the_result(name):
 def test_no_flag_is_left_out(files):
     left_out = {}
     for name, command in typer.main.get_command(app).commands.items():
+        if name == "run":  # it has no series, and the tests of the runner give it each flag
+            continue
         lines = [shlex.split(line)[1:] for line in COMMANDS if line.startswith(name)]
         given = [item for line in lines for item in command.make_context(name, line).params.items()]
         plain = command.make_context(name, [], resilient_parsing=True).params
@@ -422,7 +435,7 @@ def test_each_flag_changes_the_outcome(line, files):
     result, written = outcome_of(words)
     assert result.exit_code == 0, result.output
     last = json.loads(result.stdout.splitlines()[-1])
-    assert last.get("series", [last])[0]["noise_std"] > 0
+    assert "poles" in last or last.get("series", [last])[0]["noise_std"] > 0
 
     ignored, starts = set(), [place for place, word in enumerate(words) if word.startswith("--")]
     for start, stop in pairwise([*starts, len(words)]):

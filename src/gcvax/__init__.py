@@ -1,7 +1,7 @@
 """Smoothing, differentiation and system identification that tune themselves, by the GCV filter.
 
-`denoise` and `smoothing_spline` fit a series, `OnlineSpline` follows a live sensor, `identify_fir` and `identify_arx`
-model a system, and `Model` with `tune` serves a state-space model of your own.
+`denoise` and `smoothing_spline` fit a series, `OnlineSpline` follows a live sensor, `identify_fir`, `identify_arx` and
+`identify_state_space` model a system, and `Model` with `tune` serves a state-space model of your own.
 
 The examples in the docstrings take `gcvax`, `jax`, `jax.numpy as jnp` and `numpy as np` for imported.
 """
@@ -22,6 +22,8 @@ from gcvax.identification.arx import identify_arx
 from gcvax.identification.arx_result import ARX
 from gcvax.identification.fir import identify_fir
 from gcvax.identification.fir_result import FIR
+from gcvax.identification.state_space import identify_state_space
+from gcvax.identification.state_space_result import StateSpace
 from gcvax.models.generalised import Generalised
 from gcvax.models.model import Model
 from gcvax.models.nonlinear import Nonlinear
@@ -78,6 +80,7 @@ __all__ = [
     "Splines",
     "Stable",
     "State",
+    "StateSpace",
     "SteadyState",
     "Tracked",
     "Tuned",
@@ -90,6 +93,7 @@ __all__ = [
     "gamma_for_ratio",
     "identify_arx",
     "identify_fir",
+    "identify_state_space",
     "init",
     "leave_one_out",
     "load",

@@ -172,7 +172,8 @@ def test_a_sweep_outlasts_a_failure_and_can_be_widened(study, monkeypatch):
 def test_a_sweep_goes_on_after_a_kill(study, monkeypatch):
     monkeypatch.setenv("KILL_AT", "2")
     command = [sys.executable, "-m", "gcvax", "run", "study.toml", "-o", "out", "--set", "sweep.noise=[1, 2, 4]"]
-    killed = subprocess.run(command, capture_output=True, text=True)
+    study("noise=5")
+    killed = subprocess.run([*command, "--overwrite"], capture_output=True, text=True)
     assert killed.returncode and "[2/3] noise=2.0" in killed.stderr
     monkeypatch.delenv("KILL_AT")
-    assert len(study("sweep.noise=[1, 2, 4]")) == 3 and calls() == [1, 2, 4]
+    assert len(study("sweep.noise=[1, 2, 4]")) == 3 and calls() == [5, 1, 2, 4]

@@ -18,16 +18,31 @@ def _with_validation(height: float, validation: Validation | None) -> tuple[Figu
     if validation is None:
         return figure, figure
     above, below = np.ravel(np.array(figure.subfigures(2, height_ratios=[height, 2.6])))
+    legend(_simulation_into(below.subplots(), validation, "sample"))
+    return figure, above
+
+
+def _simulation_into(axes: Axes, validation: Validation, xlabel: str) -> Axes:
     name, y, predicted, split = validation
-    axes = styled(below.subplots(), "sample", name)
-    axes.plot(y, color=GREY, linewidth=0.8, label="measured")
+    styled(axes, xlabel, name).plot(y, color=GREY, linewidth=0.8, label="measured")
+    is_alone = np.isnan(np.roll(y, 1)) & np.isnan(np.roll(y, -1))  # a line would not show it
+    axes.plot(np.flatnonzero(is_alone), y[is_alone], ".", color=GREY, markersize=2)
     limits = axes.get_ylim()
     axes.plot(predicted, color=BLUE, linewidth=0.9, label="model")
     if split < len(y):
         axes.axvspan(split, len(y) - 1, color=ORANGE, alpha=0.08, linewidth=0, label="held out")
     axes.set(ylim=limits, xlim=(0, len(y) - 1))
-    legend(axes)
-    return figure, above
+    return axes
+
+
+def simulations_figure(outputs: Sequence[Validation]) -> Figure:
+    """A row for each output."""
+    size = 10, 0.8 + 1.8 * len(outputs)
+    figure, panels = plt.subplots(len(outputs), figsize=size, sharex=True, squeeze=False, layout="constrained")
+    for axes, output in zip(panels.flat, outputs, strict=True):
+        _simulation_into(axes, output, "sample" if output is outputs[-1] else "")
+    legend(panels[0, 0])
+    return figure
 
 
 def fir_figure(

@@ -19,6 +19,15 @@ def checked_inputs(u: ArrayLike, inputs: int | None = None) -> np.ndarray:
     return u.reshape(len(u), -1)
 
 
+def checked_outputs(y: ArrayLike, most: int, outputs: int | None = None) -> np.ndarray:
+    """y as `(T, p)`, with at `most` so many rows."""
+    y = numbers("y", y)
+    if y.ndim not in (1, 2) or not y.size or len(y) > most or outputs not in (None, y[0].size):
+        wanted = f"(T,) or (T, {outputs or 'p'}), one column per output and no more rows than the {most} of u"
+        raise ValueError(f"y must have shape {wanted}, but has {y.shape}.")
+    return y.reshape(len(y), -1)
+
+
 def checked_record(u: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     u, y = checked_inputs(u), numbers("y", y)
     if y.shape not in ((len(u),), (len(u), 1)):

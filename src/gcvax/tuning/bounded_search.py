@@ -30,8 +30,11 @@ def lowest_on_grid(
     return min(ends, key=lambda end: height(*end))
 
 
-def descended(value_and_gradient: Callable, start: PyTree, low: float, high: float) -> PyTree:
-    """The minimiser of the logarithm of a score over a pytree, with every entry between `low` and `high`."""
+def descended(value_and_gradient: Callable, start: PyTree, low: float, high: float, enough: float = LEVEL) -> PyTree:
+    """The minimiser of the logarithm of a score over a pytree, with every entry between `low` and `high`.
+
+    It stops where no slope is over `enough`.
+    """
     leaves, structure = jax.tree.flatten(start)
     ends = np.cumsum([np.size(leaf) for leaf in leaves])[:-1]
 
@@ -46,7 +49,9 @@ def descended(value_and_gradient: Callable, start: PyTree, low: float, high: flo
     first = _ravel(start)
     blank, is_undeclared = Descent.blank(first, MOST_STEPS, 0), np.zeros(len(first), bool)
     with np.errstate(all="ignore"):
-        descent = by_bfgs(point_at, is_undeclared, blank, first, np.ones_like(first), lambda best: best.slope() < LEVEL)
+        descent = by_bfgs(
+            point_at, is_undeclared, blank, first, np.ones_like(first), lambda best: best.slope() < enough
+        )
     return unravel(descent.best.at.clip(low, high))
 
 
