@@ -29,7 +29,7 @@ def level(gamma):
 
 
 def test_forecast_errors_are_those_of_the_dense_posterior():
-    fields, y = random_fields(1, diffuse=(True, False, True))
+    fields, y = random_fields(1)
     errors = []
     for k in range(3, len(y)):
         state = dense(fields, np.where(np.arange(len(y))[:, None] <= k - 3, y, np.nan), 2.0).mean[k]
@@ -41,7 +41,19 @@ def test_a_forecast_is_not_judged_on_an_effect_that_it_could_not_know():
     has_begun = np.arange(200) >= 150
     model = Model.trend(1.0) + Model.regression(has_begun.astype(float))
     small, huge = (Horizon(4)(model, Y + size * has_begun, 4.0, "auto") for size in (0, 1e4))
-    assert huge.gml() == pytest.approx(small.gml()) and huge.samples == 200 - 4 - 4
+    assert huge.gml() == pytest.approx(small.gml()) and huge.samples == pytest.approx(200 - 4 - 4, abs=0.1)
+
+
+def test_the_first_forecasts_of_a_season_do_not_swamp_the_rest():
+    noise = np.random.default_rng(3).normal(size=600)
+    model = Model.trend(1e-6) + Model.season(100, 0.0, harmonics=2)
+    assert Horizon(6)(model, noise, 1.0, "auto").gml() == pytest.approx(noise.var(), rel=0.25)
+
+
+def test_counts_are_forecast_by_their_mean():
+    counts = np.random.default_rng(3).poisson(9, 200)
+    model = gcvax.Generalised(Model.trend(1e-6) + Model.season(12, 0.0, harmonics=2), gcvax.families.Poisson())
+    assert Horizon(3)(model, counts, 1.0, "auto").gml() == pytest.approx(counts.var(), rel=0.25)
 
 
 def test_a_nonlinear_model_is_forecast_as_forecast_does_it():

@@ -67,7 +67,7 @@ class Sweep:
             results = run.results()
         except (Exception, SystemExit) as error:
             record.write(config, environment, {ERROR: f"{traceback_of(error)}\n".encode()})
-            self._errors[record.folder.name] = f"{type(error).__name__}: {error}"
+            self._errors[record.folder.name] = f"{type(error).__name__}: {error}".partition("\n")[0]
             return f"failed with {self._errors[record.folder.name]} (see {record.folder / ERROR})"
         record.write(config, environment, results.files, results.summary)
         return f"done in {time.monotonic() - start:.1f} s"

@@ -36,7 +36,7 @@ class Sums(NamedTuple):
         return cls(*(jnp.where(seen, term, 0) for term in terms))
 
     @classmethod
-    def of_errors(cls, counts: Bool[Array, "..."], squares: Array, log_variances: Array) -> "Sums":
+    def of_errors(cls, counts: Array, squares: Array, log_variances: Array) -> "Sums":
         """Of other errors than the innovations, which are taken for independent. They have no GCV."""
         count = counts.sum().astype(squares.dtype)
         zero = jnp.zeros_like(count)
