@@ -19,6 +19,7 @@ _PERIOD = (
     "t|year|yr|day|seconds|jahr|année|annee|año|ano|anno|jaar|rok|год|temps|data|hora|heure|ora|secs?|millis|micros"
 )
 _COUNTER = "k|n|i|no|nr|num|idx|index|sample|samples|frame|record|row|scan|sequence|seq|count|counter|cycle|point|item"
+_ERROR = r"errors?|err|uncertainty|unc|sigma|sig|stderr|stdev|stddev|std|sem|s[de](?![a-z])"
 TIME = re.compile(rf"(.*[\W_])?({_TIME})([\W_].*)?|.*(时间|時間|時刻|日期|日付|日時|시간|날짜).*")
 PLAINLY_TIME = re.compile(rf"({_TIME}|t|year|day|seconds)([\W_].*)?")
 PERIOD = re.compile(rf"({_PERIOD})([\W_].*)?|[mµu]?s|.*[\[(]([mµun]?s|sec|min|h)[\])]")
@@ -64,3 +65,15 @@ def part_named(name: str) -> str | None:
     bare = re.sub(r"\s*[\[(].*", "", name)
     found = (meaning for meaning, pattern in PARTS_OF_A_TIME.items() if is_like(re.compile(pattern), bare))
     return next(found, "month" if is_like(MONTH, bare) else "day" if is_like(DAY, bare) else None)
+
+
+def bare(name: str) -> str:
+    """Without its unit, its letter case, and what parts its words."""
+    return re.sub(r"[\W_]", "", folded(re.sub(r"\s*[\[(].*", "", name)))
+
+
+def error_stem(name: str) -> str | None:
+    """Of a name like that of a standard error: the `bare` name of what it is the error of, or "" if it does not say."""
+    plain = folded(re.sub(r"\s*[\[(].*", "", name))
+    found = re.fullmatch(rf"(?:{_ERROR}|e(?=_))[\W_]*(.*)", plain) or re.fullmatch(rf"(.*?)[\W_]*(?:{_ERROR})", plain)
+    return bare(found[1]) if found else None

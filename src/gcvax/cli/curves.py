@@ -16,6 +16,7 @@ from gcvax.cli.summary import Questions, described, on_units
 from gcvax.cli.wording import note, warn_of
 from gcvax.curves.blank import TooFewError
 from gcvax.curves.fit import Fit
+from gcvax.curves.marks import Marks
 from gcvax.curves.shapes import with_shape
 from gcvax.display.spinner import Stage, progress
 from gcvax.inputs.samples import Samples
@@ -40,6 +41,7 @@ def fit_file(
     rows: Rows,
     results: Results,
     settings: Settings,
+    covariates: Sequence[str] = (),
 ) -> None:
     """Fit each chosen column, and write what was asked for."""
     for source in filter(None, (file, rows.at)):
@@ -47,7 +49,7 @@ def fit_file(
     rows.check(results.output)
     with progress() as stage, ExitStack() as until_written:
         stage("Reading")
-        data = selection.read(file, reading)
+        data = selection.read(file, reading, covariates)
         plan, limits = rows.planned(data), questions.limits(data)
         if results.output:  # before the work. Each series has at least its value, the fit, its error and derivatives
             require_room(results.output, 0, sum(one.group is None for one in data.series) * (3 + derivatives))
@@ -60,10 +62,11 @@ def fit_file(
         if results.output:
             write_table(results.output, table_of(data, found, derivatives, plan))
         if results.plot:
-            write_plot(results.plot, lambda: _figure(found, derivatives, data.time_name, questions.peaks))
+            marks = [questions.marks(data, series, limits) for series, _ in found]
+            write_plot(results.plot, lambda: _figure(found, derivatives, data.time_name, marks))
     settings.save()
     lines = described(data, found, summaries, verbose=results.verbose)
-    shows_derivatives = derivatives and (results.output or results.plot or questions.peaks)
+    shows_derivatives = derivatives and (results.output or results.plot or questions.peaks or questions.troughs)
     if shows_derivatives or results.verbose:
         lines.append(on_units(data, found[0].fit, may_suggest="time-unit" not in settings.given))
     results.report({"series": summaries}, lines)
@@ -89,8 +92,8 @@ def _all_fitted(data: Selected, fitter: Fitter, shape: str | None, stage: Stage,
     return found
 
 
-def _figure(found: Sequence[Fitted], derivatives: int, time_name: str, peaks: bool) -> "Figure":
+def _figure(found: Sequence[Fitted], derivatives: int, time_name: str, marks: Sequence[Marks]) -> "Figure":
     from gcvax.curves.plots import spline_figure
 
     fits = [fit for _, fit in found]
-    return spline_figure(fits, [fit.samples.name for fit in fits], derivatives, time_name, peaks=peaks)
+    return spline_figure(fits, [fit.samples.name for fit in fits], derivatives, marks, time_name)

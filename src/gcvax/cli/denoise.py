@@ -28,6 +28,10 @@ def denoise(
     period: Annotated[
         list[str] | None, Option(metavar="PERIOD", help="Split off a season of this period, such as 12, 24h or 1year.")
     ] = None,
+    covariate: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="Fit its effect too: a coefficient for numbers, and an offset for each label."),
+    ] = None,
     order: Annotated[int | None, _part(min=1, max=4, help="The order of the spline.")] = None,
     correlation: Annotated[bool | None, _part(help="Whether the noise is correlated.")] = None,
     correlation_order: Annotated[int | None, _part(min=1, max=4, help="It is, and of this order: 1, 2 or 4.")] = None,
@@ -36,6 +40,7 @@ def denoise(
     varying_smoothness: Annotated[bool | None, _part(help="Whether the signal is smoother in some places.")] = None,
     jumps: Annotated[bool | None, _part(help="Whether to look for sudden changes of level.")] = None,
     jump_at: Annotated[list[str] | None, _part(metavar="TIME", help="A jump is here, and only at such times.")] = None,
+    tones: Annotated[bool | None, _part(help="Whether to look for sinusoids of a fixed period.")] = None,
     harmonics: Annotated[int | None, _part(min=1, max=MOST_HARMONICS, help="How many each season has.")] = None,
     questions: Questions,
     rows: Rows,
@@ -58,9 +63,10 @@ def denoise(
         varying_noise,
         varying_smoothness,
         jump_at or jumps,
+        tones,
     )
 
     def fitter(samples: Samples, stage: Stage) -> Fit:
         return fit_denoised(samples, denoising, stage)
 
-    fit_file(file, selection, reading, fitter, derivatives, questions, rows, results, settings)
+    fit_file(file, selection, reading, fitter, derivatives, questions, rows, results, settings, covariate or ())

@@ -11,14 +11,14 @@ import numpy as np
 from typer import Option
 
 from gcvax.cli.selection import Selected, Series
+from gcvax.cli.typed_times import comparable
 from gcvax.column_names import folded
 from gcvax.curves.fit import Fit
 from gcvax.inputs.clock import Clock
-from gcvax.inputs.grids import Grid, from_wall_clock, in_zone
+from gcvax.inputs.grids import Grid, in_zone
 from gcvax.tables.dialect import Dialect
 from gcvax.tables.reader import opened
 from gcvax.tables.stamps import spelled_duration
-from gcvax.tables.times import Times
 from gcvax.tables.validation import read_all
 from gcvax.tables.writer import Column
 
@@ -81,19 +81,6 @@ def table_of(data: Selected, found: Sequence[Fitted], derivatives: int, plan: Pl
     return keys + _results(data, [one for one in found if one.series.group in firsts], derivatives, plan, places)
 
 
-def times_like(data: Selected, option: str, cells: Sequence[str]) -> np.ndarray:
-    """Times that the user typed, as the file writes its own or in ISO 8601."""
-    reader = Times(option, "hh:mm", Dialect(date_order=data.table.dialect.date_order), ".")
-    if not data.columns.is_dated:
-        reader = Times(option, "", Dialect(time_format="number"), ".")
-    elif data.table.time_form == "mm:ss":
-        reader = Times(option, "mm:ss", Dialect(), ".")
-    times, problems = reader(cells)
-    if problems or np.isnan(times).any():
-        raise ValueError(f"{option} takes times like the file's, but has {' '.join(cells)}.")
-    return _comparable(data, option, times, bool(reader.is_zoned))
-
-
 def _results(
     data: Selected, found: Sequence[Fitted], derivatives: int, plan: Plan, places: dict[str | None, np.ndarray]
 ) -> list[Column]:
@@ -119,7 +106,7 @@ def _results_of(data: Selected, series: Series, fit: Fit, derivatives: int, plan
     t = fit.samples.t if plan.times is None else data.elapsed(series, plan.times[series.group])
     results = fit.columns(t, derivatives, readings=True, max_gap=plan.max_gap)
     if plan.times is None:
-        results |= {label: 1 * flags for label, flags in fit.flags().items()}
+        results |= {label: 1 * column for label, column in fit.of_samples().items()}
         return results | ({"unwrapped": fit.samples.y} if data.wraps else {})
     if plan.labels is None:  # the grid spans all columns, and one may end sooner
         first, last = fit.times()[[0, -1]]
@@ -163,17 +150,7 @@ def _times_in(file: Path, data: Selected) -> tuple[list[str], np.ndarray]:
     except ValueError as error:
         raise ValueError(f"--at {file}: {error}") from None
     labels = [" ".join(parts) for parts in zip(*columns.labels, strict=True)]
-    return labels, _comparable(data, f"--at {file}", columns.times, table.zone(columns) is not None)
-
-
-def _comparable(data: Selected, source: str, times: np.ndarray, is_zoned: bool) -> np.ndarray:
-    """Dates without an offset are on the wall clock of the data's zone."""
-    own, other = (Clock.of(one[:1]).kind for one in (data.columns.times, times))
-    if own != other:
-        raise ValueError(f"The times of the data are {own}, but {source} has {other}. Write them alike.")
-    if is_zoned and data.zone is None:
-        raise ValueError(f"The times of {source} have an offset from UTC, and those of the data have none. Remove it.")
-    return from_wall_clock(times, data.zone) if data.zone and not is_zoned else times
+    return labels, comparable(data.table, data.columns, f"--at {file}", columns.times, table.zone(columns) is not None)
 
 
 def _spelled(times: np.ndarray, data: Selected) -> list[str] | np.ndarray:

@@ -1,5 +1,6 @@
 """From a file to the series that a command fits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 from pathlib import Path
@@ -9,18 +10,22 @@ import numpy as np
 from typer import Option
 
 from gcvax.cli.options import Reading, Time, TimeUnit
+from gcvax.cli.typed_times import between
 from gcvax.cli.wording import note
+from gcvax.column_names import SOURCE, is_like
 from gcvax.inputs.arrays import positive
 from gcvax.inputs.clock import SECONDS_IN, Clock
 from gcvax.inputs.samples import Samples, series_in
+from gcvax.tables import conditions
 from gcvax.tables.dialect import AmbiguousError
-from gcvax.tables.numerals import marks_of
+from gcvax.tables.numerals import Numbers, is_absent, marks_of
 from gcvax.tables.pooling import group_numbers
 from gcvax.tables.reader import Columns, Table, opened
+from gcvax.tables.roles import errors_among
 from gcvax.tables.validation import read_all, warn_of_the_order
 from gcvax.tables.writer import Column
 
-MOST_COLUMNS, MOST_SERIES = 200, 10_000
+MOST_COLUMNS, MOST_SERIES, MOST_HINTS = 200, 10_000, 6
 
 
 class Series(NamedTuple):
@@ -102,14 +107,19 @@ class Selection:
         float | None,
         Option(metavar="PERIOD", help="The values are angles that wrap, such as at 360."),
     ] = None
+    where: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="Take only the rows that have this value there.")
+    ] = None
+    between: Annotated[
+        tuple[str, str] | None, Option(metavar="FROM TO", help="Take only the rows from one time to another.")
+    ] = None
 
-    def read(self, file: Path, reading: Reading) -> Selected:
+    def read(self, file: Path, reading: Reading, covariates: Sequence[str] = ()) -> Selected:
         if self.weights and self.sigma:
             raise ValueError("--weights and --sigma each say how exact the samples are. Give only one.")
-        table, rate = self._table(file, reading)
+        table, rate = self._table(file, reading, covariates)
         columns = read_all(table, skip_bad_rows=reading.skip_bad_rows)
-        groups, numbers = group_numbers(columns.groups, len(columns.lines))
-        members = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+        groups, members = _groups_of(columns)
         names = list(map(table.name, table.value[:-1] if self._errors_column else table.value))
         if len(groups) * len(names) > MOST_SERIES:
             raise ValueError(
@@ -124,8 +134,11 @@ class Selection:
         if rate is not None:
             columns, time_name = _at_rate(rate, table, columns, members), "time (s)"
             unit, scale = self.time_unit, SECONDS_IN[self.time_unit]
+        if self.between:
+            groups, members = _groups_of(columns := between(table, columns, self.between))
+        known = {table.name(i): _covariate(table, columns, i) for i in map(table.find, covariates)}
         series = [
-            self._series(columns, scale, column, name, group if self.by else None, rows)
+            self._series(columns, known, scale, column, name, group if self.by else None, rows)
             for group, rows in zip(groups, members, strict=True)
             for column, name in enumerate(names)
         ]
@@ -143,7 +156,7 @@ class Selection:
     def _errors_column(self) -> str | None:
         return self.weights or (self.sigma if self._common_sigma is None else None)
 
-    def _table(self, file: Path, reading: Reading) -> tuple[Table, float | None]:
+    def _table(self, file: Path, reading: Reading, covariates: Sequence[str]) -> tuple[Table, float | None]:
         """With the rate that the user or the file gives, if the rows are to be timed by one."""
         times, values, by, errors = (
             self.time or [],
@@ -151,14 +164,17 @@ class Selection:
             self.by or [],
             [*filter(None, [self._errors_column])],
         )
-        table = opened(file, reading.dialect(), [*times, *values, *by, *errors])
+        aside = [*covariates, *(conditions.split(condition)[0] for condition in self.where or ())]
+        table = opened(file, reading.dialect(), [*times, *values, *by, *errors, *aside])
+        table = conditions.where(table, self.where) if self.where else table
+        table.aside = list(map(table.find, aside))
         table.by, series, extra = (list(map(table.find, names)) for names in (by, values, errors))
         if self.sigma and self.sigma.isdecimal() and (name := table.name(extra[0])) != self.sigma:
             note(f"warning: --sigma {self.sigma} is the column {name}. For an error of that size, give {self.sigma}.0")
         rate = self.rate if self.rate is not None or times else _stated_rate(table, series + extra)
         if times or rate is None:
             table.choose_time(times, series + extra, remedy=", or --rate if the file has no time")
-        series = series or [column for column in table.numeric() if column not in extra]
+        series = series or _measurements(table, extra)
         if len(series) > MOST_COLUMNS:
             raise ValueError(
                 f"One run takes {MOST_COLUMNS} series, and the file has {len(series)}. Choose with --value."
@@ -177,14 +193,55 @@ class Selection:
             )
 
     def _series(
-        self, columns: Columns, scale: float, column: int, name: str, group: str | None, rows: np.ndarray
+        self,
+        columns: Columns,
+        covariates: dict[str, np.ndarray],
+        scale: float,
+        column: int,
+        name: str,
+        group: str | None,
+        rows: np.ndarray,
     ) -> Series:
         times, values = columns.times[rows], columns.values[rows, column]
         errors = columns.values[rows, -1] if self._errors_column else self._common_sigma
         weights, sigma = (None, errors) if self.sigma else (errors, None)
-        data = series_in(times if scale == 1 else times / scale, values, weights, self.time_unit, sigma=sigma)
+        times, own = times if scale == 1 else times / scale, {name: x[rows] for name, x in covariates.items()}
+        data = series_in(times, values, weights, self.time_unit, sigma=sigma, covariates=own or None)
         samples = data.unwrapped(self.wrap).samples(0)
         return Series(column, name, group, rows, samples._replace(name=name if group is None else f"{name} ({group})"))
+
+
+def _groups_of(columns: Columns) -> tuple[list[str], list[np.ndarray]]:
+    """The name and the rows of each."""
+    groups, numbers = group_numbers(columns.groups, len(columns.lines))
+    return groups, np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+
+
+def _measurements(table: Table, taken: list[int]) -> list[int]:
+    """The columns of numbers, but for those that hold the errors of others."""
+    numeric = [column for column in table.numeric() if column not in taken]
+    errors, option = errors_among(table.survey, numeric), table.survey.option_for
+    for column, owner in list(errors.items())[:MOST_HINTS]:
+        note(
+            f"{table.name(column)} seems to be the error of {table.name(owner)}, and gets no curve. "
+            f"To use it, give --value {option(owner)} --sigma {option(column)}"
+        )
+    return [column for column in numeric if column not in errors]
+
+
+def _covariate(table: Table, columns: Columns, column: int) -> np.ndarray:
+    """Numbers, unless some cell is none or the column is named like a source, whose numbers are labels."""
+    cells, name = table.cells_at(column, columns.lines), table.name(column)
+    values, problems = Numbers(name, table.dialect, table.layout.mark, table.dialect.missing)(cells)
+    is_labelled = not table.survey.is_numeric(column) or is_like(SOURCE, name)
+    if problems and not is_labelled:
+        raise ValueError(f"Line {columns.lines[min(problems)]}, covariate {name}: {problems[min(problems)]}. Mend it.")
+    is_missing = np.array(list(map(is_absent, cells))) if is_labelled else np.isnan(values)
+    if (lacks_one := is_missing & ~np.isnan(columns.values[:, 0])).any():
+        raise ValueError(
+            f"Line {columns.lines[lacks_one.argmax()]} has a value, but no {name}. Fill it in, or delete it."
+        )
+    return np.where(is_missing, "", cells) if is_labelled else values
 
 
 def _stated_rate(table: Table, taken: list[int]) -> float | None:

@@ -3,24 +3,36 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from typer import Option
 
-from gcvax.cli.rows import Fitted, times_like
-from gcvax.cli.selection import Selected
+from gcvax.cli.rows import Fitted
+from gcvax.cli.selection import Selected, Series
+from gcvax.cli.typed_times import times_like
 from gcvax.curves.fit import Fit
-from gcvax.curves.integrals import integral
-from gcvax.curves.peaks import peaks
+from gcvax.curves.integrals import integral, jump_sizes
+from gcvax.curves.marks import Marks
 from gcvax.curves.shapes import Shape
+from gcvax.denoising.wording import listed
 from gcvax.inputs.clock import SECONDS_IN
+from gcvax.numerics.spelling import with_error
 
 MOST_IN_FULL, MOST_SERIES, MOST_PEAKS = 2, 8, 5  # that a run describes without --verbose
 # A unit for dates, and the least step in seconds that suggests it.
 LONGER_UNITS = {"year": 28 * 86400, "day": 86400, "h": 3600}
 
-_curve = partial(Option, rich_help_panel="What you know and want of the curve")
+PANEL = "What you know and want of the curve"
+_curve = partial(Option, rich_help_panel=PANEL)
+Span = tuple[str, str] | None
+
+
+class Limits(NamedTuple):
+    """The times that the questions name, like the file's."""
+
+    integral: np.ndarray | None
+    change: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -29,21 +41,28 @@ class Questions:
 
     shape: Annotated[Shape | None, _curve(help="It has this shape at all times.")] = None
     peaks: Annotated[
-        bool,
-        Option(
-            "--peaks",
-            help="List and mark its peaks, and those of its derivatives.",
-            rich_help_panel="What you know and want of the curve",
-        ),
+        bool, Option("--peaks", help="List and mark its peaks, and those of its derivatives.", rich_help_panel=PANEL)
     ] = False
-    integral: Annotated[tuple[str, str] | None, _curve(metavar="FROM TO", help="Give its area between two times.")] = (
+    troughs: Annotated[
+        bool, Option("--troughs", help="Likewise its troughs, and its steepest falls.", rich_help_panel=PANEL)
+    ] = False
+    crossings: Annotated[float | None, _curve(metavar="LEVEL", help="List and mark where it crosses this level.")] = (
         None
     )
+    integral: Annotated[Span, _curve(metavar="FROM TO", help="Give its area between two times.")] = None
+    change: Annotated[Span, _curve(metavar="FROM TO", help="Give its change between two times.")] = None
 
-    def limits(self, data: Selected) -> np.ndarray | None:
-        return times_like(data, "--integral", self.integral) if self.integral else None
+    def limits(self, data: Selected) -> Limits:
+        spans = {"--integral": self.integral, "--change": self.change}
+        return Limits(
+            *(times_like(data.table, data.columns, name, span) if span else None for name, span in spans.items())
+        )
 
-    def summary(self, data: Selected, found: Fitted, derivatives: int, limits: np.ndarray | None) -> dict[str, Any]:
+    def marks(self, data: Selected, series: Series, limits: Limits) -> Marks:
+        span = None if limits.change is None else data.elapsed(series, limits.change)
+        return Marks(self.peaks, self.troughs, self.crossings, span)
+
+    def summary(self, data: Selected, found: Fitted, derivatives: int, limits: Limits) -> dict[str, Any]:
         series, fit = found
         summary: dict[str, Any] = {"name": series.name, **fit.posterior.figures._asdict()}
         if series.group is not None:
@@ -51,12 +70,20 @@ class Questions:
         if fit.findings is not None:
             outliers, jumps = int(fit.findings.outliers.sum()), _times(fit, fit.jumps)
             summary |= {**fit.findings.parts, "outliers": outliers, "jumps": jumps, "explanation": fit.findings.lines}
-        if self.peaks:
-            summary["peaks"] = [
-                one for nu in range(derivatives + 1) if fit.posterior.has_band(nu) for one in _peaks(fit, nu)
-            ]
-        if limits is not None:
-            summary["integral"], summary["integral_std"] = integral(fit, *data.elapsed(series, limits))
+            summary["jump_sizes"], summary["jump_sizes_std"] = (column.tolist() for column in jump_sizes(fit))
+        if fit.effects:
+            effects = zip(*fit.effects[:-1], strict=True)
+            summary["effects"] = [{"name": name, "value": value, "value_std": std} for name, value, std in effects]
+        marks = self.marks(data, series, limits)
+        for nu in range(derivatives + 1):
+            for name, turns in marks.turns(fit, nu):
+                summary.setdefault(f"{name}s", []).extend({"derivative": nu, **row} for row in _rows(fit, turns))
+        if (crossings := marks.crossings(fit)) is not None:
+            summary |= {"level": self.crossings, "crossings": _rows(fit, crossings)}
+        if limits.integral is not None:
+            summary["integral"], summary["integral_std"] = integral(fit, *data.elapsed(series, limits.integral))
+        if change := marks.change(fit):
+            summary["change"], summary["change_std"] = change
         return summary
 
 
@@ -85,10 +112,10 @@ def _times(fit: Fit, elapsed: np.ndarray) -> list:
     return (times.astype(str) if times.dtype.kind == "M" else times).tolist()
 
 
-def _peaks(fit: Fit, nu: int) -> list[dict[str, Any]]:
-    found = peaks(fit, nu, fit.term_of(nu))
+def _rows(fit: Fit, found: Any) -> list[dict[str, Any]]:
+    """Of a named tuple of columns, one of which is the time."""
     columns = {name: column.tolist() for name, column in found._asdict().items()} | {"time": _times(fit, found.time)}
-    return [{"derivative": nu, **dict(zip(columns, row, strict=True))} for row in zip(*columns.values(), strict=True)]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _findings(fit: Fit, verbose: bool) -> list[str]:
@@ -109,38 +136,38 @@ def _in_one_line(fit: Fit) -> str:
 
 
 def _answers(data: Selected, fit: Fit, summary: dict, verbose: bool) -> list[str]:
-    lines, found = [], summary.get("peaks")
-    for nu in sorted({0, *(peak["derivative"] for peak in found)}) if found is not None else ():
-        own = [peak for peak in found or () if peak["derivative"] == nu]
-        shown = own if verbose else sorted(own, key=lambda peak: -peak["value"])[:MOST_PEAKS]
-        title = "Peaks" + {0: "", 1: " of the slope"}.get(nu, f" of derivative {nu}")
-        lines.append(f"{title}: {len(own) or 'none'}." + f" The highest {len(shown)}:" * (len(shown) < len(own)))
-        for peak in (peak for peak in own if peak in shown):
-            time = _spelled_time(peak["time"], peak["time_std"], fit, " UTC" * bool(data.zone))
-            lines.append(f"  {_with_error(peak['value'], peak['value_std'])} at {time}")
+    def when(row: dict) -> str:
+        return _spelled_time(row["time"], row["time_std"], fit, " UTC" * bool(data.zone))
+
+    most, of_the_trend = None if verbose else MOST_PEAKS, " of the trend" * fit.is_seasonal
+    lines = [
+        f"Effect of {row['name']}: {with_error(row['value'], row['value_std'])}" for row in summary.get("effects", ())
+    ]
+    if sizes := list(map(with_error, summary.get("jump_sizes", ()), summary.get("jump_sizes_std", ()))):
+        lines.append(f"Sizes of the jumps: {', '.join(sizes) if verbose else listed(sizes)}.")
+    for kind, sign, extreme in (("peaks", -1, "highest"), ("troughs", 1, "lowest")):
+        for nu in sorted({0, *(row["derivative"] for row in summary[kind])}) if kind in summary else ():
+            own = [row for row in summary[kind] if row["derivative"] == nu]
+            shown = sorted(own, key=lambda row: sign * row["value"])[:most]
+            title = kind.capitalize() + {0: "", 1: " of the slope"}.get(nu, f" of derivative {nu}") + of_the_trend
+            lines.append(f"{title}: {len(own) or 'none'}." + f" The {extreme} {len(shown)}:" * (len(shown) < len(own)))
+            lines += [f"  {with_error(row['value'], row['value_std'])} at {when(row)}" for row in own if row in shown]
+    if (found := summary.get("crossings")) is not None:
+        title = f"Crossings{of_the_trend} at {summary['level']:g}: {len(found) or 'none'}."
+        lines.append(title + f" The first {most}:" * (len(found[:most]) < len(found)))
+        lines += [f"  {'rising' if row['is_rising'] else 'falling'} at {when(row)}" for row in found[:most]]
     if "integral" in summary:
-        lines.append(
-            f"Integral: {_with_error(summary['integral'], summary['integral_std'])}"
-            + f", with time in {data.unit}" * data.columns.is_dated
-        )
+        unit = f", with time in {data.unit}" * data.columns.is_dated
+        lines.append(f"Integral: {with_error(summary['integral'], summary['integral_std'])}{unit}")
+    if "change" in summary:
+        lines.append(f"Change{of_the_trend}: {with_error(summary['change'], summary['change_std'])}")
     return lines
-
-
-def _decimals(error: float) -> int:
-    """As many as show two digits of it."""
-    return max(1 - int(np.floor(np.log10(error))), 0) if 0 < error < np.inf else 6
-
-
-def _with_error(value: float, error: float) -> str:
-    if (decimals := _decimals(error)) > 6:
-        return f"{value:.8g} ± {error:.2g}"
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
 def _spelled_time(time: str | float, error: float, fit: Fit, zone: str) -> str:
     clock = fit.samples.clock
     if not isinstance(time, str):
-        return _with_error(time, error) + ("" if clock.kind == "numbers" else f" {clock.unit}")
+        return with_error(time, error) + ("" if clock.kind == "numbers" else f" {clock.unit}")
     seconds = error * SECONDS_IN[clock.unit]
     unit = next(unit for unit, least in {"D": 86400, "m": 120, "s": 2, "ms": 2e-3, "us": 0}.items() if seconds >= least)
     return str(np.datetime64(time).astype(f"M8[{unit}]")).replace("T", " ") + f"{zone} ± {error:.2g} {clock.unit}"

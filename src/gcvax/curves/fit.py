@@ -60,6 +60,15 @@ class Search(Protocol):
         """Each γ that was tried, with the criterion and the degrees of freedom there."""
 
 
+class Effects(NamedTuple):
+    """Of covariates."""
+
+    names: list[str]
+    value: np.ndarray
+    value_std: np.ndarray
+    at_samples: np.ndarray  # their sum, in the caller's order. NaN in a row that was not used
+
+
 class Findings(NamedTuple):
     """What `denoise` found beside the curve."""
 
@@ -70,6 +79,8 @@ class Findings(NamedTuple):
     autocorrelation: np.ndarray  # of the residuals, from lag 1
     expected_autocorrelation: np.ndarray
     noise_levels: np.ndarray | float = 1.0  # what multiplies each sample's variance, in the caller's order
+    effects: Effects | None = None
+    periods: tuple[float, ...] = ()  # of the seasons, as the clock gives them
 
 
 @dataclass(frozen=True)
@@ -96,8 +107,23 @@ class Fit:
         return np.zeros(0) if self.findings is None else self.findings.jumps
 
     @property
+    def effects(self) -> Effects | None:
+        return self.findings.effects if self.findings else None
+
+    @property
+    def adjusted(self) -> np.ndarray:
+        """The values, less the effects of any covariates."""
+        return self.samples.y if self.effects is None else self.samples.y - np.nan_to_num(self.effects.at_samples)
+
+    @property
+    def finest_period(self) -> float:
+        """Of the harmonics of its seasons. At uneven times it may be far shorter than the steps."""
+        seasons = zip(self.findings.periods, self.findings.parts["harmonics"], strict=True) if self.findings else ()
+        return min((period / harmonics for period, harmonics in seasons), default=np.inf)
+
+    @property
     def residuals(self) -> np.ndarray:
-        return self.samples.y - self.posterior.mean(self.samples.t, 0)
+        return self.adjusted - self.posterior.mean(self.samples.t, 0)
 
     def times(self) -> np.ndarray:
         """The distinct times of the samples that were used, in order."""
@@ -116,13 +142,15 @@ class Fit:
         relative = np.broadcast_to(levels, self.samples.t.shape)[rows] / self.samples.weights[rows]
         return self.posterior.figures.noise_std * np.sqrt(np.interp(t, self.samples.t[rows], relative))
 
-    def term_of(self, nu: int) -> int | None:
-        """What a plot or a summary shows. A season's derivatives would hide the trend's, which a reader is after."""
-        return 0 if self.is_seasonal and nu else None
+    @property
+    def trend(self) -> int | None:
+        """The term that a summary or a plot answers for. A season's swings would hide the trend's."""
+        return 0 if self.is_seasonal else None
 
-    def flags(self) -> dict[str, np.ndarray]:
-        """The columns that mark samples."""
-        return {} if self.findings is None else {"outlier": self.findings.outliers}
+    def of_samples(self) -> dict[str, np.ndarray]:
+        """The columns that only the samples have."""
+        flags = {} if self.findings is None else {"outlier": self.findings.outliers}
+        return flags | ({} if self.effects is None else {"effects": self.effects.at_samples})
 
     def with_band(self, t: np.ndarray, nu: int, term: int | None = None) -> tuple[np.ndarray, np.ndarray | None]:
         """Derivative `nu`, and its standard error if it has one."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from gcvax.curves.blank import TooFewError
+from gcvax.curves.marks import Marks
 from gcvax.curves.results import MOST_LISTED, Spline, Splines, plotted
 from gcvax.inputs.clock import Times
 from gcvax.inputs.samples import Collection
@@ -54,14 +55,31 @@ class Groups(Mapping):
         """As for a `Spline`, one group below the other."""
         return self._stacked([fit.peaks(nu, term=term) for fit in self.values()])
 
-    def integral(self, a: Times, b: Times, *, term: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def troughs(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """Likewise."""
+        return self._stacked([fit.troughs(nu, term=term) for fit in self.values()])
+
+    def crossings(self, level: float, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """Likewise."""
+        return self._stacked([fit.crossings(level, nu, term=term) for fit in self.values()])
+
+    def integral(self, a: Times, b: Times, nu: int = 0, *, term: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """As for a `Spline`, with a row for each group."""
-        values, errors = zip(*(fit.integral(a, b, term=term) for fit in self.values()), strict=True)
+        values, errors = zip(*(fit.integral(a, b, nu, term=term) for fit in self.values()), strict=True)
         return np.array(values), np.array(errors)
 
-    def plot(self, derivatives: int = 1, *, ax: "Axes | Sequence[Axes] | None" = None, peaks: bool = False) -> "Figure":
+    def plot(
+        self,
+        derivatives: int = 1,
+        *,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        peaks: bool = False,
+        troughs: bool = False,
+        crossings: float | None = None,
+        change: tuple[Times, Times] | None = None,
+    ) -> "Figure":
         """As for a `Spline`, for the first few series."""
-        return plotted(self._splines(), derivatives, ax, peaks)
+        return plotted(self._splines(), derivatives, ax, Marks(peaks, troughs, crossings, change))
 
     def __getitem__(self, label: Hashable) -> Any:
         if label not in self._fits:

@@ -10,6 +10,8 @@ from gcvax.curves.functionals import Functionals
 NODES = 4  # in a panel. Gauss's rule is then exact up to degree 7, that of a spline of order 4
 MOST_IN_GAPS = 4096  # panels in all of them together, beside one for each sample
 IN_A_POLYNOMIAL_GAP = 8  # panels. One is exact for the area, and these few for three digits of its error
+FINEST_MESH = 2**18  # points or panels that a quick season may take
+HAIR = 1e-6  # of a step, on either side of a jump
 FEWEST_PANELS, PANELS_PER_DOF = 2000, 8  # that the error needs. It is far smoother than the samples are dense
 
 
@@ -27,6 +29,25 @@ def integral(fit: Fit, start: float, stop: float, term: int | None = None) -> tu
     coarse = gauss_rule(np.append(edges[:-1:stride], edges[-1]), NODES)
     (std,) = posterior.stds(coarse.times(hidden_noise.widening(fit)(coarse.t)), 0, term)
     return float(np.sign(stop - start) * area), float(std)
+
+
+def changes(
+    fit: Fit, starts: np.ndarray, stops: np.ndarray, nu: int, term: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of derivative `nu` from each start to its stop, jumps included, and their errors. No two spans may overlap."""
+    if fit.is_blank or not len(starts):
+        return np.full(len(starts), np.nan), np.full(len(starts), np.nan)
+    ends = Functionals(
+        np.ravel([starts, stops], "F"), np.tile([-1.0, 1.0], len(starts)), np.arange(len(starts)).repeat(2)
+    )
+    stds = fit.posterior.stds(ends.times(hidden_noise.widening(fit)(ends.t)), nu, term)
+    return ends.of(fit.posterior.mean(ends.t, nu, term)), stds
+
+
+def jump_sizes(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    times = fit.times()
+    hair = HAIR * np.diff(times)[np.searchsorted(times, fit.jumps) - 1]
+    return changes(fit, fit.jumps - hair, fit.jumps + hair, 0, None)
 
 
 def gauss_rule(edges: np.ndarray, nodes: int) -> Functionals:
@@ -48,6 +69,8 @@ def _edges(fit: Fit, low: float, high: float) -> np.ndarray:
     breaks = np.append(times, fit.jumps)
     edges = np.unique(np.append(breaks[(breaks > low) & (breaks < high)], [low, high]))
     spacing = np.median(np.diff(times)) if len(times) > 1 else np.inf
-    more = (np.rint(np.diff(edges) / spacing) - 1).clip(0, MOST_IN_GAPS if fit.order is None else IN_A_POLYNOMIAL_GAP)
-    affordable = (MOST_IN_GAPS + len(times)) / max(more.sum(), 1)
+    most = FINEST_MESH if fit.finest_period < 2 * spacing else MOST_IN_GAPS
+    spacing = min(spacing, fit.finest_period / 2)
+    more = (np.rint(np.diff(edges) / spacing) - 1).clip(0, most if fit.order is None else IN_A_POLYNOMIAL_GAP)
+    affordable = (most + len(times)) / max(more.sum(), 1)
     return subdivided(edges, 1 + (more * min(affordable, 1)).astype(int))

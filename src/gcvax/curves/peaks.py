@@ -14,7 +14,7 @@ import numpy as np
 from gcvax.curves import hidden_noise
 from gcvax.curves.fit import Fit
 from gcvax.curves.functionals import Functionals
-from gcvax.curves.integrals import subdivided
+from gcvax.curves.integrals import FINEST_MESH, subdivided
 
 FALSE_ALARM = 0.05  # the chance for a record, at the customary level
 POINTS_PER_DOF, FEWEST_POINTS = 8, 200  # at which the curve is looked at
@@ -29,17 +29,37 @@ class Peaks(NamedTuple):
     value_std: np.ndarray
 
 
-def peaks(fit: Fit, nu: int, term: int | None = None) -> Peaks:
+class Band(NamedTuple):
+    """A curve and its error, at times that are close enough to show all its turns."""
+
+    t: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit, nu: int, term: int | None) -> "Band":
+        posterior, times = fit.posterior, fit.times()
+        for_the_curve = max(POINTS_PER_DOF * posterior.figures.dof, FEWEST_POINTS) / len(times)
+        for_a_season = POINTS_PER_DOF / 2 * np.diff(times) / (np.inf if term == 0 else fit.finest_period)
+        for_a_season *= FINEST_MESH / max(for_a_season.sum(), FINEST_MESH)
+        t = subdivided(times, np.ceil(np.maximum(for_the_curve, for_a_season)).astype(int))
+        mean = posterior.mean(t, nu, term)
+        rounding = 1e-12 * np.ptp(mean) + 16 * np.spacing(abs(mean).max())  # where there is no noise
+        return cls(t, mean, posterior.std(t, nu, term) * hidden_noise.widening(fit)(t) + rounding)
+
+
+def peaks(fit: Fit, nu: int, term: int | None = None, sign: int = 1) -> Peaks:
+    """With a `sign` of −1, the troughs."""
     if fit.is_blank:
         return Peaks(*np.zeros((4, 0)))
-    posterior, times = fit.posterior, fit.times()
-    dof, curve = max(posterior.figures.dof, 2), partial(posterior.mean, nu=nu, term=term)
-    t = subdivided(times, int(np.ceil(max(POINTS_PER_DOF * dof, FEWEST_POINTS) / len(times))))
+
+    def curve(t: np.ndarray) -> np.ndarray:
+        return sign * fit.posterior.mean(t, nu, term)
+
+    posterior, widening, (t, mean, std) = fit.posterior, hidden_noise.widening(fit), Band.of(fit, nu, term)
     # Any of about dof² / 2 pairs of points may differ by chance. The error of a difference is √2 that of a value.
-    errors = -NormalDist().inv_cdf(FALSE_ALARM / (dof**2 / 2)) / np.sqrt(2)
-    mean = curve(t)
-    rounding = 1e-12 * np.ptp(mean) + 16 * np.spacing(abs(mean).max())  # where there is no noise
-    std = posterior.std(t, nu, term) * (widening := hidden_noise.widening(fit))(t) + rounding
+    errors = -NormalDist().inv_cdf(FALSE_ALARM / (max(posterior.figures.dof, 2) ** 2 / 2)) / np.sqrt(2)
+    mean = sign * mean
     lower, upper = mean - errors * std, mean + errors * std
     hills = list(_hills(lower, upper))
     if not hills:
@@ -48,9 +68,9 @@ def peaks(fit: Fit, nu: int, term: int | None = None) -> Peaks:
     time = _highest(curve, t[tops - 1], t[tops + 1])
     widths = np.array([_width(t, lower, upper, hill, top, at) for hill, top, at in zip(hills, tops, time, strict=True)])
     of_rivals = np.array([_of_rivals(t, mean, std, hill, top) for hill, top in zip(hills, tops, strict=True)])
-    of_noise = _time_std(fit, nu, term, time, widths, widening(time))
-    time_std = np.linalg.norm([of_noise, of_rivals, _of_jumps(fit, times, time)], axis=0)
-    return Peaks(time, time_std, curve(time), posterior.std(time, nu, term) * widening(time))
+    of_noise = _time_std(curve, partial(posterior.stds, nu=nu, term=term), time, widths, widening(time))
+    time_std = np.linalg.norm([of_noise, of_rivals, of_jumps(fit, time)], axis=0)
+    return Peaks(time, time_std, sign * curve(time), posterior.std(time, nu, term) * widening(time))
 
 
 def _hills(lower: np.ndarray, upper: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -93,20 +113,20 @@ def _width(t: np.ndarray, lower: np.ndarray, upper: np.ndarray, hill: tuple[int,
 
 
 def _time_std(
-    fit: Fit, nu: int, term: int | None, time: np.ndarray, widths: np.ndarray, widening: np.ndarray
+    curve: Callable, stds: Callable, time: np.ndarray, widths: np.ndarray, widening: np.ndarray
 ) -> np.ndarray:
     """The error of the middle of a level chord under each peak, for the chord whose half-width is that error.
 
     For a smooth error this is the delta method. Where the error is as rough as a random walk, as that of a cubic
     spline's slope is, it comes within 3% of Chernoff's exact result.
     """
-    posterior, count = fit.posterior, len(time)
+    count = len(time)
     signs, owners = np.tile([-1.0, 1.0], count), np.arange(count).repeat(2)
-    top, log_ratios = posterior.mean(time, nu, term), []
+    top, log_ratios = curve(time), []
     for half_width in np.outer(HALF_WIDTHS, widths):
         chords = Functionals(time[owners] + signs * half_width[owners], signs, owners)
-        sag = 2 * top - np.bincount(owners, posterior.mean(chords.t, nu, term))
-        tilt = widening * posterior.stds(chords, nu, term)
+        sag = 2 * top - np.bincount(owners, curve(chords.t))
+        tilt = widening * stds(chords)
         with np.errstate(all="ignore"):
             log_ratios.append(np.nan_to_num(np.log(tilt / (2 * sag.clip(0)))))  # of the error to the half-width
 
@@ -128,8 +148,9 @@ def _of_rivals(t: np.ndarray, mean: np.ndarray, std: np.ndarray, hill: tuple[int
     return float(np.sqrt(odds @ (t[crests] - t[top]) ** 2 / max(odds.sum(), 1)))
 
 
-def _of_jumps(fit: Fit, times: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """A jump may be anywhere between its two samples, and so may a peak at its edge."""
+def of_jumps(fit: Fit, time: np.ndarray) -> np.ndarray:
+    """A jump may be anywhere between its two samples, and so may a peak at its edge, or a crossing."""
+    times = fit.times()
     after = np.searchsorted(times, time).clip(1, len(times) - 1)
     is_at_a_jump = np.isin(after, np.searchsorted(times, fit.jumps))
     return is_at_a_jump * (times[after] - times[after - 1]) / np.sqrt(12)

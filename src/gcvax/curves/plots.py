@@ -1,6 +1,7 @@
 """Figures of fitted curves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from gcvax.curves.fit import Findings, Fit, Search
-from gcvax.curves.peaks import peaks as peaks_of
+from gcvax.curves.fit import Effects, Findings, Fit, Search
+from gcvax.curves.marking import draw_marks
+from gcvax.curves.marks import Marks
 from gcvax.display.drawing import (
     BLUE,
     COLOURS,
@@ -31,56 +33,88 @@ CROWDED = 100  # degrees of freedom that one panel cannot show
 
 
 def spline_figure(
-    fits: Sequence[Fit], names: Sequence[str], derivatives: int, time_label: str = "", *, peaks: bool = False
+    fits: Sequence[Fit], names: Sequence[str], derivatives: int, marks: Sequence[Marks], time_label: str = ""
 ) -> Figure:
     """One column for each of the first few series."""
     fits, rows = fits[:MOST_SERIES], checked_count("derivatives", derivatives, 0, 7) + 1
-    has_footer = any(fit.search or fit.findings or fit.posterior.figures.dof > CROWDED for fit in fits)
-    heights = [1.4] + [1] * (rows - 1) + [1.1] * has_footer
+    footers = [_footer(fit, name, time_label) for fit, name in zip(fits, names, strict=False)]
+    has_effects = any(fit.effects for fit in fits)
+    heights = [1.4] + [1] * (rows - 1) + [1.1] * (any(footers) + has_effects)
     figure = plt.figure(figsize=(10 if len(fits) == 1 else 7 * len(fits), 2.1 * sum(heights)), layout="constrained")
     places = figure.add_gridspec(len(heights), 2 * len(fits), height_ratios=heights)
-    for column, (fit, name) in enumerate(zip(fits, names, strict=False)):
+    for column, (fit, name, footer) in enumerate(zip(fits, names, footers, strict=False)):
         t, figures = fit.samples.t[fit.samples.usable()], fit.posterior.figures
         whole = slice(2 * column, 2 * column + 2)
-        panels = [figure.add_subplot(places[row, whole]) for row in range(rows)]
+        first = figure.add_subplot(places[0, whole])
+        panels = [first, *(figure.add_subplot(places[row, whole], sharex=first) for row in range(1, rows))]
         _curves(fit, name, panels, t[0], t[-1], time_label)
-        if peaks:
-            _peaks(fit, panels)
-        _title(panels[0], f"{figures.dof:.1f} degrees of freedom, noise {figures.noise_std:.3g}")
-        legend(panels[0])
-
-        crowded = figures.dof > CROWDED
-        is_split = crowded and (fit.search or fit.findings)
-        footer = (
-            figure.add_subplot(places[-1, part]) for part in ([2 * column, 2 * column + 1] if is_split else [whole])
-        )
-        if crowded:
-            # At this scale the data hide behind the line, so a stretch of 30 degrees of freedom is enlarged.
-            detail, start = next(footer), t[int(len(t) * (1 - 30 / figures.dof))]
-            _curves(fit, name, [detail], start, t[-1], time_label)
-            _title(detail, "the last stretch, enlarged")
-        if fit.search is not None:
-            _criterion(fit.search, figures.gamma, next(footer))
-        if fit.findings is not None:
-            _residuals(fit.findings, figures.samples, next(footer))
+        draw_marks(fit, marks[column], panels)
+        legend(first, f"{figures.dof:.1f} degrees of freedom, noise {figures.noise_std:.3g}")
+        halves = [slice(k, k + 1) for k in (2 * column, 2 * column + 1)]
+        for draw, part in zip(footer, halves if len(footer) > 1 else [whole], strict=False):
+            draw(figure.add_subplot(places[rows, part]))
+        if fit.effects:
+            _effects(fit.effects, figure.add_subplot(places[-1, whole]))
     return figure
 
 
-def drawn_into(axes: Axes | Sequence[Axes], fits: Sequence[Fit], *, peaks: bool = False) -> Figure:
+def drawn_into(axes: Axes | Sequence[Axes], fits: Sequence[Fit], marks: Sequence[Marks]) -> Figure:
     """A caller's axes. Several series share them, each in a colour."""
     panels = as_list(axes)
-    for fit, colour in zip(fits, COLOURS, strict=False):
+    for fit, own, colour in zip(fits, marks, COLOURS, strict=False):
         t, name = fit.samples.t[fit.samples.usable()], fit.samples.name
         _curves(
             fit, name if len(fits) == 1 else "", panels, t[0], t[-1], "", (name if len(fits) > 1 else "fit", colour)
         )
-        if peaks:
-            _peaks(fit, panels)
+        draw_marks(fit, own, panels)
     return figure_of(panels[0])
 
 
-def _title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", fontsize="medium")
+def _footer(fit: Fit, name: str, time_label: str) -> list[Callable[[Axes], None]]:
+    """What draws each of the small panels below the curves."""
+    figures, panels = fit.posterior.figures, list[Callable[[Axes], None]]()
+    if _is_quick(fit):
+        panels.append(partial(_folded, fit))
+    elif figures.dof > CROWDED:
+        panels.append(partial(_enlarged, fit, name, time_label))
+    if fit.search is not None:
+        panels.append(partial(_criterion, fit.search, figures.gamma))
+    if fit.findings is not None:
+        panels.append(partial(_residuals, fit.findings, figures.samples))
+    return panels
+
+
+def _is_quick(fit: Fit) -> bool:
+    """Whether a season has more cycles than the record has samples for, so that only folding shows it."""
+    times = fit.times()
+    return fit.findings is not None and min(fit.findings.periods, default=np.inf) < 1.9 * np.median(np.diff(times))
+
+
+def _enlarged(fit: Fit, name: str, time_label: str, axes: Axes) -> None:
+    """At the scale of the whole record the data hide behind the line, so this shows 30 degrees of freedom."""
+    t = fit.samples.t[fit.samples.usable()]
+    _curves(fit, name, [axes], t[int(len(t) * (1 - 30 / fit.posterior.figures.dof))], t[-1], time_label)
+    axes.set_title("the last stretch, enlarged", loc="left", fontsize="medium")
+
+
+def _folded(fit: Fit, axes: Axes) -> None:
+    """The quickest season over one cycle, and what the other terms leave of the samples."""
+    assert fit.findings is not None
+    rows, period, term = fit.kept(), min(fit.findings.periods), 1 + int(np.argmin(fit.findings.periods))
+    t, phases = fit.samples.t[rows], np.linspace(0, 1, 200)
+    styled(axes, "phase", "season").plot(
+        (t - t[0]) / period % 1, fit.residuals[rows] + fit.posterior.mean(t, 0, term), ".", color=GREY
+    )
+    band(axes, phases, *fit.with_band(t[0] + period * (phases + np.ptp(t) // period // 2), 0, term))
+
+
+def _effects(effects: Effects, axes: Axes) -> None:
+    places = np.arange(len(effects.names))
+    styled(axes, ylabel="effect, with 95% range").axhline(0, color=GREY, linewidth=0.8)
+    axes.errorbar(places, effects.value, Z95 * effects.value_std, fmt="o", color=BLUE, markersize=4)
+    slant: dict = {"rotation": 30, "ha": "right"} if len(places) > 5 else {}
+    axes.set_xticks(places, list(map(plain, effects.names)), fontsize="small", **slant)
+    axes.set_xlim(-0.5, len(places) - 0.5)
 
 
 def _curves(
@@ -101,7 +135,7 @@ def _curves(
         known = fit.samples.t[(fit.samples.t >= start) & (fit.samples.t <= stop)]
         t = np.union1d(t, known[:: 1 + len(known) // MOST_POINTS])
     for nu, axes in enumerate(panels):
-        band(axes, clock.times(t), *fit.with_band(t, nu, fit.term_of(nu)), *line)
+        band(axes, clock.times(t), *fit.with_band(t, nu, fit.trend if nu or _is_quick(fit) else None), *line)
         if is_seasonal and not nu:
             axes.plot(clock.times(t), fit.posterior.mean(t, 0, 0), color="black", linewidth=1.0, label="trend")
         what = "trend's derivative" if is_seasonal else "derivative"
@@ -125,7 +159,8 @@ def _data(fit: Fit, axes: Axes, start: float) -> None:
         rows = rows[~fit.findings.outliers[rows]]
     rows = rows[:: 1 + len(rows) // MOST_POINTS]
     style: dict = {"color": GREY, "markersize": 6 if len(rows) < 500 else 3, "markeredgewidth": 0, "rasterized": True}
-    axes.plot(samples.clock.times(samples.t[rows]), samples.y[rows], ".", label="data", **style)
+    label = "data, less the effects" if fit.effects else "data"
+    axes.plot(samples.clock.times(samples.t[rows]), fit.adjusted[rows], ".", label=label, **style)
 
 
 def _outliers(fit: Fit, axes: Axes, flags: np.ndarray) -> None:
@@ -133,21 +168,9 @@ def _outliers(fit: Fit, axes: Axes, flags: np.ndarray) -> None:
     if flags.any():
         low, high = axes.get_ylim()
         margin = (high - low) / 3
-        y = fit.samples.y[flags].clip(low - margin, high + margin)
+        y = fit.adjusted[flags].clip(low - margin, high + margin)
         times = fit.samples.clock.times(fit.samples.t[flags])
         axes.plot(times, y, "x", color=ORANGE, markersize=4, label="set aside", rasterized=True)
-
-
-def _peaks(fit: Fit, panels: Sequence[Axes]) -> None:
-    """Each with a cross for the 95% ranges of its time and its height."""
-    times = fit.samples.clock.times
-    for nu, axes in enumerate(panels):
-        if not fit.posterior.has_band(nu) or not (found := peaks_of(fit, nu, fit.term_of(nu))).time.size:
-            continue
-        time, reach, value, margin = found.time, Z95 * found.time_std, found.value, Z95 * found.value_std
-        axes.hlines(value, times(time - reach), times(time + reach), color="black", linewidth=1.0, zorder=3)
-        axes.vlines(times(time), value - margin, value + margin, color="black", linewidth=1.0, zorder=3)
-        axes.plot(times(time), value, "o", color="black", markerfacecolor="none", markersize=7, label="peak")
 
 
 def _jumps(axes: Axes, times: np.ndarray) -> None:

@@ -2,17 +2,20 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from gcvax.curves.collection import Fits
+from gcvax.curves.crossings import crossings as crossings_of
 from gcvax.curves.fit import Fit
-from gcvax.curves.integrals import integral
+from gcvax.curves.integrals import changes, integral
+from gcvax.curves.marks import Marks
 from gcvax.curves.peaks import peaks as peaks_of
 from gcvax.doubts import Doubt
+from gcvax.inputs.arrays import numbers
 from gcvax.inputs.clock import Span, Times
 from gcvax.inputs.data_arrays import Axes
 from gcvax.inputs.frames import copied
@@ -101,16 +104,30 @@ class Spline:
 
         The columns are `time`, `time_std`, `value` and `value_std`. For dates, `time_std` is in `time_unit`s.
         """
-        import pandas as pd
+        return self._table(peaks_of(self._fit, checked_count("nu", nu, 0), term))
 
-        found, samples = peaks_of(self._fit, checked_count("nu", nu, 0), term), self._fit.samples
-        return pd.DataFrame(found._replace(time=samples.given(found.time))._asdict())
+    def troughs(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """As `peaks`. With `nu=1` they are the steepest falls."""
+        return self._table(peaks_of(self._fit, checked_count("nu", nu, 0), term, sign=-1))
 
-    def integral(self, a: Times, b: Times, *, term: int | None = None) -> tuple[float, float]:
-        """The area under the curve from time a to time b, and its standard error. Dates count in `time_unit`s."""
+    def crossings(self, level: float, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """The times at which the curve, or derivative `nu`, clearly crosses a level, within the data.
+
+        The columns are `time`, `time_std` and `is_rising`. For dates, `time_std` is in `time_unit`s.
+        """
+        return self._table(crossings_of(self._fit, _checked_level(level), checked_count("nu", nu, 0), term))
+
+    def integral(self, a: Times, b: Times, nu: int = 0, *, term: int | None = None) -> tuple[float, float]:
+        """The area under the curve from time a to time b, and its standard error. Dates count in `time_unit`s.
+
+        With `nu=1` it is the area under the slope, which is the change of the curve from a to b, jumps included.
+        """
         start, stop = map(self._fit.samples.clock, (a, b))
         require(start.ndim == stop.ndim == 0, "a and b must each be one time. For several areas, call it for each.")
-        return integral(self._fit, float(start), float(stop), term)
+        if not checked_count("nu", nu, 0):
+            return integral(self._fit, float(start), float(stop), term)
+        (change,), (std,) = changes(self._fit, start[None], stop[None], nu - 1, term)
+        return float(change), float(std)
 
     def to_frame(
         self, t: Times = None, derivatives: int = 0, *, every: Span | None = None, max_gap: Span | None = None
@@ -128,7 +145,7 @@ class Spline:
         require(t is None or every is None, "t and every each give the times. Give only one.")
         samples = self._fit.samples
         t = t if every is None else samples.round_times(every)
-        data, flags = ({"y": samples.y}, self._fit.flags()) if t is None else ({}, {})
+        data, flags = ({"y": samples.y}, self._fit.of_samples()) if t is None else ({}, {})
         t = samples.labels if t is None else copied(t)
         longest = None if max_gap is None else samples.clock.span("max_gap", max_gap)
         count = checked_count("derivatives", derivatives, 0)
@@ -146,18 +163,31 @@ class Spline:
         return axes.dataset(variables, None if t is None else frame.index.rename(axes.dim))
 
     def plot(
-        self, derivatives: int = 1, *, ax: "Panel | Sequence[Panel] | None" = None, peaks: bool = False
+        self,
+        derivatives: int = 1,
+        *,
+        ax: "Panel | Sequence[Panel] | None" = None,
+        peaks: bool = False,
+        troughs: bool = False,
+        crossings: float | None = None,
+        change: tuple[Times, Times] | None = None,
     ) -> "Figure":
         """The data and the fit with its 95% band, derivatives, and the criterion with its minimum.
 
-        With `ax`, only the data and the fit are drawn there, and a derivative in each further axes. `peaks` marks
-        those of the curve and of each derivative.
+        With `ax`, only the data and the fit are drawn there, and a derivative in each further axes. `peaks` and
+        `troughs` mark those of the curve and of each derivative, `crossings` those of this level, and `change` that
+        between two times. Beside a season, all these are the trend's.
         """
-        return plotted([self], derivatives, ax, peaks)
+        return plotted([self], derivatives, ax, Marks(peaks, troughs, crossings, change))
 
     def source(self) -> Fit:
         """What plots are drawn from. It is not public, and may change."""
         return self._fit
+
+    def _table(self, found: Any) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(found._replace(time=self._fit.samples.given(found.time))._asdict())
 
     def __repr__(self) -> str:
         figures = f"gamma={self.gamma:.6g}, dof={self.dof:.5g}, gcv={self.gcv:.6g}, noise_std={self.noise_std:.4g}"
@@ -226,13 +256,19 @@ class Splines:
 
     def peaks(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
         """As for a `Spline`, one series below the other, with its name in the index."""
-        import pandas as pd
+        return self._stacked([fit.peaks(nu, term=term) for fit in self])
 
-        return pd.concat([fit.peaks(nu, term=term) for fit in self], keys=self.names, names=["series", None])
+    def troughs(self, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """Likewise."""
+        return self._stacked([fit.troughs(nu, term=term) for fit in self])
 
-    def integral(self, a: Times, b: Times, *, term: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The area under each curve from time a to time b, and its standard error."""
-        values, errors = np.transpose([fit.integral(a, b, term=term) for fit in self])
+    def crossings(self, level: float, nu: int = 0, *, term: int | None = None) -> "pd.DataFrame":
+        """Likewise."""
+        return self._stacked([fit.crossings(level, nu, term=term) for fit in self])
+
+    def integral(self, a: Times, b: Times, nu: int = 0, *, term: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The area under each curve, or under a derivative, from time a to time b, and its standard error."""
+        values, errors = np.transpose([fit.integral(a, b, nu, term=term) for fit in self])
         return values.reshape(self._fits.data.shape), errors.reshape(self._fits.data.shape)
 
     def to_frame(
@@ -256,10 +292,17 @@ class Splines:
         return axes.dataset(variables, None if t is None else times.rename(axes.dim))
 
     def plot(
-        self, derivatives: int = 1, *, ax: "Panel | Sequence[Panel] | None" = None, peaks: bool = False
+        self,
+        derivatives: int = 1,
+        *,
+        ax: "Panel | Sequence[Panel] | None" = None,
+        peaks: bool = False,
+        troughs: bool = False,
+        crossings: float | None = None,
+        change: tuple[Times, Times] | None = None,
     ) -> "Figure":
         """As for a `Spline`, for the first few series."""
-        return plotted(self, derivatives, ax, peaks)
+        return plotted(self, derivatives, ax, Marks(peaks, troughs, crossings, change))
 
     def __getitem__(self, which: Hashable) -> Spline:
         if isinstance(which, slice):
@@ -276,6 +319,11 @@ class Splines:
         lines = [f"    {fit!r},\n" for fit in islice(self, MOST_LISTED)]
         more = f"    and {len(self) - MOST_LISTED} more\n" if len(self) > MOST_LISTED else ""
         return "Splines(\n" + "".join(lines) + more + ")"
+
+    def _stacked(self, frames: list["pd.DataFrame"]) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.concat(frames, keys=self.names, names=["series", *frames[0].index.names])
 
     def _position(self, which: Hashable) -> int:
         keys, shape = self._fits.data.keys, self._fits.data.shape
@@ -294,17 +342,26 @@ class Splines:
         raise fault(f"There is no series {shown(which)}. The series are {shown(self.names)}.")
 
 
+def _checked_level(level: float) -> float:
+    value = numbers("level", level)
+    require(value.ndim == 0 and np.isfinite(value), f"level must be one number, but is {shown(level)}.")
+    return float(value)
+
+
 def _are_whole(numbers: tuple) -> bool:
     return all(isinstance(number, int | np.integer) for number in numbers)
 
 
-def plotted(splines: Iterable[Spline], derivatives: int, ax: "Panel | Sequence[Panel] | None", peaks: bool) -> "Figure":
+def plotted(
+    splines: Iterable[Spline], derivatives: int, ax: "Panel | Sequence[Panel] | None", marks: Marks
+) -> "Figure":
     from gcvax.curves.plots import MOST_SERIES, drawn_into, spline_figure
 
     fits = list(islice((spline.source() for spline in splines if spline.samples), MOST_SERIES))
     require(len(fits) > 0, "This series has too few values for a curve, so there is nothing to plot.")
     names = [fit.samples.name for fit in fits]
-    return spline_figure(fits, names, derivatives, peaks=peaks) if ax is None else drawn_into(ax, fits, peaks=peaks)
+    marked = [marks.on_the_clock(fit) for fit in fits]
+    return spline_figure(fits, names, derivatives, marked) if ax is None else drawn_into(ax, fits, marked)
 
 
 @on_host

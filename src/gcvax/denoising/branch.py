@@ -19,7 +19,9 @@ class Allowed(NamedTuple):
     varying_noise: bool | None
     outliers: bool | None
     jumps: np.ndarray | None
+    tones: bool | None
     seasons: Sequence[Part]
+    effects: Sequence[Part]
 
 
 class Climb(NamedTuple):

@@ -10,7 +10,7 @@ from gcvax.denoising.parts.trend import at_best_bandwidth
 from gcvax.denoising.parts.waves import Wave
 from gcvax.denoising.trial import Trial
 from gcvax.doubts import Argument, Doubt, Remedy
-from gcvax.splines.diagnostics import of_known_errors
+from gcvax.splines.diagnostics import SIGMA_SLACK, of_known_errors
 
 NOTABLE = 0.2  # correlation between neighbours
 RIVAL_WEIGHT = 0.1  # that decompositions of the other kind must have, to be worth a look
@@ -22,11 +22,16 @@ MOSTLY_NOISE = "Most of the variation is taken for correlated noise. It could be
 FINE_SIGNAL = "Beside the swings of the signal, finer ones are taken for correlated noise. They could be signal too."
 SLOW_NOISE = "The noise is so slow that it is hard to tell from signal, and the band may be too narrow."
 INTERPOLATES = "The curve passes through nearly every sample: the values hold next to no noise."
+SCATTERS = "The samples scatter {ratio:.2g} times as much as their stated errors. The band allows for the rest."
+CODE = "Runs of the value {value:g} are taken for dropouts, and its {count} samples are set aside."
+ALIAS = "The tones may be aliases: at these uneven times, a period near {period} fits clearly better."
+FINEST_TONE = 2**15  # cycles in the record, up to which a quicker one is sought
 LIVELY = 0.02  # degrees of freedom for each sample, from which a wave swings within some 50 of them
 
 
 def doubts_of(account: Account, pool: Pool, is_colour_open: bool) -> list[Doubt]:
-    found = _of_the_sensor(account), *_of_known_errors(account), _of_the_decomposition(account, pool, is_colour_open)
+    of_the_sensor = _of_the_sensor(account), _of_a_guessed_code(account), *_of_known_errors(account)
+    found = *of_the_sensor, _of_an_alias(account), _of_the_decomposition(account, pool, is_colour_open)
     return [doubt for doubt in found if doubt]
 
 
@@ -34,6 +39,11 @@ def _of_known_errors(account: Account) -> list[Doubt]:
     best, known = account.trial, account.trial.record.scale
     if known is None:
         return []
+    if account.scatter:
+        ratio = np.sqrt(best.scale / known)
+        return [Doubt.of("sigma_contradicted", SCATTERS, [Remedy("check {}", Argument("sigma"))], ratio=ratio)] * int(
+            ratio > SIGMA_SLACK
+        )
     if best.decomposition[Noise].filter:  # slow noise can fill errors that are too large, with signal
         white = at_best_bandwidth(Trial(best.record._replace(scale=None), best.decomposition.having(Noise())))
         best = white if white.score > best.score + CLOSE else best
@@ -47,6 +57,27 @@ def _of_the_sensor(account: Account) -> Doubt | None:
     if not stuck.size:
         return None
     return Doubt.of("stuck", STUCK, [Remedy("check it")], time=account.words.time(stuck[0]), count=len(stuck))
+
+
+def _of_a_guessed_code(account: Account) -> Doubt | None:
+    values = account.samples.y[account.usable[account.artefacts.dropouts]]
+    remedy = Remedy("if it is a real reading, give {}", Argument("outliers", False))
+    return Doubt.of("dropouts", CODE, [remedy], value=values[0], count=len(values)) if values.size else None
+
+
+def _of_an_alias(account: Account) -> Doubt | None:
+    """Tones are sought down to two typical steps."""
+    best, tones = account.trial, account.decomposition.get(Tones)
+    if not tones or not tones.frequencies.size or best.record.is_on_a_grid or len(best.record.t) > FINEST_TONE:
+        return None
+    values, places = (best.record.y - best.signal + tones.at_samples) * account.is_quiet, 32 * FINEST_TONE
+    binned = np.bincount(np.rint(best.record.t / best.record.t[-1] * places / 4).astype(int), values)
+    gains = abs(np.fft.rfft(binned, places)[: 4 * FINEST_TONE]) ** 2 / (len(values) * best.scale)
+    slow = int(2 * best.record.t[-1])
+    if gains[slow:].max(initial=0) < gains[:slow].max() + CLOSE:
+        return None
+    period = 4 * best.record.t[-1] / (slow + gains[slow:].argmax())
+    return Doubt.of("aliased", ALIAS, [Remedy("give {}", Argument("period"))], period=account.words.span(period, 6))
 
 
 def _of_the_decomposition(account: Account, pool: Pool, is_colour_open: bool) -> Doubt | None:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gcvax.curves.blank import or_blank
+from gcvax.curves.blank import TooFewError, or_blank
 from gcvax.curves.collection import Fits
 from gcvax.curves.fit import Findings, Fit
 from gcvax.curves.groups import Groups, by_group
 from gcvax.curves.shapes import Shape, checked_shape, with_shape
+from gcvax.denoising.covariates import Adjustment
 from gcvax.denoising.diagnostics import doubts_of
 from gcvax.denoising.findings import Account
 from gcvax.denoising.logger_artefacts import artefacts_in
@@ -57,6 +58,8 @@ def denoise(
     shape: Shape | None = None,
     dim: Hashable = None,
     by: Any = None,
+    covariates: Any = None,
+    tones: bool | None = None,
 ) -> Denoised | DenoisedSplines | Groups:
     """The signal in a noisy series, under a model of the noise that is found from the data.
 
@@ -80,10 +83,14 @@ def denoise(
         time_unit: The unit of dates in derivatives and periods: "s", "h", "day" or the like.
         axis: As for `smoothing_spline`.
         wrap: Likewise.
-        sigma: The known standard error of the samples, one for all or one each. The noise may still be correlated.
+        sigma: The known standard error of the samples, one for all or one each. Scatter beyond it is estimated.
         shape: "increasing", "decreasing" or "nonnegative". With a `period`, it is the trend that rises or falls.
         dim: As for `smoothing_spline`.
         by: Likewise.
+        covariates: What else moves the values: a frame or a dict of columns, or the names of columns in the frame
+            that holds the values. Numbers get a coefficient, and labels an offset each, which sum to zero. They are
+            in `effects`, and the curve leaves them out.
+        tones: Whether to look for sinusoids of a fixed period.
 
     Returns:
         A `Denoised`, or `DenoisedSplines` if y has more than one axis. With `by`, `Groups` of them.
@@ -103,10 +110,10 @@ def denoise(
         [] if period is None else list(period) if isinstance(period, list | tuple | np.ndarray) else [period]
     )
     denoising = Denoising(
-        derivatives, periods, harmonics, order, correlation, outliers, varying_noise, varying_smoothness, jumps
+        derivatives, periods, harmonics, order, correlation, outliers, varying_noise, varying_smoothness, jumps, tones
     )
     checked_shape(shape)
-    data = series_in(t, y, weights, time_unit, axis, sigma=sigma, dim=dim, by=by)
+    data = series_in(t, y, weights, time_unit, axis, sigma=sigma, dim=dim, by=by, covariates=covariates)
     with progress(shown=len(data.y) * max(len(data.t), 1000) >= LONG_WORK) as stage:
 
         def denoised(data: Collection) -> Denoised | DenoisedSplines:
@@ -130,10 +137,15 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
     rows, codes = usable[artefacts.measured], usable[artefacts.codes]
     t, y = samples.t[rows], samples.y[rows]
     if np.count_nonzero(np.diff(t)) + 1 < FEWEST:
+        if samples.covariates:
+            raise TooFewError(f"Covariates need at least {FEWEST} distinct times. Add samples, or leave them out.")
         finding = (
             f"Fewer than {FEWEST} distinct times are too few to choose a model of the noise. The fit is a plain spline."
         )
         return _plain(samples, codes, denoising, Doubt.of("too_few", finding, [Remedy("add samples")]))
+    if adjustment := Adjustment.of(samples, rows, max(denoising.orders)):
+        y = y - adjustment.taken_off
+        require(not _is_a_parabola(t, y), "Less their effects, the values hold no noise. Use plain least squares.")
     if _is_a_parabola(t, y):
         return _plain(
             samples, codes, denoising, Doubt.of("no_noise", "The values hold no noise. The fit is a plain spline.")
@@ -141,7 +153,8 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
 
     with np.errstate(all="ignore"):  # a decomposition that fails scores −∞
         record, units, order = recorded(t, y, samples.weights[rows], max(*denoising.orders, 3), samples.noise_std)
-        allowed = denoising.allowed(record, units, samples.clock)
+        design = adjustment.design.matrix[order] if adjustment and adjustment.first.size else None
+        allowed = denoising.allowed(record, units, samples.clock, design)
         pool = searched(record, allowed, lambda part: stage(f"Denoising {samples.name}: {part}"))
         require(
             np.isfinite(pool.best.score),
@@ -150,7 +163,8 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
         account = Account(pool.best, units, samples, rows[order], artefacts, usable)
         figures = account.figures()
         doubts = (*angles.doubts(y[None]).get(0, ()), *doubts_of(account, pool, denoising.correlation is None))
-        return Fit(samples, AveragePosterior(pool, units, figures), None, doubts, account.findings(figures))
+        findings = account.findings(figures, adjustment.found(pool, units, len(samples.t)) if adjustment else None)
+        return Fit(samples, AveragePosterior(pool, units, figures), None, doubts, findings)
 
 
 def _is_a_parabola(t: np.ndarray, y: np.ndarray) -> bool:

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from gcvax.curves.fit import Figures, Findings
+from gcvax.curves.fit import Effects, Figures, Findings
 from gcvax.denoising.logger_artefacts import Artefacts
 from gcvax.denoising.parts.family import Amounts, Linked
 from gcvax.denoising.parts.jumps import Jumps
-from gcvax.denoising.parts.lines import Lines, Season
+from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.noise import Level, Noise, Tails
 from gcvax.denoising.parts.outliers import Outliers
+from gcvax.denoising.parts.regression import Regression
+from gcvax.denoising.parts.scatter import Scatter
 from gcvax.denoising.parts.trend import Trend
 from gcvax.denoising.record import ROUNDING, Units
 from gcvax.denoising.trial import Trial
@@ -34,12 +36,13 @@ class Account:
         self.is_kept = self.is_quiet | np.isin(np.arange(len(rows)), self.pulses)
         self.signal = family.zero + family.unit * family.mean(trial.signal) if family else trial.signal
         stretch = family.unit * family.slope(family.mean(family.predictor)) if family else 1
+        self.scatter = self.decomposition.get(Scatter)
         self.variances = trial.expected_scale * trial.draft.level * stretch**2 * np.ones(len(rows))
 
     def figures(self) -> Figures:
         """γ is that of the plain spline with the typical bandwidth, and GCV that of the residuals about the signal."""
         trial, units, trend, count = self.trial, self.units, self.decomposition[Trend], int(self.is_kept.sum())
-        dof = trial.dof + len(self.pulses) + sum(len(lines.coefficients) for lines in self.decomposition.all(Lines))
+        dof = trial.dof + len(self.pulses) + sum(part.dof for part in self.decomposition.all(Regression))
         bandwidth = np.median(trend.bandwidths(trial.draft.typical_level))
         gamma = bandwidth ** (2 * trend.order) * np.float64(abs(units.step)) ** (2 * trend.order - 1) * units.weight
         squares = ((trial.record.exact - self.signal) ** 2 / trial.record.noise)[self.is_quiet].sum()
@@ -48,15 +51,16 @@ class Account:
         of_tails = self.decomposition[Noise].white_share * (1 / tails.weights - 1) if tails else 0
         variance = (self.variances * (1 + of_tails))[self.is_quiet].mean()
         variance -= 0 if self.decomposition.get(Linked) else min(trial.record.dither, variance / 2)
-        noise_std = self.samples.noise_std or float(units.size * np.sqrt(units.weight * variance))
+        stated = None if self.scatter else self.samples.noise_std
+        noise_std = stated or float(units.size * np.sqrt(units.weight * variance))
         return Figures(float(gamma), dof, float(gcv), noise_std, count)
 
-    def findings(self, figures: Figures) -> Findings:
+    def findings(self, figures: Figures, effects: Effects | None) -> Findings:
         trial, decomposition = self.trial, self.decomposition
         outliers = np.zeros(len(self.samples.t), bool)
         outliers[self.rows[~self.is_kept]] = outliers[self.usable[self.artefacts.codes]] = True
         jumps = decomposition[Jumps].times(self.words.sample_times)
-        parts = {
+        parts: dict = {
             "order": decomposition[Trend].order,
             "correlation": decomposition[Noise].poles,
             "varying_noise": bool(decomposition.get(Level) or decomposition.get(Linked)),
@@ -64,14 +68,30 @@ class Account:
             "heavy_tails": bool(decomposition.get(Tails)),
             "harmonics": [len(season.frequencies) for season in decomposition.all(Season)],
         }
+        if self.samples.noise_std is not None:
+            parts["extra_scatter"] = self.extra_scatter(figures)
         lines = [line for part in decomposition for line in part.described(trial, self.words)]
-        lines += [self._noise(figures.noise_std), self._outliers(outliers), *self._repeated_rows()]
+        lines += [
+            self._noise(figures.noise_std),
+            *self._scatter(figures),
+            self._outliers(outliers),
+            *self._repeated_rows(),
+        ]
         lags = np.arange(1, min(MOST_LAGS, len(self.rows) // 4) + 1)
         residuals = (trial.record.exact - self.signal) / np.sqrt(trial.record.noise * self.variances) * self.is_quiet
         found, expected = autocorrelation(residuals, lags), decomposition[Noise].correlation(lags)
         levels = np.ones(len(self.samples.t))
         levels[self.rows] = self.variances / self.variances[self.is_quiet].mean()
-        return Findings(parts, tuple(lines), outliers, jumps, found, expected, levels)
+        levels[self.rows] *= self.scatter.factors(trial.record) if self.scatter else 1
+        periods = tuple(season.period * abs(self.units.step) for season in decomposition.all(Season))
+        return Findings(parts, tuple(lines), outliers, jumps, found, expected, levels, effects, periods)
+
+    def extra_scatter(self, figures: Figures) -> float:
+        """The standard deviation that a typical sample has beyond its stated error."""
+        return float(np.sqrt(max(figures.noise_std**2 - (self.samples.noise_std or 0) ** 2, 0) / self.units.weight))
+
+    def _scatter(self, figures: Figures) -> list[str]:
+        return [f"Scatter beyond the stated errors: {self.extra_scatter(figures):.3g}."] if self.scatter else []
 
     def _noise(self, std: float) -> str:
         noise, family = self.decomposition[Noise], self.decomposition.get(Linked)

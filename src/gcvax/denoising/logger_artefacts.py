@@ -10,6 +10,7 @@ from gcvax.denoising.record import LASTING, ONE_COUNT, resolution_of
 CUSTOM_ODDS = 1000  # that a customary value is a code, against any other value
 FEWEST_HELD = 16  # runs. Fewer could be the steps of a signal with no noise
 SHORTEST_STUCK = 10  # samples
+LEAP = 10  # usual changes, which noise alone does not make
 NEARLY_ALL = 0.9  # of the rows with a repeated time. Replicates that are rounded agree less often (judged)
 
 
@@ -20,6 +21,7 @@ class Artefacts(NamedTuple):
     copies: np.ndarray
     held: np.ndarray
     stuck: np.ndarray
+    dropouts: np.ndarray  # those among the codes that only their runs give away
 
     @property
     def measured(self) -> np.ndarray:
@@ -27,9 +29,11 @@ class Artefacts(NamedTuple):
 
 
 def artefacts_in(t: np.ndarray, y: np.ndarray, may_hold_codes: bool) -> Artefacts:
-    artefacts = Artefacts(*np.zeros((4, len(y)), bool))
+    artefacts = Artefacts(*np.zeros((len(Artefacts._fields), len(y)), bool))
     if may_hold_codes and len(y):
         artefacts.codes[:] = _codes(y)
+        artefacts.dropouts[~artefacts.codes] = _dropouts(y[~artefacts.codes] / (abs(y).max() or 1))
+        artefacts.codes[artefacts.dropouts] = True
     rows = artefacts.measured
     artefacts.copies[rows] = _copies(t[rows], y[rows])
     rows = artefacts.measured
@@ -54,6 +58,27 @@ def _codes(y: np.ndarray) -> np.ndarray:
             beyond = np.maximum(others[0] - values[suspects] / 2, values[suspects] / 2 - others[-1])
             is_code[suspects] |= beyond > (others[-1] - others[0]) / odds[suspects]
     return np.isin(y, values[is_code])
+
+
+def _dropouts(y: np.ndarray) -> np.ndarray:
+    """One value that stands still where all others jitter, and that the series leaps to and from.
+
+    Zero is no such value, as things do switch off. Nor is the limit of a sensor that saturates, which others come near.
+    """
+    repeated = y[1:][(y[1:] == y[:-1]) & (y[1:] != 0)]
+    if not repeated.size:
+        return np.zeros(len(y), bool)
+    values, counts = np.unique(repeated, return_counts=True)
+    is_value = y == (value := values[counts.argmax()])
+    others, changes = y[~is_value], abs(np.diff(y))
+    jitter, leaps = changes[~is_value[1:] & ~is_value[:-1]], changes[is_value[1:] != is_value[:-1]]
+    if len(jitter) < FEWEST_HELD or np.mean(jitter == 0) > 0.5:
+        return np.zeros(len(y), bool)
+    by_chance = ((np.sum(jitter == 0) + 1) / len(jitter)) ** counts.max()
+    is_abrupt = np.quantile(leaps, 0.25) > LEAP * np.median(jitter)
+    beyond = max(others.min() - value, value - others.max())
+    may_be_a_limit = 0 < beyond < np.ptp(others) and not value < 0 <= others.min()
+    return is_value & (by_chance < CUSTOM_ODDS**-2 and is_abrupt and not may_be_a_limit)
 
 
 def _copies(t: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gcvax.denoising.branch import Allowed
+from gcvax.denoising.parts.effects import Effects
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.record import Record, Units
 from gcvax.inputs.clock import Clock, Span, Times
@@ -32,6 +33,7 @@ class Denoising:
     varying_noise: bool | None = None
     varying_smoothness: bool | None = None
     jumps: bool | Times = None
+    tones: bool | None = None
 
     def __post_init__(self) -> None:
         checked_count("derivatives", self.derivatives, 0, HIGHEST_ORDER - 1)
@@ -45,7 +47,7 @@ class Denoising:
             self.correlation in (None, 0, *FILTERS),
             f"correlation must be None, True, False, or a filter's poles: 1, 2 or 4. It is {shown(self.correlation)}.",
         )
-        for name in ("outliers", "varying_noise", "varying_smoothness"):
+        for name in ("outliers", "varying_noise", "varying_smoothness", "tones"):
             require(getattr(self, name) in (None, True, False), f"{name} must be None, True or False.")
 
     @property
@@ -54,7 +56,9 @@ class Denoising:
         lowest = max(self.derivatives + 1, 2)
         return [self.order] if self.order else range(lowest, min(lowest + 1, HIGHEST_ORDER) + 1)
 
-    def allowed(self, record: Record, units: Units, clock: Clock) -> Allowed:
+    def allowed(self, record: Record, units: Units, clock: Clock, design: np.ndarray | None) -> Allowed:
+        """`design` has the covariates of the record's samples."""
+
         def forced(choice: bool | None) -> bool | None:
             return None if choice is None else bool(choice)
 
@@ -69,7 +73,9 @@ class Denoising:
             varying_noise=False if is_known else forced(self.varying_noise),
             outliers=forced(self.outliers),
             jumps=self._jump_times(record, units, clock),
+            tones=forced(self.tones),
             seasons=self._seasons(record, units, clock),
+            effects=[] if design is None else [Effects(design=design)],
         )
 
     def _poles(self) -> Sequence[int]:
@@ -93,20 +99,33 @@ class Denoising:
     def _seasons(self, record: Record, units: Units, clock: Clock) -> list[Season]:
         periods, step = [clock.span("period", period) for period in self.periods], abs(units.step)
         require(len(set(periods)) == len(periods), "period holds a value twice. Give each once.")
+        shortest = SHORTEST_PERIOD if record.is_on_a_grid else 0
         for period in periods:
-            if not SHORTEST_PERIOD <= period / step <= record.t[-1] / FEWEST_CYCLES:
+            if not shortest <= period / step <= record.t[-1] / FEWEST_CYCLES:
+                least = f"from 2 steps ({2 * step:.4g}), as the times are even, " if shortest else "up "
                 raise ValueError(
-                    f"A period of {period:g} cannot be seen: it must be from 2 steps ({2 * step:.4g}) "
+                    f"A period of {period:g} cannot be seen: it must be {least}"
                     f"to two thirds of the record ({record.t[-1] * step / FEWEST_CYCLES:.4g}). "
                     'Check its unit; with dates, give a duration such as "1 day".'
                 )
             require(
-                min(self.harmonics or 0, period / step / 2) <= MOST_FITTED,
+                min(self.harmonics or 0, _resolved(record, period / step)) <= MOST_FITTED,
                 f"{self.harmonics} harmonics would take too long to fit. Give harmonics, or --harmonics, a number "
                 f"up to {MOST_FITTED}, or leave it to the data.",
             )
         shorter = [tuple(other / step for other in periods if other < period) for period in periods]
         return [
-            Season(term=k + 1, period=period / step, shorter_periods=shorter[k], harmonics=self.harmonics)
+            Season(
+                term=k + 1,
+                period=period / step,
+                shorter_periods=shorter[k],
+                harmonics=self.harmonics,
+                resolved=_resolved(record, period / step),
+            )
             for k, period in enumerate(periods)
         ]
+
+
+def _resolved(record: Record, period: float) -> int:
+    """At uneven times, the samples fall on all phases of a period however short it is."""
+    return max(int(0.51 * period), 1) if record.is_on_a_grid else len(record.t) // 2

@@ -14,8 +14,9 @@ from gcvax.compilation.program import Program
 from gcvax.curves.functionals import Functionals
 from gcvax.curves.piecewise import Piecewise
 from gcvax.denoising.filter_smoother import Fixed, Pass, Rows, steps_of
-from gcvax.denoising.parts.lines import Lines, Season
+from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.outliers import Outliers
+from gcvax.denoising.parts.regression import Regression
 from gcvax.denoising.trial import FOREVER, NOISE, Trial
 from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
@@ -41,14 +42,14 @@ class Predictor:
         exact = Trial(trial.record._replace(y=trial.record.exact), decomposition)
         self._knots, self._steps, self._scale = trial.record.t, trial.record.steps, scale
         self._draft, self._fixed, self._rows = exact.draft, exact.fixed, exact.rows
-        self._lines = trial.decomposition.all(Lines)
+        self._regressions = trial.decomposition.all(Regression)
         self._at_knots, self._variances = exact.smoothed.mean.copy(), exact.smoothed.variance.copy()
         self._jump_sizes = exact.draft.jump * exact.smoothed.r
         self._pulse_sizes = (exact.draft.wild * exact.smoothed.u)[self._pulse_rows]
         self.order = exact.draft.order
 
     def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
-        total = sum((lines(t, nu) for lines in self._lines if term in (None, lines.term)), np.zeros(len(t)))
+        total = sum((part.in_term(t, nu, term) for part in self._regressions), np.zeros(len(t)))
         if self._pulse_rows.size and not term:
             total += np.nan_to_num(self._pulses(t, nu))
         if (rows := self._rows_at(t, nu, term)) is not None:
@@ -67,7 +68,7 @@ class Predictor:
                 variances[part] = Pass(fixed, extended).smoothed().variance[places]
         if not term:
             variances = variances.clip(0) + self._across_gaps(t, nu) + self._pulse_variance(t)
-        return self._scale * variances.clip(0) + sum(error**2 for error in self._errors_of_lines(t, nu, term))
+        return self._scale * variances.clip(0) + sum(error**2 for error in self._regression_errors(t, nu, term))
 
     def variances(self, functionals: Functionals, nu: int, term: int | None) -> np.ndarray:
         t = functionals.t
@@ -77,7 +78,9 @@ class Predictor:
         variances = functionals.variances(model, zeros, 1.0, places, self._reader(nu, term), method)
         if not term:  # within a gap that was shortened, the errors are taken to move together
             variances += functionals.of(np.sqrt(self._across_gaps(t, nu).clip(0))) ** 2 + self._of_pulses(functionals)
-        return self._scale * variances + sum(functionals.of(error) ** 2 for error in self._errors_of_lines(t, nu, term))
+        return self._scale * variances + sum(
+            functionals.of(error) ** 2 for error in self._regression_errors(t, nu, term)
+        )
 
     def deviations(self, key: PRNGKeyArray, t: np.ndarray, nu: int, term: int | None, count: int) -> np.ndarray:
         states_key, others_key = jax.random.split(key)
@@ -88,8 +91,8 @@ class Predictor:
         draws = states[:, places] @ self._reader(nu, term)
         if not term:
             draws += np.sqrt(self._pulse_variance(t)) * rng.normal(size=draws.shape)
-        of_lines = (np.outer(rng.normal(size=count), error) for error in self._errors_of_lines(t, nu, term))
-        return np.sqrt(self._scale) * draws + sum(of_lines)
+        of_regressions = (np.outer(rng.normal(size=count), error) for error in self._regression_errors(t, nu, term))
+        return np.sqrt(self._scale) * draws + sum(of_regressions)
 
     def _rows_at(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray | None:
         """The samples at these times, if all that is asked is the whole signal at some of them."""
@@ -168,18 +171,17 @@ class Predictor:
         weights = np.bincount(pairs.ravel(), functionals.weights)
         return np.bincount(owners, weights**2 * self._pulse_variance(self._knots[rows]))
 
-    def _errors_of_lines(self, t: np.ndarray, nu: int, term: int | None) -> Iterator[np.ndarray]:
-        """For each error in their amplitudes, what the states do not make up for."""
+    def _regression_errors(self, t: np.ndarray, nu: int, term: int | None) -> Iterator[np.ndarray]:
+        """For each error in their coefficients, what the states do not make up for."""
         fixed = self._fixed._replace(reader=self._draft.reader(nu, term))
-        if not self._lines:
+        if not self._regressions:
             return
         rows, places = self._with_times(t)
-        times = np.sort(np.append(self._knots, np.setdiff1d(t, self._knots)))
-        for part in self._lines:
-            for error in part.errors():
-                as_samples = np.where(np.isnan(rows.y), np.nan, error(times))
-                followed = Pass(fixed, rows._replace(y=as_samples)).smoothed().mean[places]
-                yield error(t, nu) * (term in (None, part.term)) - followed
+        for part in self._regressions:
+            for error in part.errors(self._knots, t, nu, term):
+                as_samples = rows.y.copy()
+                as_samples[~np.isnan(rows.y)] = error.in_samples
+                yield error.in_curve - Pass(fixed, rows._replace(y=as_samples)).smoothed().mean[places]
 
     def _across_gaps(self, t: np.ndarray, nu: int) -> np.ndarray:
         """The variance that the trend has between the ends of a gap that was shortened, and zero elsewhere."""

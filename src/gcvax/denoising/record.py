@@ -12,6 +12,7 @@ MOSTLY_DISTINCT = 0.75  # of the values. With more, ties are too rare to score b
 LASTING = 6  # samples from one jump to the next, at least. A shorter excursion is a flicker, a burst or a pulse
 NEIGHBOURS, LOCAL = 5, 15  # the samples in a window that sees past an outlier, and in one that shows a level
 EQUAL_STEPS = 1.01  # the ratio within which steps are one, printed digits allowed for
+ON_A_GRID = 0.9  # the coherence of the steps. A jitter of a twentieth of a step leaves this much
 OF_PASS_BAND = 5e-3  # its power, which the floor may have (judged)
 OVER_STOP_BAND = 30  # times its power, which hides its shape (judged)
 STEEP = 10  # the fall in power over the top of the spectrum, from which a filter is steep (judged)
@@ -46,6 +47,11 @@ class Record(NamedTuple):
     dither: float  # its variance
     slots: int  # the highest order that a trend may have
     scale: float | None = None  # σ², if it is known
+
+    @property
+    def is_on_a_grid(self) -> bool:
+        """Whether its steps are whole, so that all that is quicker than two of them has an alias that is slower."""
+        return bool(abs(np.exp(2j * np.pi * self.steps).mean()) > ON_A_GRID)
 
     def block(self, rows: slice) -> "Record":
         t = self.t[rows] - self.t[rows][0]

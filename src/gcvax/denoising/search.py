@@ -10,9 +10,10 @@ from gcvax.denoising.averaging import CLOSE, Pool
 from gcvax.denoising.branch import Allowed, Branch, Climb, Proposals
 from gcvax.denoising.estimation import settled
 from gcvax.denoising.options import FEWEST_CYCLES
-from gcvax.denoising.parts import drift, family, lines, noise, outliers, trend, waves
+from gcvax.denoising.parts import drift, family, lines, noise, outliers, scatter, sizes, trend, waves
 from gcvax.denoising.parts.jumps import first_jumps
-from gcvax.denoising.record import Record
+from gcvax.denoising.parts.regression import with_regressions_fitted
+from gcvax.denoising.record import LASTING, Record
 from gcvax.denoising.trial import Decomposition, Part, Trial
 
 LONG, BLOCK = 6144, 2048  # samples. On a long record, one block shows what kind the noise is
@@ -28,6 +29,7 @@ class Move(NamedTuple):
 # In the order in which they are made. A new branch goes through all the moves before the one that started it.
 MOVES = (
     Move("the seasons", drift.drifting),
+    Move("the seasons", sizes.with_sizes),
     Move("the curve", trend.varying),
     Move("the level of the noise", noise.levelled, on_long_records=False),
     Move("correlated noise", noise.coloured, on_long_records=False),
@@ -41,6 +43,7 @@ MOVES = (
     Move("the noise", noise.whitened, on_long_records=False),
     Move("the noise", noise.with_heavy_tails),
     Move("the order", trend.of_other_orders),
+    Move("the noise", scatter.as_stated),
 )
 
 
@@ -80,7 +83,7 @@ def _pilot(record: Record, allowed: Allowed, report: Callable[[str], None]) -> D
     seasons = [
         one for one in Decomposition(*allowed.seasons).all(lines.Season) if one.period < block.t[-1] / FEWEST_CYCLES
     ]
-    return searched(block, allowed._replace(seasons=seasons, jumps=None), report).best.decomposition
+    return searched(block, allowed._replace(seasons=seasons, jumps=None, effects=()), report).best.decomposition
 
 
 def _simplest(record: Record, allowed: Allowed, pilot: Decomposition | None, *parts: Part) -> Decomposition:
@@ -90,8 +93,12 @@ def _simplest(record: Record, allowed: Allowed, pilot: Decomposition | None, *pa
     start = Decomposition(curve, noise.Noise.behind(allowed.poles[0]), first_jumps(record, allowed.jumps), *parts)
     if allowed.varying_noise:
         start = start.having(noise.Level(zeros))
-    if allowed.seasons:
-        start = lines.with_seasons_fitted(record, start.having(*allowed.seasons))
+    if record.scale is not None:
+        start = start.having(scatter.Scatter())
+    if allowed.seasons or allowed.effects:  # under a trend that is too stiff to follow them
+        start = start.having(*allowed.effects, *allowed.seasons)
+        longest = max([season.period for season in start.all(lines.Season)], default=0)
+        start = with_regressions_fitted(record, start.having(curve.at_bandwidth(max(longest, LASTING) / 2, 1)))
     if allowed.outliers is not False:
         start = start.having(outliers.screened(record, start, has_pulses=not allowed.outliers))
     if pilot and all(part.admits_correlation for part in start):

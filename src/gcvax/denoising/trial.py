@@ -130,6 +130,7 @@ class Draft:
         self.spread = 1.0  # of y
         self.least_scale, self.most_scale = (0.0, np.inf) if record.scale is None else (record.scale,) * 2
         self.known: Any = 0.0  # the signal that is no state
+        self.effects: Any = 0.0  # of covariates, which are no signal
         self.level: Any = 1.0  # the variance of all the noise
         self.white_share: Any = record.noise
         self.wild: Any = 0.0  # the variance of outliers
@@ -188,7 +189,7 @@ class Draft:
             longest = (WIDEST * self.typical_level / self.roughness[gaps]) ** (1 / (2 * self.order - 1))
             trend_steps = steps.copy()
             trend_steps[gaps] = np.minimum(steps[gaps], longest.clip(2))
-        y, white, steps = self.y - self.known, self.white + self.wild, np.append(FOREVER, steps[1:])
+        y, white, steps = self.y - self.known - self.effects, self.white + self.wild, np.append(FOREVER, steps[1:])
         return Rows(y, white, steps, trend_steps, self.roughness, self.jump, self.level, self.wave_level)
 
 
@@ -240,13 +241,14 @@ class Trial:
 
     @property
     def signal(self) -> np.ndarray:
-        return self.smoothed.mean + self.draft.known
+        """With the effects of any covariates."""
+        return self.smoothed.mean + self.draft.known + self.draft.effects
 
     @property
     def expected_scale(self) -> float:
         """The posterior mean of σ², which few samples leave above its likeliest value."""
-        if self.record.scale is not None:
-            return max(self.record.scale - self.record.dither, 0)
+        if self.record.scale == self.draft.most_scale:
+            return max(self.scale - self.record.dither, 0)
         return self.scale * self.free / max(self.free - 2, 1)
 
     @property

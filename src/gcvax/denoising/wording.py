@@ -16,8 +16,10 @@ class Wording(NamedTuple):
     sample_times: np.ndarray  # on the clock, in the record's order
     is_linked: bool  # whether the parts describe the log of the signal
 
-    def span(self, steps: float) -> str:
-        return f"{steps * abs(self.units.step):.3g}" + ("" if self.clock.kind == "numbers" else f" {self.clock.unit}")
+    def span(self, steps: float, digits: int = 3) -> str:
+        return f"{steps * abs(self.units.step):.{digits}g}" + (
+            "" if self.clock.kind == "numbers" else f" {self.clock.unit}"
+        )
 
     def swing(self, size: float) -> str:
         return f"a factor of {np.exp(size):.3g}" if self.is_linked else f"{size * self.units.size:.3g}"

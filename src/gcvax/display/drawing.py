@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 COLOURS = BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 Z95 = 1.96
+PER_ROW = 5  # entries of a legend
 
 
 def as_list(axes: Axes | Sequence[Axes]) -> list[Axes]:
@@ -45,8 +46,12 @@ def band(
         )
 
 
-def legend(axes: Axes) -> None:
-    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=7, fontsize="small", borderpad=0)
+def legend(axes: Axes, title: str = "") -> None:
+    """Above the axes, and below their title if they are to have one."""
+    place: dict = {"loc": "lower right", "bbox_to_anchor": (1, 0.98), "borderpad": 0}
+    rows = -(-len(axes.legend(frameon=False, ncols=PER_ROW, fontsize="small", **place).texts) // PER_ROW)
+    if title:
+        axes.set_title(title, loc="left", fontsize="medium", pad=6 + 14 * rows)
 
 
 def correlogram(axes: Axes, correlations: np.ndarray, samples: int) -> None:

@@ -1,6 +1,6 @@
 """pandas and polars tables as times, values and weights. Neither library is imported."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class Given(NamedTuple):
     y: Any
     errors: Any  # weights or standard errors, or the name of their column
     by: Any  # labels of the rows, or the names of their columns
+    covariates: Any = None  # a table of them, or the names of their columns
 
 
 def is_frame(table: object) -> bool:
@@ -32,8 +33,11 @@ def holds_its_times(values: object) -> bool:
 
 
 def taken_apart(given: Given, dim: Hashable, axis: int) -> Given:
-    """With data in place of names, and the times apart from the values. `by` becomes a list of columns."""
-    t, y, errors, by = given
+    """With data in place of names, and the times apart from the values.
+
+    `by` becomes a list of columns, and the covariates a dict of them.
+    """
+    t, y, errors, by, covariates = given
     table, named = t if y is None else y, []
     if isinstance(errors, str):
         errors, named = _column(table, errors), [errors]
@@ -42,18 +46,25 @@ def taken_apart(given: Given, dim: Hashable, axis: int) -> Given:
         by, named = [_column(table, name) for name in names], named + names
     elif by is not None:
         by = [by[name] for name in by.columns] if is_frame(by) else [by]
+    if _are_names(covariates):
+        names = [covariates] if isinstance(covariates, str) else list(covariates)
+        covariates, named = {name: _column(table, name) for name in names}, named + names
+    elif covariates is not None:
+        covariates = _by_name(covariates)
     table = _without(table, named)
     if y is not None:
         y = without_its_times(table, t) if is_frame(table) else table
     elif dim is not None:
         t, y = _column(table, dim), _without(table, list({dim, *_time_columns(table)}))
     else:
-        t, y = _times_and_values(table, is_long=by is not None)
+        t, y = _times_and_values(table, is_long=by is not None or covariates is not None)
     if named and len(y.columns) == 1:
         y = y[y.columns[0]]
     labels = _labels_of_times(t, y, axis)
     by = None if by is None else [in_order("by", column, labels, may_be_foreign=True) for column in by]
-    return Given(t, y, _errors_in_order(errors, y, labels), by)
+    if covariates is not None:
+        covariates = {name: in_order("covariates", x, labels, may_be_foreign=True) for name, x in covariates.items()}
+    return Given(t, y, _errors_in_order(errors, y, labels), by, covariates)
 
 
 def groups_of(columns: list, length: int) -> dict[Hashable, np.ndarray]:
@@ -83,6 +94,20 @@ def _names_columns(by: Any, table: Any) -> bool:
     if isinstance(by, list):
         return is_frame(table) and len(by) < len(table.columns) and len(by) != len(table)
     return by is not None and np.ndim(by) == 0
+
+
+def _are_names(given: Any) -> bool:
+    """One label for each row would repeat some."""
+    is_a_list = isinstance(given, list | tuple) and all(isinstance(name, str) for name in given)
+    return isinstance(given, str) or (is_a_list and len(set(given)) == len(given))
+
+
+def _by_name(columns: Any) -> dict:
+    if is_frame(columns) or isinstance(columns, Mapping):
+        return {name: columns[name] for name in (columns.columns if is_frame(columns) else columns)}
+    if np.ndim(columns) == 2:
+        return {f"x{k}": column for k, column in enumerate(np.transpose(columns))}
+    return {getattr(columns, "name", None) or "x0": columns}
 
 
 def _column(table: Any, name: Hashable) -> Any:

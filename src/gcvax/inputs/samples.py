@@ -10,6 +10,7 @@ from gcvax.inputs import frames
 from gcvax.inputs.angles import unwrapped
 from gcvax.inputs.arrays import is_pandas, numbers, positive
 from gcvax.inputs.clock import Clock, Span, Times, holds_times
+from gcvax.inputs.covariates import Covariates
 from gcvax.inputs.data_arrays import Axes, is_labelled
 from gcvax.inputs.grids import Grid, in_zone, zone_of
 from gcvax.numerics.checks import checked_count, require
@@ -26,6 +27,7 @@ class Samples(NamedTuple):
     weights: np.ndarray
     noise_std: float | None = None  # of a sample of weight 1, if it is known
     axes: Axes | None = None  # of the DataArray that is this series
+    covariates: Covariates | None = None
 
     def usable(self) -> np.ndarray | slice:
         """The rows that have a value and a weight, in order of time."""
@@ -65,11 +67,13 @@ class Collection(NamedTuple):
     noise_std: np.ndarray | None = None
     axes: Axes | None = None
     groups: dict[Hashable, np.ndarray] | None = None  # the rows of each
+    covariates: Covariates | None = None
 
     def samples(self, member: int) -> Samples:
         known = None if self.noise_std is None else float(self.noise_std[member])
         values = self.t, self.y[member], self.weights[member]
-        return Samples(self.names[member], self.clock, self.labels, *values, known, None if self.shape else self.axes)
+        axes = None if self.shape else self.axes
+        return Samples(self.names[member], self.clock, self.labels, *values, known, axes, self.covariates)
 
     def of_group(self, key: Hashable) -> "Collection":
         assert self.groups is not None
@@ -82,6 +86,7 @@ class Collection(NamedTuple):
             weights=self.weights[:, rows],
             axes=None,
             groups=None,
+            covariates=self.covariates and self.covariates.take(rows),
         )
 
     def for_each_series(self, values: Any) -> Any:
@@ -114,18 +119,19 @@ def series_in(
     sigma: Any = None,
     dim: Hashable = None,
     by: Any = None,
+    covariates: Any = None,
 ) -> Collection:
     """Without y, t is the values, which may hold their own times."""
     require(weights is None or sigma is None, "weights and sigma each say how exact the samples are. Give only one.")
     require(dim is None or y is None, "dim names the time inside a DataArray or a frame. Pass that alone, without t.")
-    axes, given = None, frames.Given(t, y, weights if sigma is None else sigma, by)
+    axes, given = None, frames.Given(t, y, weights if sigma is None else sigma, by, covariates)
     if y is None and is_labelled(t):
         axes = Axes.of(t, dim)
         given, axis = given._replace(t=axes.times, y=t), axes.axis
     elif y is None and not frames.holds_its_times(t):
         require(dim is None, "dim names the time inside a DataArray or a frame. For an array, give axis.")
         given = given._replace(t=_row_numbers(t, axis), y=t)
-    t, y, errors, by = frames.taken_apart(given, dim, axis)
+    t, y, errors, by, covariates = frames.taken_apart(given, dim, axis)
     clock = Clock.of(t, time_unit)
     times, values = clock(t), numbers("y", y)
     axis = checked_count("axis", axis, -max(values.ndim, 1), max(values.ndim - 1, 0)) % max(values.ndim, 1)
@@ -140,7 +146,10 @@ def series_in(
     )
     keys = _keys(y if axes is None else axes, shape, axis)
     names, groups = list(map(str, keys)), None if by is None else frames.groups_of(by, len(times))
-    return Collection(keys, names, shape, axis, clock, frames.copied(t), times, rows, weights, noise_std, axes, groups)
+    labels, covariates = frames.copied(t), Covariates.of(covariates, len(times)) if covariates else None
+    return Collection(
+        keys, names, shape, axis, clock, labels, times, rows, weights, noise_std, axes, groups, covariates
+    )
 
 
 def _row_numbers(values: Any, axis: int) -> np.ndarray:

@@ -16,6 +16,7 @@ LONGEST_MEMORY = {1: 6.0, 2: 3.0, 4: 2.5}  # by poles, that costs nothing
 LEAST_DAMPING = {2: 0.6, 4: 0.3}  # likewise
 SLOW_AND_LARGE = 0.6  # the free limit of the memory over the longest, times the size over the spread of the values
 HINGE_WIDTH = 0.3  # in the log of a value, beyond its free limit
+MEMORY_WIDTH = 0.5  # the same for a memory
 FREE_FLOOR, FLOOR_WIDTH = -8.0, 2.5  # in the log odds of the white share of the noise
 
 
@@ -41,7 +42,7 @@ class LowPass:
         `slowness` is the log of the memory over the longest that is free, and `floor` the log odds beyond those.
         """
         penalty = COLOUR_PENALTY + parameters_penalty(min(self.poles, 2) + 1, samples)
-        penalty += hinge(floor, FLOOR_WIDTH) + hinge(slowness, 0.5)
+        penalty += hinge(floor, FLOOR_WIDTH) + hinge(slowness, MEMORY_WIDTH)
         return penalty + (hinge(np.log(LEAST_DAMPING[self.poles]) - self.log_damping, 0.15) if self.poles > 1 else 0)
 
     @cached_property

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 VALUES, PATIENCE = 32, 256
+PAUSE = 30  # times the median step, which random times seldom reach
 
 
 class Calibration(NamedTuple):
@@ -34,15 +35,22 @@ class Calibration(NamedTuple):
         wakes = sizes[:, self.age == 0].any(1)
         return 0 if self.is_open else int(wakes.argmax()) if wakes.any() else len(sizes)
 
-    def after(self, sample: np.ndarray) -> "Calibration":
+    def after(self, sample: np.ndarray, has_steps: bool = False) -> "Calibration":
+        """With `has_steps`, the first channel holds the steps in time.
+
+        If those come in bursts, their scale is their mean. One pause may be an outage, so it waits for a second.
+        """
         sizes, age, scale = (part.copy() for part in self)
         for channel in np.flatnonzero((age < PATIENCE) & ((age > 0) | (sample > 0))):
             age[channel] += 1
-            if sample[channel] > 0:
-                count = np.count_nonzero(sizes[channel]) + 1
-                sizes[channel, count - 1] = sample[channel]
-                if count & (count - 1) == 0:
-                    scale[channel] = np.median(sizes[channel, :count])
-                if count == VALUES:
-                    age[channel] = PATIENCE
+            own, count = sizes[channel], int(np.count_nonzero(sizes[channel]))
+            pause = PAUSE * np.median(own[:count]) if has_steps and channel == 0 and count else np.inf
+            if sample[channel] <= (pause if count == VALUES else 0):
+                continue
+            own[own.argmin()], count = sample[channel], min(count + 1, VALUES)
+            pauses = own[own > pause]
+            if count & (count - 1) == 0:
+                scale[channel] = np.median(own[:count]) + (len(pauses) > 1) * pauses.sum() / age[channel]
+            if count == VALUES and len(pauses) != 1:
+                age[channel] = PATIENCE
         return Calibration(sizes, age, scale)

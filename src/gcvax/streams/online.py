@@ -37,6 +37,8 @@ class Online(ABC):
             gcvax keeps "clock", "cursor", "gate", "next_time", "readings", "repeats" and "source" in it.
     """
 
+    _has_steps = False  # whether its first feature is the step in time
+
     @on_host
     def __init__(self, settings: dict[str, Any], channels: np.ndarray, memory: np.ndarray) -> None:
         """`channels` gives each feature the channel whose scale it shares."""
@@ -230,7 +232,9 @@ class Online(ABC):
         sizes = np.maximum.reduceat(abs(features), self._firsts, 1)
         while len(rows):
             quiet = now.calibration.quiet_run(sizes)
-            calibration, length = (now.calibration, quiet) if quiet else (now.calibration.after(sizes[0]), 1)
+            calibration, length = (
+                (now.calibration, quiet) if quiet else (now.calibration.after(sizes[0], self._has_steps), 1)
+            )
             now, bests = self._moved(now, rows[:length], calibration)
             parts.append(self._estimates(bests[0] if single else bests, calibration, memory))
             rows, sizes = rows[length:], sizes[length:]

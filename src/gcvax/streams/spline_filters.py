@@ -29,6 +29,8 @@ BLANK = np.array(Memory(np.nan, np.nan))
 class SplineFilters(Online):
     """A stream whose two features are the step and the noise. It takes every sample as it is."""
 
+    _has_steps = True
+
     def __init__(self, settings: dict[str, Any]) -> None:
         self._order = settings["order"]
         super().__init__(settings, channels=np.arange(2), memory=BLANK)

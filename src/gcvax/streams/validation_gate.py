@@ -50,7 +50,8 @@ class Gate(NamedTuple):
         height = float(np.median(misses[-3:]))
         if np.median(abs(np.array(misses) - height)) < min(limit, abs(height) / 4) and abs(miss - height) < limit:
             return gate._replace(misses=[]), False, height
-        return gate._replace(misses=[], open_for=OPEN_FOR), False, 0.0
+        is_abrupt = abs(misses[0] - miss) < abs(miss) / 2  # a step with a tail, of which only the tail is to be learned
+        return gate._replace(misses=[], open_for=OPEN_FOR), False, miss * is_abrupt
 
 
 def stand_out(y: np.ndarray) -> np.ndarray:

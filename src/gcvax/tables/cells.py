@@ -25,6 +25,11 @@ class Cells(NamedTuple):
         problems = {k - start: problem for k, problem in self.problems.items() if start <= k < stop}
         return Cells(self.lines[start:stop], [column[start:stop] for column in self.columns], problems)
 
+    def kept(self, keep: np.ndarray) -> "Cells":
+        rows = np.flatnonzero(keep).tolist()
+        problems = {new: self.problems[old] for new, old in enumerate(rows) if old in self.problems}
+        return Cells(self.lines[rows], [[column[k] for k in rows] for column in self.columns], problems)
+
     @classmethod
     def of_rows(cls, rows: Iterable[Row], width: int, delimiter: str | None) -> "Cells":
         lines: list[int] = []

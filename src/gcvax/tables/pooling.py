@@ -84,7 +84,7 @@ class _Rows:
         table = self.table
         for i in table.survey.columns:
             some = table.cells.columns[i][:: 1 + len(table.cells.lines) // 2000]
-            is_taken = i in table.time + table.by or table.value == [i]
+            is_taken = i in table.time + table.by + table.aside or table.value == [i]
             if not is_taken and (not table.survey.is_numeric(i) or len(set(some)) <= len(some) / 2):
                 yield i
 

@@ -64,11 +64,21 @@ class Table:
         self.time: list[int] = []
         self.value: list[int] = []
         self.by: list[int] = []
+        self.aside: list[int] = []  # columns that have another use than as values or to group them
         self._numbers: list[Numbers] = []
         self.is_time_certain, self.time_form = True, ""
         self.stated: margins.StatedRate | None = None  # above the table
         self.zones: dict[str, str] = {}  # of a typed file's columns, by name
         self._rows_read = 0
+
+    def with_rows(self, keep: np.ndarray) -> "Table":
+        """Before any column is chosen."""
+        table = Table(self.layout, self.cells.kept(keep), self.dialect)
+        table.stated, table.zones = self.stated, self.zones
+        return table
+
+    def cells_at(self, column: int, lines: np.ndarray) -> list[str]:
+        return [self.cells.columns[column][k] for k in np.searchsorted(self.cells.lines, lines).tolist()]
 
     def find(self, name: str) -> int:
         """A column by its name, by any row of its header, in any case, or by its number from 1."""
@@ -89,7 +99,7 @@ class Table:
 
     def numeric(self) -> list[int]:
         """The columns that are values unless the user says otherwise."""
-        return roles.likely_values(self.survey, [*self.time, *self.by], self.time)
+        return roles.likely_values(self.survey, [*self.time, *self.by, *self.aside], self.time)
 
     def choose_time(
         self, names: Sequence[str], taken: Sequence[int], *, optional: bool = False, remedy: str = ""
@@ -99,7 +109,9 @@ class Table:
             raise ValueError(f"--time takes one column, or up to {roles.MOST_PARTS} parts such as year, month and day.")
         self.time = list(map(self.find, names))
         if not names:
-            found = roles.likely_time(self.survey, [*taken, *self.by], optional=optional, other_remedy=remedy)
+            found = roles.likely_time(
+                self.survey, [*taken, *self.by, *self.aside], optional=optional, other_remedy=remedy
+            )
             self.time, self.is_time_certain = found
         self._is_date_and_clock = len(self.time) == 2 and not any(map(self._is_part, self.time))
         readers = [self.time] if self._is_date_and_clock else [[i] for i in self.time]

@@ -7,7 +7,20 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
-from gcvax.column_names import COUNTER, DAY, MONTH, PERIOD, PLAINLY_TIME, REPLICATE, TIME, WEEK, YEAR, is_like
+from gcvax.column_names import (
+    COUNTER,
+    DAY,
+    MONTH,
+    PERIOD,
+    PLAINLY_TIME,
+    REPLICATE,
+    TIME,
+    WEEK,
+    YEAR,
+    bare,
+    error_stem,
+    is_like,
+)
 from gcvax.tables import packed_times, time_parts
 from gcvax.tables.cells import FORMULA, Cells
 from gcvax.tables.dialect import AmbiguousError, Dialect
@@ -254,3 +267,16 @@ def _days_before(survey: Survey, clock: int, free: Sequence[int]) -> list[int]:
                 return block
     day = clock - 1
     return [day] if day in free and survey.is_whole(day) and is_like(DAY, survey.name(day)) else []
+
+
+def errors_among(survey: Survey, values: Sequence[int]) -> dict[int, int]:
+    """Each column that is named like the standard error of another and is never negative, with that other."""
+    found = {}
+    for before, column in zip([None, *values], values, strict=False):
+        stem = error_stem(survey.header.titles[column])
+        if stem is None or (survey.numbers(column) < 0).any():
+            continue
+        named = (i for i in values if i != column and stem == bare(survey.header.titles[i]))
+        if (owner := next(named, None if stem else before)) is not None:
+            found[column] = owner
+    return found

@@ -10,7 +10,7 @@ from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.filters import LOG_VARIANCES
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.trend import at_best_bandwidth
-from gcvax.denoising.record import Record
+from gcvax.denoising.record import LASTING, Record
 from gcvax.denoising.trial import Draft, Parameter, Part, Rotations, Trial
 from gcvax.denoising.wording import Wording
 from gcvax.models.coloured_noise import parameters_penalty
@@ -37,7 +37,7 @@ class Drift(Part):
 
     def parameters(self, record: Record) -> list[Parameter]:
         longest_period = 2 * np.pi / self.frequencies.min()
-        memory = Parameter(self.log_memory, np.log(longest_period), np.log(10 * record.t[-1]))
+        memory = Parameter(self.log_memory, np.log(max(longest_period, LASTING)), np.log(10 * record.t[-1]))
         return [Parameter(self.log_variance, *LOG_VARIANCES), memory]
 
     def with_values(self, values: Sequence[float]) -> Self:

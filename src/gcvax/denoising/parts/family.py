@@ -151,7 +151,7 @@ class Outcomes(Linked):
 
 def following_the_level(branch: Branch) -> Proposals:
     """Without outliers first, since they would take a family's long tail."""
-    if branch.allowed.varying_noise is False:
+    if branch.allowed.varying_noise is False or branch.allowed.effects:  # effects are in the units of the values
         return
     has_outliers = np.any(branch.best.draft.wild)
     for family in _families_for(branch.best):
@@ -177,10 +177,10 @@ def _families_for(trial: Trial) -> list[Linked]:
     log_mean -= log_mean.mean()
     power = log_mean @ np.log((record.y - trial.signal) ** 2) / (log_mean @ log_mean)
     error = np.pi / np.sqrt(2 * log_mean @ log_mean)  # the log of a squared normal has the variance π² / 2
-    whole_power = float(np.clip(np.round(power), 0, 2))
-    noise_grows = whole_power > 0 and min(power, 2) > 2 * error
+    if min(power, 2) > max(2 * error, 1 / 2):  # a fit that follows the large values makes their noise seem less
+        return [Amounts.of(record, whole) for whole in ((1.0, 2.0) if power < 3 / 2 else (2.0,))]
     season_may_grow = trial.decomposition.all(Season) and np.ptp(log_mean) > GROWTH
-    return [Amounts.of(record, whole_power)] if noise_grows or season_may_grow else []
+    return [Amounts.of(record, float(np.clip(np.round(power), 0, 2)))] if season_may_grow else []
 
 
 def _local_mean(amounts: np.ndarray) -> np.ndarray:

@@ -1,30 +1,24 @@
-"""Sinusoids that keep their phase: the harmonics of a season, and tones that are found in the data.
-
-Their amplitudes are not states. They come from least squares on columns that the filter has whitened.
-"""
+"""Sinusoids that keep their phase: the harmonics of a season, and tones that are found in the data."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
-from gcvax.denoising.parts.trend import Trend, at_best_bandwidth
-from gcvax.denoising.record import ROUNDING, SEGMENT, Record
-from gcvax.denoising.trial import Decomposition, Draft, Part, Trial
+from gcvax.denoising.parts.regression import ROUNDS, Error, Regression, none
+from gcvax.denoising.parts.trend import at_best_bandwidth
+from gcvax.denoising.record import ROUNDING, SEGMENT
+from gcvax.denoising.trial import Trial
 from gcvax.denoising.wording import Wording, listed
 
 MOST_TONES = 24  # which bounds the time
 MOST_NEW_TONES = 6  # at a time
 UNSEEN = 1.6  # what widens the errors of tones, for those of their frequencies and for tones too weak to find
 FEWEST_CYCLES = 4  # of a tone in the record
-ROUNDS = 3  # of fitting, for a start
 MOST_NUMBERS = 10**8  # in the whitened columns
-
-_none = partial(np.zeros, 0)
 SPARSEST = 32  # half steps for each sample, beyond which the periodogram counts rows, to bound its memory
 OVERSAMPLING = 4  # frequencies in the periodogram, for each that the record resolves
 MAIN_LOBE = 2 * OVERSAMPLING  # of them, on either side of a tone
@@ -32,44 +26,26 @@ MOST_BANDS = 256  # in which the periodogram's median is taken
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lines(Part):
-    term: int = 0
-    frequencies: np.ndarray = field(default_factory=_none)
-    coefficients: np.ndarray = field(default_factory=_none)  # of the cosine and the sine of each
-    cov_factor: np.ndarray = field(default_factory=_none)  # of the coefficients, a row for each source of error
-    penalty: float = 0.0
-    at_samples: Any = 0.0
+class Lines(Regression):
+    """Its coefficients are those of the cosine and the sine of each frequency."""
 
-    is_costly = True
-
-    @property
-    def place(self) -> Any:
-        return type(self), self.term
+    frequencies: np.ndarray = field(default_factory=none)
 
     @property
     def amplitudes(self) -> np.ndarray:
         return abs(self.coefficients.view(complex))
 
-    def contribute(self, draft: Draft) -> None:
-        draft.known = draft.known + self.at_samples
-
-    def log_prior(self, trial: Trial) -> float:
-        return -self.penalty
-
     def __call__(self, t: np.ndarray, nu: int = 0) -> np.ndarray:
         return _sum(self.frequencies, self.coefficients, t, nu)
 
-    def errors(self) -> Iterator[Self]:
-        """Independent sources of error, each of one standard deviation."""
-        return (replace(self, coefficients=row) for row in self.cov_factor)
+    def columns(self, t: np.ndarray) -> Iterator[np.ndarray]:
+        return _columns(self.frequencies, t)
 
     def _gram(self, trial: Trial, columns: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The information about the columns' coefficients, and its product with their estimate."""
-        whitened = np.array([trial.whiten(column) for column in columns])
-        gram = whitened @ whitened.T / trial.scale
-        # A wide prior holds what the samples cannot see, such as a sine at half the sampling rate.
-        gram += np.eye(len(gram)) * max(1e-2 / trial.draft.spread**2, ROUNDING * gram.max())
-        return gram, whitened @ trial.whiten(trial.rows.y + self.at_samples) / trial.scale
+        rows, values = self.whitened(trial, columns)
+        gram = rows @ rows.T
+        return gram + np.eye(len(gram)) * max(vague_precision(trial), ROUNDING * gram.max()), rows @ values
 
     def _fitted(self, t: np.ndarray, frequencies: np.ndarray, gram: np.ndarray, moments: np.ndarray) -> Self:
         factor = np.linalg.inv(np.linalg.cholesky(gram))
@@ -85,6 +61,7 @@ class Season(Lines):
     period: float
     shorter_periods: tuple[float, ...] = ()  # which own the harmonics that they share with this one
     harmonics: int | None = None
+    resolved: int  # the harmonics that the times of the samples tell apart
 
     def improved(self, trial: Trial) -> Self:
         t = trial.record.t
@@ -104,7 +81,7 @@ class Season(Lines):
         return [f"Season of period {words.span(self.period)}: {harmonics}, {words.swing(swing)} from trough to peak."]
 
     def _candidates(self, most: int) -> np.ndarray:
-        ranks = np.arange(1, min(most, max(int(0.51 * self.period), 1)) + 1)
+        ranks = np.arange(1, min(most, self.resolved) + 1)
         for other in self.shorter_periods:
             of_other = ranks * other / self.period
             ranks = ranks[abs(of_other - of_other.round()) > 1e-6]
@@ -132,8 +109,8 @@ class Tones(Lines):
             frequencies, gram, moments = frequencies[kept[::2]], gram[kept][:, kept], moments[kept]
         return type(self)()
 
-    def errors(self) -> Iterator[Self]:
-        return (replace(error, coefficients=UNSEEN * error.coefficients) for error in super().errors())
+    def errors(self, samples: np.ndarray, t: np.ndarray, nu: int, term: int | None) -> Iterator[Error]:
+        return (Error(UNSEEN * one.in_samples, UNSEEN * one.in_curve) for one in super().errors(samples, t, nu, term))
 
     def described(self, trial: Trial, words: Wording) -> list[str]:
         periods = [words.span(2 * np.pi / frequency) for frequency in self.frequencies[np.argsort(-self.amplitudes)]]
@@ -151,20 +128,17 @@ class Tones(Lines):
         return self.frequencies + np.clip(changes, -2 / t[-1], 2 / t[-1])
 
 
-def with_seasons_fitted(record: Record, start: Decomposition) -> Decomposition:
-    """Under a trend that is too stiff to follow them."""
-    longest = max(season.period for season in start.all(Season))
-    start = start.having(start[Trend].at_bandwidth(longest / 2, 1))
-    for _ in range(ROUNDS):
-        for lines in start.all(Lines):
-            start = start.having(lines.improved(Trial(record, start)))
-    return start
+def vague_precision(trial: Trial) -> float:
+    """Of an amplitude. It holds what the samples cannot see, such as a sine at half the sampling rate."""
+    return 1e-2 / trial.draft.spread**2
 
 
 def with_tones(branch: Branch) -> Proposals:
     """If they beat the start, all else is sought again beside them."""
+    if branch.allowed.tones is False:
+        return
     plain = branch.first
-    trial = next((trial for trial in (plain, branch.best) if peaks(trial, _none()).size), None)
+    trial = next((trial for trial in (plain, branch.best) if peaks(trial, none()).size), None)
     if trial is None:
         return
     tones = Tones().improved(trial)

@@ -18,7 +18,7 @@ from gcvax.denoising.parts.trend import Trend, at_best_bandwidth, varying
 from gcvax.denoising.record import Record
 from gcvax.denoising.trial import NOISE, Decomposition, Draft, Parameter, Part, Trial, best_of
 from gcvax.families import StudentT
-from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, SLOW_AND_LARGE, hinge
+from gcvax.models.coloured_noise import FREE_FLOOR, LONGEST_MEMORY, MEMORY_WIDTH, SLOW_AND_LARGE, hinge
 
 SIZE = (-1.9, 1.2)  # the centre and width of the log of the noise's size over the spread of the values
 FLOORS = (-14, 6)  # the log odds of the white share: from next to none to nearly all
@@ -77,11 +77,19 @@ class Noise(Part):
         of_shape = self.filter.penalty(slowness, floor, len(trial.errors))
         return of_size - of_shape - hinge(slowness + log_size - np.log(SLOW_AND_LARGE))
 
-    def slowness(self, trial: Trial) -> float:
+    def penalties(self, trial: Trial) -> np.ndarray | float:
+        """The samples that the curve uses up show nothing of the noise's memory."""
+        if not self.filter:
+            return 0.0
+        used = min(trial.smoothed.trend_dof.sum(), len(trial.errors) - 1)
+        more = hinge(self.slowness(trial, used), MEMORY_WIDTH) - hinge(self.slowness(trial), MEMORY_WIDTH)
+        return np.full(len(trial.errors), more / len(trial.errors))
+
+    def slowness(self, trial: Trial, used: float = 0.0) -> float:
         """The log of the memory over the longest that costs nothing. Beside a season, weather is noise."""
         assert self.filter is not None
         longest = max([LONGEST_MEMORY[self.poles], *(season.period / 4 for season in trial.decomposition.all(Season))])
-        return self.filter.log_memory - np.log(min(longest, len(trial.errors) / FEWEST_MEMORIES))
+        return self.filter.log_memory - np.log(min(longest, (len(trial.errors) - used) / FEWEST_MEMORIES))
 
     def parameters(self, record: Record) -> list[Parameter]:
         return [Parameter(self.floor, *FLOORS), *self.filter.parameters(record)] if self.filter else []

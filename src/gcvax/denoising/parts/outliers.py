@@ -89,7 +89,7 @@ class Outliers(Shocks):
 def screened(record: Record, start: Decomposition, *, has_pulses: bool) -> Outliers:
     """A start: what is far from a running median. Outliers hide each other from a fit that follows them all."""
     draft = Draft(record, start)
-    y, level = draft.y - draft.known, np.sqrt(draft.level)
+    y, level = draft.y - draft.known - draft.effects, np.sqrt(draft.level)
     changes = abs(np.diff(y / level, prepend=(y / level)[1]))
     noise = np.maximum(running_median(changes, LOCAL), np.median(changes))
     z2 = ((y - running_median(y)) / level / noise) ** 2
