@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from gcvax.compilation import notice, program
+from gcvax.denoising import filter_smoother
 from gcvax.numerics.settings import enable_x64
 
 matplotlib.use("agg")
@@ -36,6 +37,15 @@ def command_cache(tmp_path_factory):
         "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_passes():
+    """`denoise` runs these two programs thousands of times, which pays for optimising them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(program.TUNED, "xla_backend_optimization_level", 3)
+        for one in (filter_smoother._forward, filter_smoother._backward):
+            one._form(False, True)
 
 
 @pytest.fixture(autouse=True)

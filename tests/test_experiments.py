@@ -100,7 +100,7 @@ def test_denoising(run):
 
 
 def test_survey(run):
-    found = run("survey", "runs=1", 'only="^(drift|sawtooth|hum), (white|spikes), 800"')["all"]
+    found = run("survey", "runs=1", "field_runs=0", 'only="^(drift|sawtooth|hum), (white|spikes), 800"')["all"]
     assert found["problems"] == 8 and found["typical"] < 1 and not found["worse_than_data"]
 
 

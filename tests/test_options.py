@@ -31,6 +31,7 @@ OUT, PAIR, WEIGHTS = lfilter([0, 0, 1], [1, -0.5], U.sum(1)) + Y / 9 + 3, np.sta
 DATES = pd.date_range("2024", periods=120, freq="h")
 FRAME = pd.DataFrame({"depth": T**1.1, "y": Y})
 FAULTY = Y + 5 * (T == 40) + 3 * (T > 80)  # an outlier and a jump
+MARKED = {"derivatives": 0, "peaks": True, "troughs": True, "crossings": 0.5, "change": (3.0, 50.0)}
 RESULTS = (
     "ARX",
     "FIR",
@@ -119,10 +120,13 @@ def of_curves(kind):
             {"every": 2.0},
             {"t": [3.0, 500.0], "max_gap": 5.0},
         ],
-        f"{kind}.plot": [own(), {"derivatives": 0, "peaks": True}, {"ax": axes}],
+        f"{kind}.plot": [own(), MARKED, {"ax": axes}],
         f"{kind}.peaks": [own(), {"term": 1}],
         f"{kind}.peaks of a slope": [lambda: (fitted(f"quintic {kind}"),), {"nu": 1}],
-        f"{kind}.integral": [own(3.0, 50.0), {"term": 1}],
+        f"{kind}.troughs": [own(), {"term": 1}],
+        f"{kind}.troughs of a slope": [lambda: (fitted(f"quintic {kind}"),), {"nu": 1}],
+        f"{kind}.crossings": [own(0.01), {"nu": 1, "term": 1}],
+        f"{kind}.integral": [own(3.0, 50.0), {"nu": 1, "term": 1}],
         f"{kind}.to_xarray": [own(), {"t": T[::2], "derivatives": 1}],
     }
 
@@ -143,6 +147,7 @@ CALLS = {
         {"y": PAIR, "axis": 1, "weights": WEIGHTS, "wrap": 1.5, "order": 2},
         {"y": Y, "period": "24h", "harmonics": 3},
         {"y": Y, "derivatives": 3},
+        {"y": Y + U[:, 0] + np.sin(2 * T), "covariates": U[:, :1], "tones": False},
         {"y": Y, "correlation": True, "varying_noise": True, "varying_smoothness": True},
         {"y": FAULTY, "outliers": False, "jumps": False},
         {"y": Y, "order": 2, "sigma": 0.1, "shape": "nonnegative", "by": T % 2},
@@ -154,8 +159,11 @@ CALLS = {
     "Groups.to_frame": [lambda: (fitted("Groups"),), {"t": T, "derivatives": 1}],
     "Groups.peaks": [lambda: (fitted("Groups"),), {"term": 1}],
     "Groups.peaks of a slope": [lambda: (fitted("quintic Groups"),), {"nu": 1}],
-    "Groups.integral": [lambda: (fitted("Groups"), 3.0, 50.0), {"term": 1}],
-    "Groups.plot": [lambda: (fitted("Groups"),), {"derivatives": 0, "peaks": True}, {"ax": axes}],
+    "Groups.troughs": [lambda: (fitted("Groups"),), {"term": 1}],
+    "Groups.troughs of a slope": [lambda: (fitted("quintic Groups"),), {"nu": 1}],
+    "Groups.crossings": [lambda: (fitted("Groups"), 0.01), {"nu": 1, "term": 1}],
+    "Groups.integral": [lambda: (fitted("Groups"), 3.0, 50.0), {"nu": 1, "term": 1}],
+    "Groups.plot": [lambda: (fitted("Groups"),), MARKED, {"ax": axes}],
     **of_curves("Spline"),
     **of_curves("Splines"),
     "identify_fir": [
@@ -310,6 +318,7 @@ PATTERN, SHEET = "--time day --time-format %d.%m.%Y", "data.xlsx --sheet second"
 DAMAGED = "data.xlsx --sheet damaged --skip-bad-rows"
 WRITING = "--save-config s.toml --output out.csv --plot out.png --json"
 QUESTIONS = f"{DAMAGED} --time t --value y --order 2 --sigma 0.1 --shape nonnegative --max-gap 5 --json"
+ASKED = "--troughs --crossings 0.5 --change 9 50 --where w=1 --between 5 110 --json"
 DAYS = "data.csv --time day --date-order dmy"
 CURVES = f"{DAYS} --value y --weights w --time-unit day --by site --wrap 1.5 --derivatives 0"
 # These say what the command would find by itself, so they are changed and not left out.
@@ -331,6 +340,9 @@ CONTRARY = {
 COMMANDS = [
     f"demo --config in.toml {WRITING} --verbose",
     f"smooth {QUESTIONS} --peaks --integral 3 50 --every 2.5 --output out.csv --verbose",
+    f"smooth {SHEET} --time t --value y {ASKED}",
+    f"denoise {SHEET} --time t --value y {ASKED} --covariate u",
+    "denoise hum.csv --no-tones --json",
     f"smooth {QUESTIONS} --at at.csv --output out.csv",
     f"denoise {QUESTIONS} --peaks --integral 3 50 --every 2.5 --output out.csv --verbose",
     f"denoise {QUESTIONS} --at at.csv --output out.csv",
@@ -468,6 +480,7 @@ def files(tmp_path, monkeypatch):
     table = pd.DataFrame({"y": np.where(T == 7, -9, FAULTY), "u": U[:, 0], "out": OUT, "w": WEIGHTS, "site": "Süd"})
     dated = table.assign(day=pd.date_range("2024", periods=120).strftime("%d.%m.%Y"))
     (tmp_path / "data.csv").write_text("A title\n" + dated.to_csv(sep=";", decimal=",", index=False), "cp1252")
+    pd.DataFrame({"t": T, "y": Y + np.sin(2 * T)}).to_csv("hum.csv", index=False)
     (tmp_path / "at.csv").write_text("t\n1.5\n7.25\n")
     (tmp_path / "in.toml").write_text("")
     (tmp_path / "other.toml").write_text("unknown = 1")

@@ -8,6 +8,7 @@ from gcvax.denoising.parts.lines import Tones
 from gcvax.denoising.parts.noise import Noise
 from gcvax.denoising.parts.trend import at_best_bandwidth
 from gcvax.denoising.parts.waves import Wave
+from gcvax.denoising.spike_doubts import of_spikes
 from gcvax.denoising.trial import Trial
 from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.splines.diagnostics import SIGMA_SLACK, of_known_errors
@@ -31,7 +32,11 @@ LIVELY = 0.02  # degrees of freedom for each sample, from which a wave swings wi
 
 def doubts_of(account: Account, pool: Pool, is_colour_open: bool) -> list[Doubt]:
     of_the_sensor = _of_the_sensor(account), _of_a_guessed_code(account), *_of_known_errors(account)
-    found = *of_the_sensor, _of_an_alias(account), _of_the_decomposition(account, pool, is_colour_open)
+    found = (
+        *of_the_sensor,
+        _of_an_alias(account),
+        _of_the_decomposition(account, pool, is_colour_open) or of_spikes(account, pool),
+    )
     return [doubt for doubt in found if doubt]
 
 

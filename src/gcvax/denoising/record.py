@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gcvax.inputs.clock import PAUSE
+
 ROUNDING = 1e-13  # of a number that took some arithmetic: hundreds of times that of one operation
 FINEST = 1e-9  # the least noise that is believed, relative to the spread of the values
 SEGMENT = 64  # samples, in the spectrum that shows a steep filter
@@ -12,6 +14,7 @@ MOSTLY_DISTINCT = 0.75  # of the values. With more, ties are too rare to score b
 LASTING = 6  # samples from one jump to the next, at least. A shorter excursion is a flicker, a burst or a pulse
 NEIGHBOURS, LOCAL = 5, 15  # the samples in a window that sees past an outlier, and in one that shows a level
 EQUAL_STEPS = 1.01  # the ratio within which steps are one, printed digits allowed for
+SHORT_RUN = 8  # samples, too few to be a record of their own
 ON_A_GRID = 0.9  # the coherence of the steps. A jitter of a twentieth of a step leaves this much
 OF_PASS_BAND = 5e-3  # its power, which the floor may have (judged)
 OVER_STOP_BAND = 30  # times its power, which hides its shape (judged)
@@ -70,7 +73,7 @@ def recorded(
     # The search is not symmetric in time, so each series is given a direction of its own: its sharpest changes rise.
     direction = 1 if (np.diff(y / size) ** 3).sum() >= 0 else -1
     order, gaps = slice(None, None, direction), np.diff(t)
-    step, weight = direction * float(np.median(gaps[gaps > 0])), float(np.median(weights))
+    step, weight = direction * _typical_step(gaps[gaps > 0]), float(np.median(weights))
     units = Units(float(t[order][0]), step, level * largest, size * largest, weight)
 
     elapsed, exact = units.elapsed(t[order]), (y[order] - level) / size
@@ -86,6 +89,12 @@ def recorded(
         units,
         order,
     )
+
+
+def _typical_step(gaps: np.ndarray) -> float:
+    """If the samples come in short bursts, such as two in a night, it is that from one burst to the next."""
+    pauses = gaps[gaps > PAUSE * np.quantile(gaps, 0.25)]
+    return float(np.median(pauses if len(pauses) > max(len(gaps) / SHORT_RUN, SHORT_RUN) else gaps))
 
 
 def running_median(y: np.ndarray, width: int = NEIGHBOURS) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from gcvax.denoising.record import SHORT_RUN
 from gcvax.inputs.samples import Samples
 
 HAIR = 1e-4  # of the steps between runs. Without help, the search failed from 1e-7 down
-SHORT_RUN = 8  # samples, too few to be a record of their own
 SIGNIFICANT = 4.0  # standard errors, which chance passes in 1 record of 30,000
 
 

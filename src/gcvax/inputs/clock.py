@@ -11,6 +11,7 @@ import numpy as np
 from gcvax.inputs.arrays import is_pandas, numbers, positive
 from gcvax.numerics.checks import checked_choice, shown, warn_caller
 
+PAUSE = 30  # short steps, from which one parts two bursts of samples. Random times seldom have such a step
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
 SECONDS_IN |= {"week": 7 * 86400.0, "month": 365.25 * 86400 / 12, "year": 365.25 * 86400}
 # Numbers, dates, durations or ISO 8601 text: one, or any container of them.

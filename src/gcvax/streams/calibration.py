@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gcvax.inputs.clock import PAUSE
+
 VALUES, PATIENCE = 32, 256
-PAUSE = 30  # times the median step, which random times seldom reach
 
 
 class Calibration(NamedTuple):

@@ -173,14 +173,23 @@ def _families_for(trial: Trial) -> list[Linked]:
         return [Amounts.of(record, power) for power in (1, 1.5)]
     if record.exact.max() - record.zero > MANY_DECADES * least:  # residuals say little where the fit is this uneven
         return [Amounts.of(record, power) for power in (1, 2)]
+    # A fit that follows the large values hides their noise. Their bends do not, but hold some signal.
     log_mean = np.log((trial.signal - record.zero).clip(least))
-    log_mean -= log_mean.mean()
-    power = log_mean @ np.log((record.y - trial.signal) ** 2) / (log_mean @ log_mean)
-    error = np.pi / np.sqrt(2 * log_mean @ log_mean)  # the log of a squared normal has the variance π² / 2
-    if min(power, 2) > max(2 * error, 1 / 2):  # a fit that follows the large values makes their noise seem less
-        return [Amounts.of(record, whole) for whole in ((1.0, 2.0) if power < 3 / 2 else (2.0,))]
+    around = (record.y[2:] + record.y[:-2]) / 2
+    of_bends = _power(np.log((around - record.zero).clip(least)), record.y[1:-1] - around)
+    power = max(_power(log_mean, record.y - trial.signal), of_bends)
+    if power > 1 / 2:
+        return [Amounts.of(record, whole) for whole in (1.0, 2.0)]
     season_may_grow = trial.decomposition.all(Season) and np.ptp(log_mean) > GROWTH
-    return [Amounts.of(record, float(np.clip(np.round(power), 0, 2)))] if season_may_grow else []
+    return [Amounts.of(record, 0.0)] if season_may_grow else []
+
+
+def _power(log_mean: np.ndarray, errors: np.ndarray) -> float:
+    """Of the mean, as which their variance grows. It is 0 unless that is clear."""
+    log_mean = log_mean - log_mean.mean()
+    power = log_mean @ np.log(errors**2) / (log_mean @ log_mean)
+    error = np.pi / np.sqrt(2 * log_mean @ log_mean)  # the log of a squared normal has the variance π² / 2
+    return float(power) if min(power, 2) > 2 * error else 0.0
 
 
 def _local_mean(amounts: np.ndarray) -> np.ndarray:

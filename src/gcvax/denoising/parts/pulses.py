@@ -54,7 +54,8 @@ def _transients(run: np.ndarray, rows: np.ndarray, sizes: np.ndarray, events: Ev
     rings = (np.bincount(run, at_jump[rows]) > 0) & (np.bincount(run) > 1)
     at_event = at_jump | events.is_loose
     touches, share = np.bincount(run, at_event[rows]) > 0, at_event.mean()
-    are_too_many = touches.mean() > share + 2 * np.sqrt(share * (1 - share) / len(touches))
+    # One says nothing, as a jump or a bend is apt to be placed beside it.
+    are_too_many = (touches.sum() - 1) / len(touches) > share + 2 * np.sqrt(share * (1 - share) / len(touches))
     return rings | (np.bincount(run, is_caught) > 0) | (touches & are_too_many)
 
 
