@@ -30,8 +30,11 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="session", autouse=True)
 def command_cache(tmp_path_factory):
-    """The workers and the commands that they run share caches of compilations, and leave the user's alone."""
-    shared = tmp_path_factory.getbasetemp().parent
+    """The workers and the commands that they run share caches of compilations, and leave the user's alone.
+
+    So do several runs, if GCVAX_TEST_CACHE names a folder.
+    """
+    shared = Path(os.environ.get("GCVAX_TEST_CACHE") or tmp_path_factory.getbasetemp().parent)
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
     jax.config.update(
         "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from gcvax.curves.fit import Fit
 from gcvax.curves.integrals import jump_sizes
 from gcvax.curves.marks import Marks
-from gcvax.display.drawing import ORANGE, Z95
+from gcvax.display.drawing import GREEN, ORANGE, Z95
 from gcvax.numerics.spelling import with_error
 
 MOST_LABELLED = 6  # jumps
@@ -35,7 +35,7 @@ def draw_marks(fit: Fit, marks: Marks, panels: Sequence[Axes]) -> None:
     if change := marks.change(fit):
         first, last = fit.posterior.mean(marks.span, 0, fit.trend)
         corner = times(marks.span[[0, 1, 1]]), [first, first, last]
-        panels[0].plot(*corner, label=f"change {with_error(*change)}", **INK)
+        panels[0].plot(*corner, label=f"change {with_error(*change)}", **INK | {"color": GREEN})
     if len(fit.jumps) <= MOST_LABELLED:
         for time, size, std in zip(times(fit.jumps), *jump_sizes(fit), strict=True):
             place: dict = {"xycoords": ("data", "axes fraction"), "xytext": (3, -2), "textcoords": "offset points"}

@@ -70,3 +70,9 @@ class Branch:
         for trial in sorted([*self.trials, *trials], key=lambda one: -one.score):
             by_model.setdefault(trial.decomposition.model, trial)
         self.trials, self.latest = list(by_model.values()), trials[0]
+
+
+def without(kind: type[Part], branch: Branch) -> Proposals:
+    """A part that came early may have stood in for what was found after it."""
+    if branch.best.decomposition.get(kind):
+        yield Climb(branch.best.of(branch.best.decomposition.without(kind)))

@@ -105,7 +105,8 @@ class Account:
             words += f", from {local.min():.3g} near {self.words.near(local.argmin())}"
             words += f" to {local.max():.3g} near {self.words.near(local.argmax())}"
         if noise.filter:
-            neighbours, memory = noise.neighbours, self.words.span(noise.filter.memory)
+            (neighbours,) = noise.correlation(np.array([self.trial.record.within_bursts]))
+            memory = self.words.span(noise.filter.memory)
             kind = {1: "first", 2: "second", 4: "fourth"}[noise.poles]
             words += f"; neighbours correlate at {neighbours:.2f} ({kind} order, time scale {memory})"
         else:

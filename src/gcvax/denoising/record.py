@@ -52,6 +52,13 @@ class Record(NamedTuple):
     scale: float | None = None  # σ², if it is known
 
     @property
+    def within_bursts(self) -> float:
+        """The step there, or 1 if the samples come in none."""
+        steps = self.steps[self.steps > 0]
+        short = float(np.quantile(steps, 0.25))
+        return short if short < 1 / PAUSE else 1.0
+
+    @property
     def is_on_a_grid(self) -> bool:
         """Whether its steps are whole, so that all that is quicker than two of them has an alias that is slower."""
         return bool(abs(np.exp(2j * np.pi * self.steps).mean()) > ON_A_GRID)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gcvax.denoising.averaging import CLOSE, Pool
-from gcvax.denoising.branch import Allowed, Branch, Climb, Proposals
+from gcvax.denoising.branch import Allowed, Branch, Climb, Proposals, without
 from gcvax.denoising.estimation import settled
 from gcvax.denoising.options import FEWEST_CYCLES
 from gcvax.denoising.parts import drift, family, lines, noise, outliers, scatter, sizes, trend, waves
@@ -43,7 +43,9 @@ MOVES = (
     Move("the noise", noise.whitened, on_long_records=False),
     Move("the noise", noise.with_heavy_tails),
     Move("the order", trend.of_other_orders),
-    Move("the noise", scatter.as_stated),
+    Move("the seasons", partial(without, drift.Drift)),
+    Move("the seasons", partial(without, sizes.Sizes)),
+    Move("the noise", partial(without, scatter.Scatter)),
 )
 
 
@@ -90,7 +92,9 @@ def _simplest(record: Record, allowed: Allowed, pilot: Decomposition | None, *pa
     """The simplest decomposition that is allowed and has these parts."""
     zeros = np.zeros(len(record.t))
     curve = trend.Trend(allowed.orders[0], zeros, bool(allowed.varying_smoothness))
-    start = Decomposition(curve, noise.Noise.behind(allowed.poles[0]), first_jumps(record, allowed.jumps), *parts)
+    start = Decomposition(
+        curve, noise.Noise.behind(allowed.poles[0], record), first_jumps(record, allowed.jumps), *parts
+    )
     if allowed.varying_noise:
         start = start.having(noise.Level(zeros))
     if record.scale is not None:

@@ -67,8 +67,8 @@ def _file(path: Path) -> ModuleType:
 
 
 def _module(name: str, *folders: Path) -> ModuleType:
-    for folder in folders:
-        sys.path.insert(0, str(folder.resolve()))
+    for place in (str(folder.resolve()) for folder in folders):
+        sys.path[:] = [place, *(other for other in sys.path if other != place)]
     try:
         return importlib.import_module(name)
     except Exception as error:

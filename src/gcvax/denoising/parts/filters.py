@@ -15,7 +15,7 @@ DAMPINGS = (0.003, 0.85)  # short of a double pole, which rotations cannot hold
 
 class Filter(LowPass):
     def parameters(self, record: Record) -> list[Parameter]:
-        memory = Parameter(self.log_memory, np.log(SHORTEST_MEMORY), np.log(record.t[-1]))
+        memory = Parameter(self.log_memory, np.log(SHORTEST_MEMORY * record.within_bursts), np.log(record.t[-1]))
         return [memory] if self.poles == 1 else [memory, Parameter(self.log_damping, *np.log(DAMPINGS))]
 
     def with_values(self, values: Sequence[float]) -> "Filter":

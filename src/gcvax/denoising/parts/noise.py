@@ -38,8 +38,9 @@ class Noise(Part):
     floor: float = -3.0  # the log odds of the white share of the variance
 
     @classmethod
-    def behind(cls, poles: int) -> Self:
-        return cls(Filter(poles, np.log(FIRST_MEMORY)) if poles else None)
+    def behind(cls, poles: int, record: Record) -> Self:
+        """A start. The samples of a burst share their noise, and one burst does not share it with the next."""
+        return cls(Filter(poles, np.log(FIRST_MEMORY * np.sqrt(record.within_bursts))) if poles else None)
 
     @property
     def poles(self) -> int:
@@ -211,7 +212,7 @@ def coloured(branch: Branch) -> Proposals:
     if not may_hold_colour(leader):
         return
     for poles in filter(None, branch.allowed.poles):
-        start = at_best_bandwidth(even.having(Noise.behind(poles)), narrowest=2)
+        start = at_best_bandwidth(even.having(Noise.behind(poles, branch.record)), narrowest=2)
         yield Climb(start, best_of(start, *trials))
         trials.append(branch.latest)
     if not (promising := promising_colour(branch)):

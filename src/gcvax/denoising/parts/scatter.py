@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from gcvax.denoising.branch import Branch, Climb, Proposals
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 from gcvax.denoising.record import Record
 from gcvax.denoising.trial import Draft, Part, Trial
@@ -29,8 +28,3 @@ class Scatter(Part):
 
     def improved(self, trial: Trial) -> Self:
         return replace(self, excess=trial.scale / trial.draft.least_scale - 1)
-
-
-def as_stated(branch: Branch) -> Proposals:
-    if branch.best.decomposition.get(Scatter):
-        yield Climb(branch.best.of(branch.best.decomposition.without(Scatter)))

@@ -142,7 +142,7 @@ def _coloured_waves(branch: Branch, alone: Trial, rival: Trial) -> Proposals:
             replace(wave, filter=slower, log_variance=wave.log_variance - np.log(ratio))
         )
         for poles in sorted({1, 4} & {*branch.allowed.poles}):
-            yield Climb(alone.of(start.having(Noise.behind(poles))), alone)
+            yield Climb(alone.of(start.having(Noise.behind(poles, branch.record))), alone)
 
 
 def _with_wave(trial: Trial, poles: int) -> Trial:
