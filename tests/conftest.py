@@ -17,6 +17,8 @@ matplotlib.use("agg")
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+QUICK_COMPILATION = "--xla_cpu_opt_preset=FAST_COMPILE --xla_cpu_parallel_codegen_split_count=1"
+OPTIMISED = {"xla_backend_optimization_level": 3, "xla_cpu_opt_preset": "CPU_OPT_PRESET_DEFAULT"}
 
 
 def pytest_addoption(parser):
@@ -25,7 +27,13 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Most of the suite's time is compilation. Commands started as processes always compile as they do for a user."""
-    jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimised"))
+    if config.getoption("--optimised"):
+        return
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version__.startswith("0.10."):  # another release may not know these flags, and would abort
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILATION}")
+            jax.jit(abs)(1.0)  # XLA reads them once
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -46,7 +54,7 @@ def command_cache(tmp_path_factory):
 def quick_passes():
     """`denoise` runs these two programs thousands of times, which pays for optimising them."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(program.TUNED, "xla_backend_optimization_level", 3)
+        patch.setattr(program, "TUNED", program.TUNED | OPTIMISED)
         for one in (filter_smoother._forward, filter_smoother._backward):
             one._form(False, True)
 
@@ -86,7 +94,7 @@ def tuned():
 def optimised():
     """For tests that run few programs many times."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(program.TUNED, "xla_backend_optimization_level", 3)
+        patch.setattr(program, "TUNED", program.TUNED | OPTIMISED)
         yield
 
 

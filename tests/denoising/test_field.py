@@ -83,8 +83,10 @@ def test_scatter_that_a_night_shares_is_neither_signal_nor_slow_noise():
     rng = np.random.default_rng(2)
     t = np.sort(np.repeat(rng.uniform(0, 3000, 60), 2) + rng.uniform(0, 0.01, 120))
     truth = 7 * np.sin(t / 190)
-    fit = gcvax.denoise(t, truth + 2.5 * np.repeat(rng.normal(size=60), 2) + rng.normal(size=120), sigma=1.0)
-    assert rms(fit(t) - truth) < 1.6 and fit.parts["extra_scatter"] == pytest.approx(2.5, rel=0.3)
+    noise = 2.5 * np.repeat(rng.normal(size=60), 2) + rng.normal(size=120)
+    fit = gcvax.denoise(t, truth + noise, sigma=1.0)
+    assert rms(fit(t) - truth) < 1.6
+    assert fit.parts["extra_scatter"] == pytest.approx(np.sqrt(noise.var() - 1), rel=0.3)
 
 
 def test_a_quick_period_is_suggested_and_integrated():
