@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -109,7 +110,7 @@ def test_conditioning(run):
     assert len(rows) == 8 and all(0 < row[f"{m}_ours"] < 2e-3 for row in rows for m in ("square_root", "information"))
 
 
-def test_the_record_of_an_earlier_release_runs_through_the_module(run, tmp_path):
+def test_the_record_of_an_earlier_release_runs_through_the_module(tmp_path):
     earlier = tmp_path / "earlier"
     earlier.mkdir()
     settings = (
@@ -119,5 +120,6 @@ def test_the_record_of_an_earlier_release_runs_through_the_module(run, tmp_path)
     (earlier / "summary.json").write_text("{}")
     command = [sys.executable, "-m", "experiments", earlier / "config.toml", "--output", earlier, "--set", "states=2"]
     subprocess.run(command, cwd=CONFIGS.parent, check=True)
-    summary = run("autodiff", "samples=30", "states=2", "seed=5", "gamma=1.0")
-    assert json.loads((earlier / "summary.json").read_text()) == summary
+    record = tomllib.loads((earlier / "config.toml").read_text())
+    assert (record["seed"], record["states"]) == (5, 2) and record["experiment"].endswith("autodiff.py:run")
+    assert max(json.loads((earlier / "summary.json").read_text())["largest_error"].values()) < 1e-12

@@ -124,7 +124,7 @@ def test_the_mean_slope_and_variance_between_and_beyond_the_samples(seed, order,
 def test_a_season_and_draws_of_the_whole():
     record, times = record_of(0), np.array([3.3, 4.1, 17.0])
     decomposition = decomposition_of(record, 2, 2)
-    season = Season(term=1, period=7.0, harmonics=1).improved(trial := Trial(record, decomposition))
+    season = Season(term=1, period=7.0, harmonics=1, resolved=3).improved(trial := Trial(record, decomposition))
     predictor = Predictor(trial.having(season), trial.scale)
     mean, cov = dense_posterior(record, decomposition, times, lambda t: np.exp(2j * np.pi * t / 7)[:, None].view(float))
     close(predictor.mean(times, 0, None), mean, 1e-2)  # the amplitudes have a wide prior, and not a flat one

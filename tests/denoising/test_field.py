@@ -100,6 +100,12 @@ def test_a_quick_period_is_suggested_and_integrated():
     assert abs(area - 0.5084 / np.pi) < 3 * std < 3
 
 
+def test_a_quick_period_that_the_times_cannot_show_is_refused():
+    days = T[np.isin(T % 7, [0, 2, 5])]
+    with pytest.raises(ValueError, match="cannot be seen"):
+        gcvax.denoise(days, np.sin(days), period=0.5)
+
+
 @pytest.mark.parametrize(("code", "limit", "is_set_aside"), [(-1.0, 9, True), (0.0, 9, False), (None, 0.9, False)])
 def test_runs_of_a_constant_are_dropouts_unless_they_are_zero_or_a_limit(code, limit, is_set_aside):
     y, is_lost = (

@@ -46,9 +46,8 @@ def _of_known_errors(account: Account) -> list[Doubt]:
         return []
     if account.scatter:
         ratio = np.sqrt(best.scale / known)
-        return [Doubt.of("sigma_contradicted", SCATTERS, [Remedy("check {}", Argument("sigma"))], ratio=ratio)] * int(
-            ratio > SIGMA_SLACK
-        )
+        doubt = Doubt.of("sigma_contradicted", SCATTERS, [Remedy("check {}", Argument("sigma"))], ratio=ratio)
+        return [doubt] if ratio > SIGMA_SLACK else []
     if best.decomposition[Noise].filter:  # slow noise can fill errors that are too large, with signal
         white = at_best_bandwidth(Trial(best.record._replace(scale=None), best.decomposition.having(Noise())))
         best = white if white.score > best.score + CLOSE else best

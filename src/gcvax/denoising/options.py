@@ -99,10 +99,10 @@ class Denoising:
     def _seasons(self, record: Record, units: Units, clock: Clock) -> list[Season]:
         periods, step = [clock.span("period", period) for period in self.periods], abs(units.step)
         require(len(set(periods)) == len(periods), "period holds a value twice. Give each once.")
-        shortest = SHORTEST_PERIOD if record.is_on_a_grid else 0
         for period in periods:
+            shortest = SHORTEST_PERIOD if record.is_on_a_grid or record.keeps_its_phase(period / step) else 0
             if not shortest <= period / step <= record.t[-1] / FEWEST_CYCLES:
-                least = f"from 2 steps ({2 * step:.4g}), as the times are even, " if shortest else "up "
+                least = f"from 2 steps ({2 * step:.4g}), as the times lie on a grid, " if shortest else "up "
                 raise ValueError(
                     f"A period of {period:g} cannot be seen: it must be {least}"
                     f"to two thirds of the record ({record.t[-1] * step / FEWEST_CYCLES:.4g}). "

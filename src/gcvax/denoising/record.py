@@ -61,7 +61,11 @@ class Record(NamedTuple):
     @property
     def is_on_a_grid(self) -> bool:
         """Whether its steps are whole, so that all that is quicker than two of them has an alias that is slower."""
-        return bool(abs(np.exp(2j * np.pi * self.steps).mean()) > ON_A_GRID)
+        return self.keeps_its_phase(1.0)
+
+    def keeps_its_phase(self, period: float) -> bool:
+        """Whether the steps are whole numbers of this period."""
+        return bool(abs(np.exp(2j * np.pi * self.steps / period).mean()) > ON_A_GRID)
 
     def block(self, rows: slice) -> "Record":
         t = self.t[rows] - self.t[rows][0]

@@ -6,7 +6,7 @@ from gcvax.denoising.averaging import Pool
 from gcvax.denoising.findings import Account
 from gcvax.denoising.parts.family import Linked
 from gcvax.denoising.parts.jumps import Jumps
-from gcvax.doubts import Argument, Doubt, Remedy
+from gcvax.doubts import Doubt, Remedy
 
 # These figures were set on the survey, where each doubts under 1 in 20 of the good fits.
 SHORT = 50  # samples
@@ -14,7 +14,7 @@ DISAGREEMENT = 0.3  # the variance between the decompositions, over that within 
 LOUD = 0.6  # the noise, over the spread of the values
 
 AT_A_JUMP = "The sample at {time} stands apart beside a jump, so the curve there could lie on either side of that."
-UNSETTLED = "Readings of these few samples that score alike differ near {time}, where a spike could be signal."
+UNSETTLED = "Several curves fit these few samples alike. They differ near {time}, where a spike could be signal."
 TOO_LOUD = "Most of the variation is taken for noise. In so few samples, it could be a few spikes or a quick signal."
 LOOK = Remedy("look at the plot"), Remedy("delete a sample that you know to be wrong")
 
@@ -27,7 +27,7 @@ def of_spikes(account: Account, pool: Pool) -> Doubt | None:
     jumps = abs(np.append(best.draft.jump * best.smoothed.r, 0))
     at_stake = (np.maximum(jumps[:-1], jumps[1:]) / 2) ** 2 * ~account.is_kept
     if at_stake.sum() > own_variance and not best.decomposition[Jumps].are_given:
-        remedy = Remedy("give the time of the jump in {}", Argument("jumps"))
+        remedy = Remedy("give the time of the jump, if you know it")
         return Doubt.of("spike_at_a_jump", AT_A_JUMP, [remedy], time=account.words.near(at_stake.argmax()))
     if len(best.errors) > SHORT:
         return None

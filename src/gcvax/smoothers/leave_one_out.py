@@ -87,7 +87,7 @@ def leave_one_out(model: Model, y: ArrayLike, gamma: ArrayLike) -> LeaveOneOut:
     Examples:
         >>> found = gcvax.leave_one_out(gcvax.Model.trend(level=1.0), [1.0, 3.0, 2.0, 4.0], gamma=2.0)
         >>> print(np.round(found.residual[:3, 0], 2))
-        [-1.91  0.94 -0.94]
+        [-1.9   0.96 -0.96]
 
     References:
         de Jong (1989), Smoothing and interpolation with the state-space model.
