@@ -33,6 +33,7 @@ def test_each_kind_comes_near_a_fit_by_hand(kind):
     assert rms(answer.estimate - answer.truth) < (5 if "tail" in kind else 1.5) * answer.by_hand
 
 
+@pytest.mark.slow
 def test_effects_and_jumps_have_errors_that_hold():
     scores = []
     for seed in range(20):
@@ -89,6 +90,7 @@ def test_scatter_that_a_night_shares_is_neither_signal_nor_slow_noise():
     assert fit.parts["extra_scatter"] == pytest.approx(np.sqrt(noise.var() - 1), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_quick_period_is_suggested_and_integrated():
     rng = np.random.default_rng(0)
     t = np.sort(np.ravel([365 * k + rng.choice(90, 12, replace=False) for k in range(6)]) + rng.uniform(0, 0.25, 72))

@@ -44,6 +44,7 @@ def test_it_finds_the_plant(plant):
     np.testing.assert_allclose(plant.to_frame().iloc[-1] * np.outer(OF_U, 1 / OF_Y).ravel(), gain.T.ravel(), atol=0.1)
 
 
+@pytest.mark.slow
 def test_its_noise_model_predicts_down_to_the_white_noise(plant):
     u, y = (U + 40) * OF_U, (Y - 7) * OF_Y
     misses = y - plant.predict(u, y)

@@ -34,6 +34,7 @@ def test_correlated_outputs_gaps_and_a_diffuse_start(seed, gamma):
         np.testing.assert_allclose(ours, right, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient():
     fields, y = random_fields(3, diffuse=PARTLY)
 

@@ -88,6 +88,7 @@ def test_a_huge_grid_is_refused_before_it_is_built():
 
 
 @pytest.mark.usefixtures("tuned")
+@pytest.mark.slow
 def test_long_work_is_written_out_by_entry_and_scores_the_same(monkeypatch):
     def seasonal(params):
         return gcvax.Model.trend(params["level"]) + gcvax.Model.season(5, 0.01), params["gamma"]

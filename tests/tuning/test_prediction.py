@@ -64,6 +64,7 @@ def test_a_nonlinear_model_is_forecast_as_forecast_does_it():
 
 
 @pytest.mark.parametrize("options", [{"criterion": "loo"}, {"criterion": "forecast", "horizon": 5}])
+@pytest.mark.slow
 def test_tune_finds_the_least_and_claims_no_errors(options):
     def by_hand(log_gamma):
         if "horizon" in options:
@@ -99,6 +100,7 @@ def test_a_start_that_is_no_covariance_is_refused(matrix):
         PositiveDefinite(matrix)
 
 
+@pytest.mark.slow
 def test_a_covariance_has_the_errors_of_wishart():
     y = (
         np.random.default_rng(1).normal(size=(200, 3))
