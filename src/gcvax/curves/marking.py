@@ -35,7 +35,8 @@ def draw_marks(fit: Fit, marks: Marks, panels: Sequence[Axes]) -> None:
     if change := marks.change(fit):
         first, last = fit.posterior.mean(marks.span, 0, fit.trend)
         corner = times(marks.span[[0, 1, 1]]), [first, first, last]
-        panels[0].plot(*corner, label=f"change {with_error(*change)}", **INK | {"color": GREEN})
+        green: dict = INK | {"color": GREEN}
+        panels[0].plot(*corner, label=f"change {with_error(*change)}", **green)
     if len(fit.jumps) <= MOST_LABELLED:
         for time, size, std in zip(times(fit.jumps), *jump_sizes(fit), strict=True):
             place: dict = {"xycoords": ("data", "axes fraction"), "xytext": (3, -2), "textcoords": "offset points"}
