@@ -8,7 +8,8 @@ The examples in the docstrings take `gcvax`, `jax`, `jax.numpy as jnp` and `nump
 
 from gcvax import aliases, families
 from gcvax.curves.groups import Groups
-from gcvax.curves.results import Spline, Splines
+from gcvax.curves.results import Spline
+from gcvax.curves.several import Splines
 from gcvax.denoising.estimator import denoise
 from gcvax.denoising.results import Denoised, DenoisedSplines
 from gcvax.display.residuals import plot_residuals

@@ -20,10 +20,14 @@ class Crossings(NamedTuple):
     time_std: np.ndarray
     is_rising: np.ndarray
 
+    @classmethod
+    def none(cls) -> "Crossings":
+        return cls(np.zeros(0), np.zeros(0), np.zeros(0, bool))
+
 
 def crossings(fit: Fit, level: float, nu: int, term: int | None = None) -> Crossings:
     if fit.is_blank:
-        return Crossings(np.zeros(0), np.zeros(0), np.zeros(0, bool))
+        return Crossings.none()
 
     def excess(t: np.ndarray) -> np.ndarray:
         return fit.posterior.mean(t, nu, term) - level
@@ -33,7 +37,7 @@ def crossings(fit: Fit, level: float, nu: int, term: int | None = None) -> Cross
     clear = np.flatnonzero(abs(z) > -NormalDist().inv_cdf(FALSE_ALARM / max(fit.posterior.figures.dof, 2)))
     turns = np.flatnonzero(np.diff(z[clear] > 0))
     if not turns.size:
-        return Crossings(np.zeros(0), np.zeros(0), np.zeros(0, bool))
+        return Crossings.none()
     before, after = clear[turns], clear[turns + 1]
     signs = np.sign(z[after])
 

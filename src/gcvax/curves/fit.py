@@ -1,6 +1,6 @@
 """All that is known of one fitted series: what the results, the plots and the commands read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -92,6 +92,7 @@ class Fit:
     findings: Findings | None = None
     order: int | None = None  # if it is a polynomial smoothing spline
     unclipped: Posterior | None = None  # if the curve is held above zero, the one that is not
+    bands: dict = field(default_factory=dict, init=False, repr=False)  # those worked out so far, by derivative and term
 
     @property
     def is_blank(self) -> bool:

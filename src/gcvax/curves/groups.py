@@ -8,7 +8,8 @@ import numpy as np
 
 from gcvax.curves.blank import TooFewError
 from gcvax.curves.marks import Marks
-from gcvax.curves.results import MOST_LISTED, Spline, Splines, plotted
+from gcvax.curves.results import Spline, plotted
+from gcvax.curves.several import MOST_LISTED, Splines
 from gcvax.inputs.clock import Times
 from gcvax.inputs.samples import Collection
 from gcvax.numerics.checks import shown
@@ -79,7 +80,7 @@ class Groups(Mapping):
         change: tuple[Times, Times] | None = None,
     ) -> "Figure":
         """As for a `Spline`, for the first few series."""
-        return plotted(self._splines(), derivatives, ax, Marks(peaks, troughs, crossings, change))
+        return plotted(self._splines(), derivatives, ax, Marks(peaks, troughs, crossings), change)
 
     def __getitem__(self, label: Hashable) -> Any:
         if label not in self._fits:

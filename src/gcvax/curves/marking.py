@@ -32,7 +32,7 @@ def draw_marks(fit: Fit, marks: Marks, panels: Sequence[Axes]) -> None:
             levels, times(found.time - Z95 * found.time_std), times(found.time + Z95 * found.time_std), **INK
         )
         panels[0].plot(times(found.time), levels, marker="D", label="crossing", **HOLLOW)
-    if change := marks.change(fit):
+    if marks.span is not None and (change := marks.change(fit)):
         first, last = fit.posterior.mean(marks.span, 0, fit.trend)
         corner = times(marks.span[[0, 1, 1]]), [first, first, last]
         green: dict = INK | {"color": GREEN}

@@ -1,7 +1,7 @@
 """The questions that a summary answers and a plot marks. Beside a season they are of the trend."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +9,18 @@ from gcvax.curves.crossings import Crossings, crossings
 from gcvax.curves.fit import Fit
 from gcvax.curves.integrals import changes
 from gcvax.curves.peaks import Peaks, peaks
+from gcvax.inputs.clock import Times
 
 
 class Marks(NamedTuple):
     peaks: bool = False
     troughs: bool = False
     level: float | None = None  # whose crossings are wanted
-    span: Any = None  # two times, between which the change is wanted
+    span: np.ndarray | None = None  # two times on the clock, between which the change is wanted
 
-    def on_the_clock(self, fit: Fit) -> "Marks":
-        """For a span that is in the caller's times."""
-        return (
-            self if self.span is None else self._replace(span=np.array([fit.samples.clock(end) for end in self.span]))
-        )
+    def with_change(self, times: tuple[Times, Times] | None, fit: Fit) -> "Marks":
+        """Between two of the caller's times."""
+        return self if times is None else self._replace(span=np.array([fit.samples.clock(end) for end in times]))
 
     def turns(self, fit: Fit, nu: int) -> Iterator[tuple[str, Peaks]]:
         """Those that are wanted of this derivative, by the name of their kind."""

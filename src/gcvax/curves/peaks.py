@@ -38,6 +38,13 @@ class Band(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, nu: int, term: int | None) -> "Band":
+        """Peaks, troughs and crossings share it."""
+        if (nu, term) not in fit.bands:
+            fit.bands[nu, term] = cls._computed(fit, nu, term)
+        return fit.bands[nu, term]
+
+    @classmethod
+    def _computed(cls, fit: Fit, nu: int, term: int | None) -> "Band":
         posterior, times = fit.posterior, fit.times()
         for_the_curve = max(POINTS_PER_DOF * posterior.figures.dof, FEWEST_POINTS) / len(times)
         for_a_season = POINTS_PER_DOF / 2 * np.diff(times) / (np.inf if term == 0 else fit.finest_period)

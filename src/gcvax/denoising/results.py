@@ -7,7 +7,8 @@ import numpy as np
 from gcvax.curves.collection import Fits
 from gcvax.curves.fit import Fit
 from gcvax.curves.integrals import jump_sizes
-from gcvax.curves.results import Spline, Splines
+from gcvax.curves.results import Spline
+from gcvax.curves.several import Splines
 from gcvax.inputs.clock import Times
 from gcvax.numerics.spelling import with_error
 

@@ -12,7 +12,8 @@ from gcvax.curves.blank import or_blank
 from gcvax.curves.collection import Fits
 from gcvax.curves.fit import Fit
 from gcvax.curves.groups import Groups, by_group
-from gcvax.curves.results import Spline, Splines
+from gcvax.curves.results import Spline
+from gcvax.curves.several import Splines
 from gcvax.curves.shapes import Shape, checked_shape, with_shape
 from gcvax.doubts import raise_doubts
 from gcvax.inputs.clock import Times
