@@ -5,10 +5,13 @@ a noise of covariance Q and adjoint r, that in log Q is half of rᵀQ r / σ² �
 squares of the smoothed noise, less the degrees of freedom that it has.
 """
 
-from collections.abc import Iterator
-from functools import cache
+import math
+from collections.abc import Iterable, Iterator
+from functools import cache, partial
+from itertools import islice
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,7 +21,7 @@ from gcvax.filters.recursion.covariance import Covariance
 from gcvax.filters.recursion.diffuse import Start
 from gcvax.filters.recursion.step import Carry, Step
 from gcvax.filters.recursion.univariate import Update
-from gcvax.filters.scans import sequential
+from gcvax.filters.scans import sequential, shared_gains
 from gcvax.models.composite import Sample, composite
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
@@ -29,7 +32,9 @@ from gcvax.numerics.trees import take
 from gcvax.smoothers import adjoint
 from gcvax.smoothers.adjoint import Adjoint, StepBack
 
-CHUNKS = 128, 512, 1024  # samples. A record takes the shortest that holds it, or several of the longest
+CHUNKS = 128, 512, 1024  # samples. A record is cut into those that it gets through soonest
+CALL = 100  # the samples that take as long as a call
+LANES = 16  # columns that are whitened in one call
 MOST_REMEMBERED = 2**22  # numbers of the filter's history. Beyond that, the backward pass filters each chunk again
 
 GAMMA: Either = np.float64(1)  # the rows hold the variances
@@ -109,7 +114,8 @@ class Pass:
 
     def __init__(self, fixed: Fixed, rows: Rows) -> None:
         self._fixed, self._rows, self._length = fixed, rows, len(rows.y)
-        state = _first(len(fixed.reader), len(fixed.order), fixed.order.argmax() + 1)
+        self._order = int(fixed.order.argmax()) + 1
+        state = _first(len(fixed.reader), len(fixed.order), self._order)
         remembers = 4 * self._length * len(fixed.reader) <= MOST_REMEMBERED
         self._befores, self._histories, tables = [], [], []
         for chunk in _in_chunks(rows):
@@ -127,15 +133,39 @@ class Pass:
         """r of the predicted state at each sample, a row for each state."""
         return self._joined([adjoints for _, adjoints in self._backwards()][::-1])
 
+    def whitened(self, columns: Iterable[np.ndarray]) -> np.ndarray:
+        """As rows whose inner products are those of generalised least squares, with the diffuse start fitted too."""
+        columns, chunks = iter(columns), list(self._remembered(self._chunks()))
+        of_start = self._joined([np.asarray(history.error).T for _, history in chunks])[: self._order]
+        precision = self._joined([np.asarray(history.variance)[None] for _, history in chunks]) ** -0.5
+        start, _ = np.linalg.qr((of_start * precision).T)
+        blocks = []
+        while block := list(islice(columns, LANES)):
+            rows = self._errors(block, chunks) * precision
+            blocks.append(rows - rows @ start @ start.T)
+        return np.concatenate(blocks)
+
+    def _errors(self, columns: list[np.ndarray], chunks: list[tuple[np.ndarray, _Remembered]]) -> np.ndarray:
+        values = np.zeros((len(chunks), chunks[0][0].shape[1], LANES))
+        values.reshape(-1, LANES)[: self._length, : len(columns)] = np.transpose(columns)
+        means, tables = np.zeros((LANES, len(self._fixed.reader))), []
+        for (chunk, history), part in zip(chunks, values, strict=True):
+            means, errors = _under_gains(self._fixed, means, chunk, history.gain, part)
+            tables.append(np.asarray(errors).T[: len(columns)])
+        return self._joined(tables)
+
     def _backwards(self) -> Iterator[tuple[Matrix, Matrix]]:
         first = self._befores[0].belief
         later: Either = Adjoint(np.zeros_like(first.mean), np.zeros_like(first.cov))
-        for chunk, before, history in reversed(
-            list(zip(_in_chunks(self._rows), self._befores, self._histories, strict=True))
-        ):
-            history = history or _forward(self._fixed, before, chunk)[2]
+        for chunk, history in self._remembered(self._chunks()[::-1]):
             later, table, adjoints = _backward(self._fixed, self.start_mean, self.start_factor, later, chunk, history)
             yield table, adjoints
+
+    def _chunks(self) -> list[tuple]:
+        return list(zip(_in_chunks(self._rows), self._befores, self._histories, strict=True))
+
+    def _remembered(self, chunks: list[tuple]) -> Iterator[tuple[np.ndarray, _Remembered]]:
+        return ((chunk, history or _forward(self._fixed, before, chunk)[2]) for chunk, before, history in chunks)
 
     def _joined(self, tables: list) -> np.ndarray:
         return np.concatenate(tables, 1)[:, : self._length]
@@ -150,8 +180,8 @@ def steps_of(fixed: Fixed, rows: Rows) -> Sample:
 
 
 def _in_chunks(rows: Rows) -> list[np.ndarray]:
-    size = next((size for size in CHUNKS if size >= len(rows.y)), CHUNKS[-1])
-    count = -(-len(rows.y) // size)
+    size = min(CHUNKS, key=lambda size: math.ceil(len(rows.y) / size) * (size + CALL))
+    count = math.ceil(len(rows.y) / size)
     return list(rows.padded(count * size).reshape(-1, count, size).swapaxes(0, 1))
 
 
@@ -204,6 +234,12 @@ def _forward(fixed: Fixed, before: Carry, chunk: Matrix) -> tuple[Carry, Matrix,
         last, (innovations, history) = sequential.run(timeline, first, rows.y[:, None], GAMMA, report=report)
     after = last._replace(belief=last.belief._replace(mean_sensitivity=None, cov_sensitivity=None))
     return after, jnp.stack(innovations), history
+
+
+@program(is_kept=True)
+def _under_gains(fixed: Fixed, means: Matrix, chunk: Matrix, gains: Matrix, values: Matrix) -> tuple[Matrix, Matrix]:
+    errors = partial(shared_gains.errors, timeline_of(fixed, Rows(*chunk)), gains)
+    return jax.vmap(errors, (0, 1), (0, 1))(means, values)
 
 
 @program(is_kept=True)

@@ -38,7 +38,7 @@ class AveragePosterior:
         return level + self._unit(nu) * (self._weights @ self._means(self._curves, t, nu, term))
 
     def has_band(self, nu: int) -> bool:
-        return any(nu < curve.order for curve in self._curves)
+        return any(nu < curve.banded for curve in self._curves)
 
     @on_host
     def std(self, t: np.ndarray, nu: int, term: int | None = None) -> np.ndarray:
@@ -99,7 +99,7 @@ class AveragePosterior:
             self.has_band(nu) or bool(term),
             f"This fit has no error band for derivative {nu}. Pass derivatives={nu} to denoise.",
         )
-        kept = [k for k, curve in enumerate(self._curves) if nu < curve.order or term]
+        kept = [k for k, curve in enumerate(self._curves) if nu < curve.banded or term]
         curves, weights = [self._curves[k] for k in kept], self._weights[kept] / self._weights[kept].sum()
         means = self._means(curves, t, nu, term)
         return curves, weights, means - weights @ means

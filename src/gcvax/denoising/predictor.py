@@ -17,6 +17,7 @@ from gcvax.denoising.filter_smoother import Fixed, Pass, Rows, steps_of
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.parts.regression import Regression
+from gcvax.denoising.parts.trend import Trend
 from gcvax.denoising.trial import FOREVER, NOISE, Trial
 from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
@@ -47,6 +48,7 @@ class Predictor:
         self._jump_sizes = exact.draft.jump * exact.smoothed.r
         self._pulse_sizes = (exact.draft.wild * exact.smoothed.u)[self._pulse_rows]
         self.order = exact.draft.order
+        self.banded = trial.decomposition[Trend].order  # derivatives, from the value up. Those of plateaus are zero
 
     def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
         total = sum((part.in_term(t, nu, term) for part in self._regressions), np.zeros(len(t)))

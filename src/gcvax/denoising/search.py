@@ -46,6 +46,7 @@ MOVES = (
     Move("the seasons", partial(without, drift.Drift)),
     Move("the seasons", partial(without, sizes.Sizes)),
     Move("the noise", partial(without, scatter.Scatter)),
+    Move("the curve", trend.as_plateaus),
 )
 
 

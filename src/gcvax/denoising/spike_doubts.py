@@ -6,6 +6,7 @@ from gcvax.denoising.averaging import Pool
 from gcvax.denoising.findings import Account
 from gcvax.denoising.parts.family import Linked
 from gcvax.denoising.parts.jumps import Jumps
+from gcvax.denoising.record import LASTING
 from gcvax.doubts import Doubt, Remedy
 
 # These figures were set on the survey, where each doubts under 1 in 20 of the good fits.
@@ -24,8 +25,7 @@ def of_spikes(account: Account, pool: Pool) -> Doubt | None:
     if best.decomposition.get(Linked):
         return None
     own_variance = best.scale * best.smoothed.variance[account.is_quiet].sum()
-    jumps = abs(np.append(best.draft.jump * best.smoothed.r, 0))
-    at_stake = (np.maximum(jumps[:-1], jumps[1:]) / 2) ** 2 * ~account.is_kept
+    at_stake = _at_stake(account)
     if at_stake.sum() > own_variance and not best.decomposition[Jumps].are_given:
         remedy = Remedy("give the time of the jump, if you know it")
         return Doubt.of("spike_at_a_jump", AT_A_JUMP, [remedy], time=account.words.near(at_stake.argmax()))
@@ -38,3 +38,20 @@ def of_spikes(account: Account, pool: Pool) -> Doubt | None:
     if best.record.scale is None and best.noise_std > LOUD * best.record.y[account.is_quiet].std():
         return Doubt.of("unsettled", TOO_LOUD, LOOK)
     return None
+
+
+def _at_stake(account: Account) -> np.ndarray:
+    """The squared error at each sample that stands apart near a jump, if the curve should lie halfway across that.
+
+    One that is kept as caught on the way counts only if the record has spikes. In a short record, a few samples between
+    it and the jump could be a burst.
+    """
+    from scipy.ndimage import maximum_filter1d
+
+    best = account.trial
+    jumps = abs(np.append(best.draft.jump * best.smoothed.r, 0))
+    beside = np.maximum(jumps[:-1], jumps[1:])
+    near = maximum_filter1d(beside, LASTING + 1) if len(beside) <= SHORT else beside
+    is_alone = np.convolve(~account.is_quiet, np.ones(3), "same") == 1
+    is_suspect = ~account.is_kept | (~account.is_quiet & is_alone & ~account.is_kept.all())
+    return (near / 2) ** 2 * is_suspect

@@ -140,6 +140,7 @@ class Draft:
         self.wave_level: Any = 1.0
         self.noise_memory = 0.0  # in steps
         self.rotations: list[Rotations] = []
+        self.rotations_at_a_time = 2
         for part in decomposition:
             part.contribute(self)
 
@@ -161,7 +162,7 @@ class Draft:
         """All rotations, with idle ones that bring a short record's model to one of a few sizes."""
         count = sum(len(group.poles) for group in self.rotations)
         if count and len(self.y) <= 16 * CHUNKS[-1]:
-            count += count % 2
+            count += -count % self.rotations_at_a_time
         poles, cov, terms = -np.ones(count, complex), np.zeros((2 * count, 2 * count)), np.full(count, NOISE)
         first = 0
         for group in self.rotations:
@@ -268,10 +269,6 @@ class Trial:
     def sample_scores(self) -> np.ndarray:
         """The share of each sample in the score."""
         return -(np.log(self.scale) + self.log_variances + self.whitened**2 / self.scale) / 2 - self.penalties
-
-    def whiten(self, column: np.ndarray) -> np.ndarray:
-        """The innovations that these values would have, at unit variance."""
-        return Pass(self.fixed, self.rows._replace(y=column)).innovations.error / np.sqrt(self.variances)
 
 
 def best_of(*trials: Trial) -> Trial:

@@ -22,7 +22,7 @@ def is_concrete(*trees: PyTree) -> bool:
 
 def require(condition: ArrayLike, message: str) -> None:
     """Raise a ValueError if `condition` is known to be false anywhere."""
-    if is_concrete(condition) and not np.all(np.asarray(condition)):
+    if is_concrete(condition) and not np.asarray(condition).all():
         raise ValueError(message)
 
 

@@ -1,7 +1,7 @@
 """Many polynomial splines on the same times, through the filter together."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from gcvax.models.process import Process
 from gcvax.numerics.cores import in_threads
 from gcvax.splines import programs, smoothing_parameter
 from gcvax.splines.criteria import Criterion
-from gcvax.splines.series import CriterionCurve, PolynomialSeries
+from gcvax.splines.series import CriterionCurve, PolynomialSeries, is_settled
 
 # Series in one call. Those that share their covariances cost little each, and the others take a filter for each γ.
 WIDEST, WIDE, NARROW = 256, 64, 8
@@ -32,7 +32,7 @@ class Batch:
         self.width = WIDEST if len(y) >= WIDEST else WIDE
 
     def subjects(self, criterion: Criterion, magnitude: np.ndarray) -> smoothing_parameter.Subjects:
-        latest = self._latest_times()
+        latest = self._latest_times
         distinct = self.seen[:, 0] + np.count_nonzero(latest[:, 1:] > latest[:, :-1], axis=1)
         counts = self.seen.sum(1), np.broadcast_to(distinct, len(self.y))
         evaluate = partial(self._curves, criterion=criterion)
@@ -42,9 +42,7 @@ class Batch:
 
     def digits_lost(self, gamma: np.ndarray | float, *, in_variance: bool = False) -> np.ndarray:
         """As for a `Series`, by each one's own gaps and weights."""
-        t = self.template.t
-        gaps = (t[1:] - self._latest_times()[:, :-1].clip(t[0])).max(1)
-        lost = self.template.digits_lost(gamma, in_variance=in_variance, gap=gaps)
+        lost = self.template.digits_lost(gamma, in_variance=in_variance, gap=self._longest_steps)
         return np.maximum(lost, np.log10(self.noise.max(1) / self.noise.min(1)))
 
     def smoothed(self, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,21 +65,29 @@ class Batch:
     def curves(self, states: np.ndarray, adjoints: np.ndarray) -> Piecewise:
         return Piecewise(self.template.t, states, adjoints[:, 1:])
 
+    @cached_property
     def _latest_times(self) -> np.ndarray:
         """The time of each one's last value up to each sample. A uniform batch has one row."""
         t = self.template.t
         return t[None] if self.is_uniform else np.maximum.accumulate(np.where(self.seen, t, -np.inf), 1)
 
+    @cached_property
+    def _longest_steps(self) -> np.ndarray:
+        t = self.template.t
+        return (t[1:] - self._latest_times[:, :-1].clip(t[0])).max(1)
+
+    @cached_property
     def _head(self) -> int:
-        """How many samples settle the diffuse start."""
-        length = len(self.template.t)
-        return next((head for head in HEADS if head < length and self.template.is_settled_by(head)), length)
+        """How many samples settle the diffuse start of every series."""
+        t, rows = self.template.t, slice(len(self._latest_times))
+        times = self._latest_times.clip(t[self.seen[rows].argmax(1), None])
+        settles = partial(is_settled, self.template.order, self._longest_steps, self.noise[rows])
+        return next((head for head in HEADS if head < len(t) and settles(times[:, :head])), len(t))
 
     def _curves(self, gammas: np.ndarray, members: np.ndarray, criterion: Criterion) -> CriterionCurve:
-        program: Callable = programs.scored_apart
-        size = NARROW
+        program, size = partial(programs.scored_apart, self._head), NARROW
         if self.is_uniform:
-            program = partial(programs.scored_together, self._head())
+            program = partial(programs.scored_together, self._head)
             size = self.width if len(members) > 2 * WIDE else WIDE
 
         def run(y: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Which of a caller's series are fitted in batches, and the fits of a batch."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -131,15 +131,18 @@ class BatchFit:
             return wraps
         batch, earlier = self.batch, self.choices.doubts
         outcome = diagnostics.Outcome(batch.y, self.states[..., 0], batch.noise, self.scores[:, 0])
-        if batch.seen.all():
-            found = diagnostics.doubts(outcome, earlier, is_polynomial=True)
-        else:
-            found = {row: _doubts_of(outcome, row, earlier.get(row, [])) for row in range(len(batch.y))}
+        counts, found = batch.seen.sum(1), {}
+        for count in np.unique(counts):
+            found |= _doubts_of(outcome, np.flatnonzero(counts == count), earlier)
         return {row: wraps.get(row, []) + found.get(row, []) for row in wraps.keys() | found.keys()}
 
 
-def _doubts_of(outcome: diagnostics.Outcome, row: int, earlier: Sequence[Doubt]) -> list[Doubt]:
-    """Of one series, without its gaps."""
-    y, fitted, noise = (part[row, ~np.isnan(outcome.y[row])][None] for part in outcome[:3])
-    own = diagnostics.Outcome(y, fitted, noise, outcome.dof[row : row + 1])
-    return diagnostics.doubts(own, {0: earlier}, is_polynomial=True)[0]
+def _doubts_of(
+    outcome: diagnostics.Outcome, rows: np.ndarray, earlier: Mapping[int, Sequence[Doubt]]
+) -> dict[int, list[Doubt]]:
+    """Of series that have the same number of values, without their gaps."""
+    is_seen, members = ~np.isnan(outcome.y[rows]), rows.tolist()
+    y, fitted, noise = (part[rows][is_seen].reshape(len(rows), -1) for part in outcome[:3])
+    own = {place: earlier[member] for place, member in enumerate(members) if member in earlier}
+    found = diagnostics.doubts(diagnostics.Outcome(y, fitted, noise, outcome.dof[rows]), own, is_polynomial=True)
+    return {members[place]: doubts for place, doubts in found.items()}

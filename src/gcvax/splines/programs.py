@@ -110,12 +110,18 @@ def scored_together(
     return jax.lax.map(one, gammas).T
 
 
-@program()
+@program(0)
 def scored_apart(
-    timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: Criterion
+    head: int, timeline: Timeline, y: Block, noise: Block, gammas: Vector, criterion: Criterion
 ) -> Float[Array, "k 2 g"]:
+    """The same for any series. In each, the first `head` samples must settle the diffuse start."""
+
     def one(y: Vector, noise: Vector) -> Array:
-        return continued(_with_noise(timeline, noise), None, y, gammas, criterion, "covariance")[1]
+        own, first, rest = _with_noise(timeline, noise), slice(head), slice(head, None)
+        states, results = continued(own.part(first), None, y[first], gammas, criterion, "covariance")
+        if head >= len(y):
+            return results
+        return continued(own.part(rest), folded_in_each(states), y[rest], gammas, criterion, "covariance")[1]
 
     return jax.vmap(one)(y, noise)
 

@@ -191,12 +191,14 @@ class PolynomialSeries(Series):
         return _polynomial_states(self.order, form)
 
     def is_settled_by(self, count: int) -> bool:
-        spread = np.diff(self.t[np.linspace(0, count - 1, self.order + 1).astype(int)]).min()
-        return self._even_weights and bool(4 * spread >= self._longest_step)
+        return is_settled(self.order, self._longest_step, self.noise, self.t[:count])
 
-    @cached_property
-    def _even_weights(self) -> bool:
-        return bool(self.noise.max() < EVEN_WEIGHTS * self.noise.min())
+
+def is_settled(order: int, longest_step: np.ndarray | float, noise: np.ndarray, times: np.ndarray) -> bool:
+    """Whether values at these first times fix a polynomial's start. Several series have a row each, and all must."""
+    marks = times[..., np.linspace(0, times.shape[-1] - 1, order + 1).astype(int)]
+    is_spread = 4 * np.diff(marks).min(-1) >= longest_step
+    return bool(np.all(is_spread) and np.all(noise.max(-1) < EVEN_WEIGHTS * noise.min(-1)))
 
 
 @cache

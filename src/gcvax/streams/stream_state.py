@@ -63,13 +63,14 @@ def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray
     results, grid = [], filters.grid
     kind = grid.plan, grid.grid.shape, grid.share is None, filters.noise is None
     for size, rows_that_pay in CHUNKS.items():
-        if len(rows) < size:
+        # The noise bank's reports on a longer chunk would leave the processor's cache.
+        if len(rows) < size or (filters.noise is not None and size > SHORT_CHUNK):
             continue
         may_wait = is_early((kind, size), PLAIN_CALLS * len(rows) / rows_that_pay)
         while len(rows) >= size and (size == 1 or not may_wait):
             is_plain = may_wait and int(filters.grid.position) < PLAIN_ROWS
             filters, result = (_after.plain if is_plain else _after)(filters, rows[:size])
-            results.append(np.asarray(result))
+            results.append(result)  # unread, so that the next call is made while this one runs
             rows = rows[size:]
     return filters, np.concatenate(results) if results else rows
 

@@ -68,7 +68,7 @@ def write_table(path: Path, columns: Sequence[Column]) -> None:
     with atomically(path) as file:
         if suffix == ".xlsx":
             cells = [_for_a_sheet(column) for column in columns]
-            workbook.write(file, chain([[inert(column.name) for column in columns]], _rows(cells)))
+            workbook.write(file, chain([[inert(column.name) for column in columns]], rows_of(cells)))
         elif suffix == ".parquet":
             named = _distinct(columns)
             values = {column.name: column.cells if column.typed is None else column.typed for column in named}
@@ -111,6 +111,11 @@ def _write_text(file: BinaryIO, columns: Sequence[Column], suffix: str) -> None:
 
 def _delimited(columns: Sequence[Column], delimiter: str) -> Iterator[str]:
     yield delimiter.join(_quoted([inert(column.name) for column in columns], delimiter)) + "\n"
+    yield from delimited_rows(columns, delimiter)
+
+
+def delimited_rows(columns: Sequence[Column], delimiter: str) -> Iterator[str]:
+    """Without a header, in blocks of lines."""
     for start in range(0, len(columns[0].cells), BLOCK):
         pieces: list[Iterable[str]] = []
         blocks = (column.cells[start : start + BLOCK] for column in columns)
@@ -136,13 +141,13 @@ def _quoted(cells: list[str], delimiter: str) -> list[str]:
 def _records(columns: Sequence[Column], *, as_list: bool) -> Iterator[str]:
     names = [column.name for column in columns]
     cells = [typed if typed is not None and typed.dtype.kind in "fi" else cells for _, cells, typed, *_ in columns]
-    for number, row in enumerate(_rows(cells)):
+    for number, row in enumerate(rows_of(cells)):
         record = json.dumps(dict(zip(names, row, strict=True)), ensure_ascii=False)
         yield f"{',' if number else '['}\n{record}" if as_list else f"{record}\n"
     yield "\n]\n" * as_list
 
 
-def _rows(columns: Sequence[list[str] | np.ndarray]) -> Iterator[Iterable]:
+def rows_of(columns: Sequence[list[str] | np.ndarray]) -> Iterator[Iterable]:
     for start in range(0, len(columns[0]), BLOCK):
         parts = (values[start : start + BLOCK] for values in columns)
         yield from zip(*(map(finite, x.tolist()) if isinstance(x, np.ndarray) else x for x in parts), strict=True)

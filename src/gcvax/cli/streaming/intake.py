@@ -4,18 +4,17 @@ Rows that later ones may prove wrong are taken on trial, with the stream before 
 ahead, and a last line that may be half written.
 """
 
-from collections.abc import Iterator
 
 import numpy as np
 
 from gcvax.cli.streaming import provisional
 from gcvax.cli.streaming.cursor import RECENT, Replay, cursor_of
-from gcvax.cli.streaming.results import Remarks, lagged_cells, rows_of
+from gcvax.cli.streaming.results import Remarks, columns_of, lagged_cells
 from gcvax.cli.wording import note
 from gcvax.streams.online import LARGEST_VALUE
 from gcvax.streams.online_spline import OnlineSpline
 from gcvax.tables.reader import Columns
-from gcvax.tables.writer import finite
+from gcvax.tables.writer import Column, finite
 
 LOOK_AHEAD = 4096  # rows
 LOST = 10  # rows in a row out of order, which no stray row explains
@@ -31,9 +30,9 @@ class Intake:
         self.out_of_order, self.remarks = 0, Remarks(live)
         self.changes = 0  # of the stream
 
-    def results(self, columns: Columns, *, is_unfinished: bool = False) -> list[list]:
-        """Take the rows, and give a result row for each that is accepted."""
-        results: list[list] = []
+    def results(self, columns: Columns, *, is_unfinished: bool = False) -> list[list[Column]]:
+        """Take the rows, and give the results of those that are accepted, in blocks."""
+        results: list[list[Column]] = []
         faults = sorted(columns.problems.items())
         messages = [(columns.lines[k], f"{problem}. The row is skipped.") for k, problem in faults]
         columns = columns.kept(~np.isin(np.arange(len(columns.lines)), [k for k, _ in faults]))
@@ -70,14 +69,14 @@ class Intake:
         is_ordinary &= ~(np.maximum(abs(times), abs(y)) > LARGEST_VALUE / 2)
         return len(times) if is_ordinary.all() else int(is_ordinary.argmin())
 
-    def _step(self, columns: Columns, results: list[list], is_unfinished: bool) -> int:
+    def _step(self, columns: Columns, results: list[list[Column]], is_unfinished: bool) -> int:
         """Deal with the next row, or with a stretch of like rows. Returns how many that was."""
         times, y = self.live.clock_for(columns.times)(columns.times), columns.values[:, 0]
         refuted, until = self._first_refutation(times)
         if self.replay is not None and (count := self.replay.count_held(times[:until], y[:until])):
             return count
         if not (is_unfinished or self.replay or self.is_trial_saved) and (count := self._ordinary(times, y)):
-            results += self._taken(columns.part(slice(count)))
+            results.append(self._taken(columns.part(slice(count))))
             return count
         line = f"Line {columns.lines[0]}"
         if max(abs(times[0]), abs(y[0])) > LARGEST_VALUE / 2:
@@ -95,7 +94,7 @@ class Intake:
             self.end_replay(times[0])
             is_in_doubt = is_unfinished or not times[0] - self.live.time <= provisional.reach(self.live)
             before = provisional.opened(self.live, float(times[0])) if is_in_doubt else None
-            results += self._taken(columns.part(slice(1)))
+            results.append(self._taken(columns.part(slice(1))))
             self.live.before, self.trial = before or self.live.before, line
         return 1
 
@@ -134,7 +133,7 @@ class Intake:
         if self.out_of_order == LOST:
             note("warning: The clock seems to have gone back. Rows are skipped until it catches up.")
 
-    def _taken(self, columns: Columns) -> Iterator[list]:
+    def _taken(self, columns: Columns) -> list[Column]:
         if self.out_of_order > LOST:
             note(f"The clock has caught up on line {columns.lines[0]}, after {self.out_of_order} rows.")
         live, y = self.live, columns.values[:, 0]
@@ -146,11 +145,11 @@ class Intake:
             estimate, moments = live.update_with_lags(columns.times, y)
             lagged = lagged_cells([*cursor.labels, *labels], self.lag, moments)
         else:
-            estimate, lagged = live.update(columns.times, y), [[]] * len(y)
+            estimate, lagged = live.update(columns.times, y), []
         times = live.clock_for(columns.times)(columns.times)
         live.notes["cursor"] = cursor.after(count, last, times, y, labels, self.lag + 1)._asdict()
         self.remarks.on(columns, estimate)
-        return rows_of(labels, y, estimate, count, lagged)
+        return columns_of(live, labels, y, estimate, lagged)
 
 
 def _set_aside(row: str) -> None:

@@ -1,6 +1,5 @@
 """The result rows of a stream, and what it says about them on the side."""
 
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from gcvax.codes import is_customary_code
 from gcvax.streams.estimates import Estimate, Moments
 from gcvax.streams.online_spline import OnlineSpline
 from gcvax.tables.reader import Columns
-from gcvax.tables.writer import finite
+from gcvax.tables.writer import Column
 
 SURELY_A_CODE = -9000  # customary codes below this are no reading of any usual sensor
 
@@ -23,17 +22,16 @@ def names_of(live: OnlineSpline) -> list[str]:
     return ["time", "value", "fit", "fit_std", *derivatives, *scores, *lagged, "correlation", *parts]
 
 
-def rows_of(labels: list[str], y: np.ndarray, estimate: Estimate, count: int, lagged: list[list]) -> Iterator[list]:
-    """`count` samples came before these."""
+def columns_of(live: OnlineSpline, labels: list[str], y: np.ndarray, estimate: Estimate, lagged: list) -> list[Column]:
+    """For the samples that the stream has just taken."""
     states = np.stack([estimate.mean, estimate.std], -1).reshape(len(y), -1)
-    numbers = np.column_stack([y, states, estimate.params["gamma"], estimate.dof, estimate.gcv, estimate.noise_std])
+    scores = estimate.params["gamma"], estimate.dof, estimate.gcv, estimate.noise_std
+    counts = np.arange(live.count - len(y), live.count) + 1
     flags = [estimate.wild, np.asarray(estimate.stuck), ~estimate.ready, estimate.at_edge]
     status = np.select(flags, ["wild", "stuck", "waiting", "edge"], "ok").tolist()
-    correlations = np.round(estimate.correlation, 3).tolist()
-    parts = _parts_of(estimate).tolist()
-    for k, row in enumerate(numbers.tolist()):
-        later = map(finite, [correlations[k], *parts[k]])
-        yield [labels[k], *map(finite, row), count + k + 1, status[k], *lagged[k], *later]
+    later = np.round(estimate.correlation, 3), *_parts_of(estimate).T
+    cells = [labels, y, *states.T, *scores, counts, status, *lagged, *later]
+    return [Column(*named) for named in zip(names_of(live), cells, strict=True)]
 
 
 def _parts_of(estimate: Estimate) -> np.ndarray:
@@ -44,11 +42,10 @@ def _parts_of(estimate: Estimate) -> np.ndarray:
     return np.column_stack([trend.reshape(len(trend), -1), season[:, 0]])
 
 
-def lagged_cells(labels: list[str], lag: int, moments: Moments) -> list[list]:
-    """`labels` end with those of the new rows, and begin `lag` earlier if the stream is that old."""
-    times = [None] * (lag + len(moments.mean)) + labels
-    values, errors = (map(finite, column[:, 0].tolist()) for column in moments)
-    return list(map(list, zip(times[-lag - len(moments.mean) : -lag], values, errors, strict=True)))
+def lagged_cells(labels: list[str], lag: int, moments: Moments) -> list:
+    """By column. `labels` end with those of the new rows, and begin `lag` earlier if the stream is that old."""
+    times = [""] * (lag + len(moments.mean)) + labels
+    return [times[-lag - len(moments.mean) : -lag], moments.mean[:, 0], moments.std[:, 0]]
 
 
 class Remarks:

@@ -1,9 +1,7 @@
 """One run of a stream: from lines to result rows, with saves on the way."""
 
-import csv
 import json
-import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -18,7 +16,7 @@ from gcvax.cli.wording import note
 from gcvax.files import is_a_closed_pipe
 from gcvax.tables.cells import COMMENT, split
 from gcvax.tables.reader import Columns, Table
-from gcvax.tables.writer import standard_output
+from gcvax.tables.writer import Column, delimited_rows, rows_of, standard_output
 
 
 class Run:
@@ -70,7 +68,7 @@ class Run:
         if self.saved and (change := columns_changed(table, self.saved)):
             raise OtherDataError(change)
 
-    def _results(self, table: Table, lines: list[str], first: int) -> list[list]:
+    def _results(self, table: Table, lines: list[str], first: int) -> list[list[Column]]:
         intake, unfinished = self.intake, self.feed.unfinished
         is_cut = bool(unfinished) and _is_plainly_cut(unfinished, table)
         whole = [] if is_cut else [_unless_cut(line, number, table) for number, line in enumerate(lines, first)]
@@ -133,17 +131,20 @@ def _unless_cut(line: str, number: int, table: Table) -> str:
     return "#"
 
 
-def _writer(form: str, names: list[str]) -> Callable[[Iterable[list]], None]:
-    table = csv.writer(standard_output(), lineterminator="\n")
+def _writer(form: str, names: list[str]) -> Callable[[Iterable[list[Column]]], None]:
+    output = standard_output()
     if form == "csv":
-        table.writerow(names)
+        print(*names, sep=",", file=output)
 
-    def write(rows: Iterable[list]) -> None:
-        for row in rows:
-            if form == "csv":
-                table.writerow(row)
-            else:
-                print(json.dumps(dict(zip(names, row, strict=True))))
-        sys.stdout.flush()
+    def write(blocks: Iterable[list[Column]]) -> None:
+        for columns in blocks:
+            output.writelines(delimited_rows(columns, ",") if form == "csv" else _json_lines(columns))
+        output.flush()
 
     return write
+
+
+def _json_lines(columns: list[Column]) -> Iterator[str]:
+    for row in rows_of([column.cells for column in columns]):
+        record = {column.name: None if cell == "" else cell for column, cell in zip(columns, row, strict=True)}
+        yield json.dumps(record) + "\n"

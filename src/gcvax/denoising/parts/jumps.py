@@ -32,7 +32,8 @@ class Jumps(Shocks):
         if self.are_given:
             variances = self.evidence(trial).variance
             return replace(self, variances=np.where((self.variances > 0) & (variances > 0), variances, self.variances))
-        return replace(self, variances=self._shifted(super().improved(trial).variances, trial))
+        improved = super().improved(trial)
+        return replace(self, variances=self._shifted(improved.variances, trial)) if self.rows.size else improved
 
     def times(self, sample_times: np.ndarray) -> np.ndarray:
         """Halfway between two samples."""

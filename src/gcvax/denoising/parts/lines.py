@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -118,13 +119,14 @@ class Tones(Lines):
 
     def _retuned(self, trial: Trial) -> np.ndarray:
         """A step of Gauss and Newton's in each frequency, about the middle of the record."""
-        t, changes = trial.record.t, []
-        for k, frequency in enumerate(self.frequencies):
-            own = self.coefficients[2 * k : 2 * k + 2]
-            quadrature = _sum(frequency[None], own, t, 1) / frequency
-            by_phase, by_frequency = trial.whiten(quadrature), trial.whiten(t * quadrature)
-            by_frequency -= by_phase * (by_phase @ by_frequency) / (by_phase @ by_phase)
-            changes.append(by_frequency @ trial.whitened / (by_frequency @ by_frequency))
+        if not self.frequencies.size:
+            return self.frequencies
+        t, pairs = trial.record.t, zip(self.frequencies, self.coefficients.reshape(-1, 2), strict=True)
+        quadratures = (_sum(frequency[None], own, t, 1) / frequency for frequency, own in pairs)
+        rows = trial.run.whitened(chain((column for one in quadratures for column in (one, t * one)), [trial.rows.y]))
+        by_phase, by_frequency, values = rows[:-1:2], rows[1:-1:2], rows[-1]
+        by_frequency -= by_phase * (np.vecdot(by_phase, by_frequency) / np.vecdot(by_phase, by_phase))[:, None]
+        changes = by_frequency @ values / np.vecdot(by_frequency, by_frequency)
         return self.frequencies + np.clip(changes, -2 / t[-1], 2 / t[-1])
 
 

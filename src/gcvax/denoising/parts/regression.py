@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,8 +62,9 @@ class Regression(Part):
 
     def whitened(self, trial: Trial, columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The columns as rows, and the values that they are to explain, each with noise of unit variance."""
-        rows, std = np.array([trial.whiten(column) for column in columns]), np.sqrt(trial.scale)
-        return rows / std, trial.whiten(trial.rows.y + self.at_samples) / std
+        rows = trial.run.whitened(chain(columns, [trial.rows.y + self.at_samples]))
+        rows /= np.sqrt(trial.scale)
+        return rows[:-1], rows[-1]
 
 
 def with_regressions_fitted(record: Record, start: Decomposition) -> Decomposition:

@@ -45,6 +45,8 @@ class Shocks(Part):
         """Neighbours have the same evidence, so only the strongest change within reach is made, of any kind."""
         from scipy.ndimage import maximum_filter1d
 
+        if not self.rows.size and self.gain(trial).max() <= 0:
+            return self
         gains = [part.gain(trial) for part in trial.decomposition.all(Shocks)]
         gain, strongest = self.gain(trial), maximum_filter1d(np.max(gains, 0), 2 * self._reach(trial) + 1)
         is_changed = (gain > 0) & (gain >= strongest)
@@ -99,8 +101,13 @@ class Shocks(Part):
 def count_penalty(count: int, samples: int) -> float:
     """Of shocks at these very samples, when their rate is unknown."""
     ways = math.lgamma(samples + RARITY + 1) - math.lgamma(count + 1) - math.lgamma(samples - count + RARITY)
-    return ways - math.log(samples + RARITY)
+    return ways - math.log(samples + RARITY) + (count > 0) * math.log(_odds_on_none(samples))
 
 
 def count_odds(others: np.ndarray, samples: int) -> np.ndarray:
-    return (others + 1) / (samples - others - 1 + RARITY)
+    return (others + 1) / (samples - others - 1 + RARITY) / np.where(others > 0, 1, _odds_on_none(samples))
+
+
+def _odds_on_none(samples: int) -> float:
+    """Half of all records have no shock at all. This is what that multiplies the chance of none by."""
+    return 1 + (samples + RARITY) / RARITY

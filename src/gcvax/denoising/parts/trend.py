@@ -15,7 +15,7 @@ from gcvax.denoising.trial import Draft, Parameter, Part, Trial
 from gcvax.denoising.wording import Wording
 
 # These figures were set on the survey.
-VARYING_PENALTY = 2.0
+VARYING_PENALTY = 1.0
 SUDDEN, GRADUAL = 1.6, 15.0  # the two penalties of changing the bandwidth by a factor of e
 SUDDEN_OVERCONFIDENCE = 1.5  # the stiff stretches are chosen where the noise happens to agree with them
 POLYNOMIAL_ODDS = 0.03  # of a curve whose bends are lost in the noise, against one whose bends show
@@ -89,7 +89,7 @@ class Trend(Part):
 
     def _log_visible(self, trial: Trial) -> float:
         """From the power of the slowest bend, over that of the noise."""
-        if trial.draft.has_swings:
+        if trial.draft.has_swings or np.any(trial.draft.jump):
             return 0.0
         half_waves = trial.rows.trend_step @ (1 / self.bandwidths(trial.draft.typical_level)) / np.pi
         power = (2 * half_waves / (self.order + 1)) ** (2 * self.order)
@@ -101,6 +101,32 @@ class Trend(Part):
         mean, factor = trial.run.start_mean[derivatives], trial.run.start_factor[derivatives]
         squares = mean**2 + trial.scale * (factor**2).sum(1)
         return float((np.log(2 * np.pi * squares) + 1).sum() / 2)
+
+
+@dataclass(frozen=True)
+class Plateaus(Trend):
+    """A trend that moves only by its jumps, as a switch, a counter or an ion channel does."""
+
+    @property
+    def place(self) -> Hashable:
+        return Trend
+
+    @property
+    def variant(self) -> Hashable:
+        return "plateaus"
+
+    def contribute(self, draft: Draft) -> None:
+        draft.order, draft.roughness = 1, np.exp(self.profile)
+
+    def log_prior(self, trial: Trial) -> float:
+        return -1.0 if np.any(trial.draft.jump) else -np.inf
+
+    def _limits(self, record: Record) -> tuple[float, float]:
+        stiffest, _ = super()._limits(record)
+        return stiffest, stiffest
+
+    def described(self, trial: Trial, words: Wording) -> list[str]:
+        return ["Curve: level between its jumps."]
 
 
 def at_best_bandwidth(trial: Trial, narrowest: float = FINEST_START) -> Trial:
@@ -137,3 +163,11 @@ def of_other_orders(branch: Branch) -> Proposals:
         trend, level = trial.decomposition[Trend], trial.draft.typical_level
         for order in set(branch.allowed.orders) - {trend.order}:
             yield Climb(trial.having(replace(trend, order=order).at_bandwidth(trend.bandwidths(level), level)))
+
+
+def as_plateaus(branch: Branch) -> Proposals:
+    """Unless the caller has fixed the order, or asked for a season or a smoothness that varies."""
+    best, allowed = branch.best, branch.allowed
+    if np.any(best.draft.jump) and len(allowed.orders) > 1 and not allowed.seasons and not allowed.varying_smoothness:
+        stiffest = Plateaus(allowed.orders[0], np.zeros(len(best.errors))).at_bandwidth(2 * branch.record.t[-1], 1)
+        yield Climb(best.having(stiffest))

@@ -30,7 +30,7 @@ WIDE, NARROW, NARROWER = 0.4, 0.25, 0.2  # widths of hinges. At one width for al
 ENVELOPE_STIFFNESS = 1.0
 CLOSELY, HIDDEN_NOISE = 0.3, 20  # degrees of freedom for each sample, and how fast the band widens beyond them
 FIRST_DAMPING = 0.4  # of a start
-FEWEST_SWINGS = 15  # degrees of freedom in a trend, from which a wave may take its place
+FEWEST_SWINGS = 15  # degrees of freedom in a trend, from which a wave may take its place beside coloured noise
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def waving(branch: Branch) -> Proposals:
     (even, leader), coloured, allowed = simplest(branch), promising_colour(branch), branch.allowed
     if not may_hold_colour(leader):
         return
-    for poles in allowed.wave_poles if even.dof > FEWEST_SWINGS else ():
+    for poles in allowed.wave_poles:
         yield _against_other_waves(branch, _with_wave(even, poles), even)
     with_level = branch.best_where(lambda one: one[Noise].poles and one.get(Level))
     for noisy in dict.fromkeys(filter(None, (coloured, with_level))):

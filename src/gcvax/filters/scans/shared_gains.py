@@ -9,12 +9,13 @@ from jax import Array
 from jaxtyping import Float
 
 from gcvax.filters.recursion.covariance import Covariance
-from gcvax.filters.recursion.diffuse import Start
+from gcvax.filters.recursion.diffuse import Columns, Start, advance_columns, prediction_errors
 from gcvax.filters.recursion.scores import Sums
 from gcvax.filters.recursion.step import Carry, begin, folded_in
 from gcvax.filters.scans import sequential
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.linalg import Scalar
+from gcvax.numerics.linalg import Scalar, Vector
+from gcvax.numerics.loop import scan
 from gcvax.numerics.trees import take
 
 
@@ -28,6 +29,23 @@ def sums(timeline: Timeline, y: Float[Array, "T k"], gamma: Scalar, head: int) -
     if head < len(y):
         state, _ = sequential.run(timeline.part(slice(head, None)), _collapsed(state), samples[head:], gamma)
     return state.sums
+
+
+def errors(timeline: Timeline, gains: Float[Array, "T n"], mean: Vector, y: Vector) -> tuple[Vector, Vector]:
+    """The last mean and the prediction errors of one more series, under the gains that a filter has found.
+
+    Each row's transition leads into its sample. A missing sample has no gain, and any finite value.
+    """
+
+    def step(x: Columns, sample: tuple) -> tuple[Columns, Scalar]:
+        row, K, value = sample
+        model = timeline(row)
+        x = advance_columns(model, x)
+        e = prediction_errors(model.observation, value, x)
+        return x + jnp.outer(K, e), e[0]
+
+    last, found = scan(step, mean[:, None], (timeline.rows, gains, y))
+    return last[:, 0], found
 
 
 def _collapsed(state: Carry) -> Carry:
