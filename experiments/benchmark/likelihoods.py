@@ -12,7 +12,7 @@ import gcvax
 from experiments.benchmark.cases import agree
 from experiments.benchmark.timing import Row, beside, race, skipped
 
-OUTPUTS, SAMPLES = 100, 1000
+OUTPUTS, SAMPLES = 100, 500
 
 
 def _peers(model: gcvax.Model, y: np.ndarray) -> Iterator[KalmanFilter]:
@@ -37,7 +37,7 @@ def outputs() -> Iterator[Row]:
     whole = np.array(gcvax.simulate(jax.random.key(0), model, 1.0, SAMPLES)[1])
     for gaps, y in {"": whole, ", a tenth missing": np.where(rng.random(whole.shape) < 0.1, np.nan, whole)}.items():
         peers = [peer.loglike for peer in _peers(model, y)]
-        cold, (ours, *theirs) = race(partial(likelihood, model, jax.device_put(y)), *peers)
+        cold, (ours, *theirs) = race(partial(likelihood, model, jax.device_put(y)), *peers, rounds=20)
         agree(likelihood(model, y), peers[1]())
         work = f"log-likelihood under `jit`, 100 outputs, 2 states{gaps}"
         yield beside(work, "statsmodels, the fastest of 3", ours, min(theirs), cold)
@@ -63,6 +63,6 @@ def matern() -> Iterator[Row]:
 
     for work, transform in {"log-likelihood": lambda function: function, "its gradient": jax.grad}.items():
         calls = [partial(jax.jit(transform(side)), *arguments) for side in (ours, theirs)]
-        cold, times = race(*calls, rounds=30)
+        cold, times = race(*calls, rounds=200)
         agree(*(call() for call in calls))
         yield beside(f"Matérn-3/2 at 10,000 uneven times, {work}", "tinygp", *times, cold)

@@ -119,6 +119,31 @@ def test_the_mean_slope_and_variance_between_and_beyond_the_samples(seed, order,
     close(predictor.mean(times, 1, None), (ahead - behind) / 2e-4, 1e-4)
 
 
+@settings(max_examples=6)
+@given(seed=st.integers(0, 2**32), order=st.integers(2, 3), count=st.sampled_from([1, 17]))
+@on_host
+def test_whitened_columns_have_the_products_of_generalised_least_squares(seed, order, count):
+    record = record_of(seed)
+    decomposition, columns = (
+        decomposition_of(record, order, 2),
+        np.random.default_rng(seed).normal(size=(count, SAMPLES)),
+    )
+    of_signal, of_noise, X = dense(record, decomposition, record.t)
+    contrasts = linalg.null_space(X.T)
+    precision = contrasts @ np.linalg.solve(contrasts.T @ (of_signal + of_noise) @ contrasts, contrasts.T)
+    rows = Trial(record, decomposition).run.whitened(columns)
+    close(rows @ rows.T, columns @ precision @ columns.T, 1e-7)
+
+
+@on_host
+def test_whitening_goes_on_from_chunk_to_chunk(monkeypatch):
+    monkeypatch.setattr("gcvax.denoising.filter_smoother.MOST_REMEMBERED", 0)
+    t, y = np.arange(200.0), np.random.default_rng(0).normal(size=200).cumsum()
+    record = Record(t, np.diff(t, prepend=0), y, y, np.ones(200), -5.0, 1e-6, 1e-18, 3)
+    trial = Trial(record, Decomposition(Trend(2, np.full(200, -3.0)), Noise()))
+    close(np.sum(trial.run.whitened([y]) ** 2), trial.squares, 1e-9)
+
+
 @on_host
 @pytest.mark.slow
 def test_a_season_and_draws_of_the_whole():

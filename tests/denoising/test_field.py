@@ -179,3 +179,21 @@ def test_the_answers_of_a_command_are_those_of_the_trend(summary_of):
     assert [len(found[key]) for key in ("peaks", "troughs", "effects")] == [2, 1, 3]
     assert found["change"] == pytest.approx(np.sin(1.6), abs=4 * found["change_std"])
     assert not found["crossings"][0]["is_rising"] and found["effects"][0]["value"] == pytest.approx(2 / 3, abs=0.03)
+
+
+def test_plateaus_are_the_means_between_the_jumps():
+    levels = np.repeat([0.0, 2, 1], 40)
+    y = levels + 0.1 * np.random.default_rng(0).normal(size=120)
+    fit = gcvax.denoise(T, y)
+    assert "level between its jumps" in fit.explanation and list(fit.jumps) == [39.5, 79.5]
+    np.testing.assert_allclose(fit(T), y.reshape(3, 40).mean(1).repeat(40), atol=0.01)
+    assert (abs(fit.derivative(T)) < 2 * fit.std(T, 1)).all() and not len(fit.troughs())
+    assert "level between" not in gcvax.denoise(T, y + T / 100).explanation
+    assert "level between" not in gcvax.denoise(T, y, order=2).explanation
+
+
+@pytest.mark.parametrize(("spikes", "is_doubted"), [([], False), ([10, 30, 90], True)])
+def test_a_sample_halfway_up_a_jump_is_doubted_if_the_record_has_spikes(spikes, is_doubted):
+    y = 2.0 * (T > 60) + 0.05 * np.random.default_rng(0).normal(size=120)
+    y[[60, *spikes]] += 0.8
+    assert ("spike_at_a_jump" in kinds_of(gcvax.denoise(T, y))) == is_doubted

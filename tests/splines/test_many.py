@@ -63,7 +63,8 @@ def test_batches_side_by_side_give_what_one_does(monkeypatch):
 def test_gaps_and_weights_of_their_own():
     rng, y = np.random.default_rng(1), varied(20)
     y[rng.uniform(size=y.shape) < 0.2] = np.nan
-    assert_as_alone(y, rng.uniform(0.5, 2, y.shape))
+    y[:20, 5], y[50, 4] = np.nan, 70  # a late start, and the spike
+    assert assert_as_alone(y, rng.uniform(0.5, 2, y.shape))._fits._batches[0].batch._head == 64
 
 
 @pytest.mark.parametrize("options", [{"gamma": 1e-3}, {"dof": 7.0}])

@@ -171,12 +171,13 @@ class Pass:
         return np.concatenate(tables, 1)[:, : self._length]
 
 
-def steps_of(fixed: Fixed, rows: Rows) -> Sample:
-    decay, angle = jnp.exp(-jnp.outer(rows.step, fixed.decays)), jnp.outer(rows.step, fixed.frequencies)
+def model_of(fixed: Fixed, row: Rows) -> Model:
+    decay, angle = jnp.exp(-row.step * fixed.decays), row.step * fixed.frequencies
     by_noise, by_wave = fixed.follows
-    levels = 1 - by_noise - by_wave + jnp.outer(rows.noise_level, by_noise) + jnp.outer(rows.wave_level, by_wave)
+    levels = 1 - by_noise - by_wave + row.noise_level * by_noise + row.wave_level * by_wave
     cosines, sines = decay * jnp.cos(angle), decay * jnp.sin(angle)
-    return Sample(rows.white, rows.trend_step, rows.roughness, rows.jump, cosines, sines, levels)
+    step = Sample(row.white, row.trend_step, row.roughness, row.jump, cosines, sines, levels)
+    return composite(fixed.order, fixed.settled_cov, step)
 
 
 def _in_chunks(rows: Rows) -> list[np.ndarray]:
@@ -203,12 +204,7 @@ def _solved(start: LeastSquares) -> tuple[np.ndarray, np.ndarray]:
 
 
 def timeline_of(fixed: Fixed, rows: Rows) -> Timeline:
-    return Timeline(
-        lambda fixed, step: composite(fixed.order, fixed.settled_cov, step),
-        fixed,
-        steps_of(fixed, rows),
-        leads_in=True,
-    )
+    return Timeline(model_of, fixed, rows, leads_in=True)
 
 
 def _serves_only_long_records(fixed: Fixed) -> bool:

@@ -13,13 +13,12 @@ from gcvax.compilation.padding import size_class
 from gcvax.compilation.program import Program
 from gcvax.curves.functionals import Functionals
 from gcvax.curves.piecewise import Piecewise
-from gcvax.denoising.filter_smoother import Fixed, Pass, Rows, steps_of
+from gcvax.denoising.filter_smoother import Fixed, Pass, Rows, model_of
 from gcvax.denoising.parts.lines import Season
 from gcvax.denoising.parts.outliers import Outliers
 from gcvax.denoising.parts.regression import Regression
 from gcvax.denoising.parts.trend import Trend
 from gcvax.denoising.trial import FOREVER, NOISE, Trial
-from gcvax.models.composite import composite
 from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model
 from gcvax.numerics.trees import replaced, take
@@ -238,4 +237,4 @@ class Predictor:
 
 @Program
 def _models_of(fixed: Fixed, rows: Rows) -> Model:
-    return jax.vmap(partial(composite, fixed.order, fixed.settled_cov))(steps_of(fixed, rows))
+    return jax.vmap(partial(model_of, fixed))(rows)

@@ -140,7 +140,6 @@ class Draft:
         self.wave_level: Any = 1.0
         self.noise_memory = 0.0  # in steps
         self.rotations: list[Rotations] = []
-        self.rotations_at_a_time = 2
         for part in decomposition:
             part.contribute(self)
 
@@ -162,7 +161,7 @@ class Draft:
         """All rotations, with idle ones that bring a short record's model to one of a few sizes."""
         count = sum(len(group.poles) for group in self.rotations)
         if count and len(self.y) <= 16 * CHUNKS[-1]:
-            count += -count % self.rotations_at_a_time
+            count += count % 2
         poles, cov, terms = -np.ones(count, complex), np.zeros((2 * count, 2 * count)), np.full(count, NOISE)
         first = 0
         for group in self.rotations:

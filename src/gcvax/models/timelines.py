@@ -14,6 +14,7 @@ from gcvax.models.approximated import AnyModel, Approximated
 from gcvax.models.discretisation import integrator
 from gcvax.models.model import Model, spelled_out, varying_fields
 from gcvax.numerics.linalg import Matrix, Scalar
+from gcvax.numerics.loop import anywhere
 from gcvax.numerics.trees import replaced, take
 
 
@@ -46,12 +47,12 @@ class Timeline(eqx.Module):
         return self(take(self.rows, k))
 
     def transition_entries(self) -> Bool[Array, "n n"]:
-        """Where the transition of any sample is not zero."""
+        """Where the transition of any sample is not zero, here or in another lane of an enclosing `vmap`."""
 
         def entries(row: PyTree) -> Array:
-            return spelled_out(self(row)).transition != 0
+            return anywhere(spelled_out(self(row)).transition != 0)  # a constant one is not repeated for each row
 
-        return jax.vmap(entries)(self.rows).any(0) if jax.tree.leaves(self.rows) else entries(self.rows)
+        return jax.vmap(entries, out_axes=None)(self.rows) if jax.tree.leaves(self.rows) else entries(self.rows)
 
     def part(self, samples: slice) -> "Timeline":
         return replaced(self, rows=take(self.rows, samples))

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool
 
 from gcvax.numerics.linalg import Matrix, identity
 from gcvax.numerics.settings import own_settings
@@ -15,6 +16,13 @@ def whitener(cov: Matrix) -> Matrix:
     """The lower triangular W with W · cov · Wᵀ = I."""
     # On a CPU, batched LAPACK calls that run side by side can deadlock jaxlib's thread pool.
     return lax.platform_dependent(cov, cpu=sequential_vmap(_inverse_factor), default=_inverse_factor)
+
+
+def can_whiten(cov: Matrix) -> Bool[Array, ""]:
+    """Whether it is positive definite beyond rounding. The factor of one that is not holds NaN or a tiny pivot."""
+    cov = lax.stop_gradient(cov)
+    rounding = 4 * len(cov) * jnp.finfo(cov.dtype).eps * jnp.diag(cov)
+    return (jnp.diag(whitener(cov)) ** -2 > rounding).all()
 
 
 @whitener.defjvp

@@ -16,7 +16,7 @@ from gcvax.splines.criteria import Criterion
 from gcvax.splines.series import CriterionCurve, PolynomialSeries, is_settled
 
 # Series in one call. Those that share their covariances cost little each, and the others take a filter for each γ.
-WIDEST, WIDE, NARROW = 256, 64, 8
+WIDEST, WIDE, NARROW = 256, 64, 32
 GAMMAS = 16  # in one call
 HEADS = (16, 64, 512)  # samples that may settle the diffuse start
 

@@ -131,9 +131,12 @@ class BatchFit:
             return wraps
         batch, earlier = self.batch, self.choices.doubts
         outcome = diagnostics.Outcome(batch.y, self.states[..., 0], batch.noise, self.scores[:, 0])
-        counts, found = batch.seen.sum(1), {}
-        for count in np.unique(counts):
-            found |= _doubts_of(outcome, np.flatnonzero(counts == count), earlier)
+        if batch.seen.all():
+            found = diagnostics.doubts(outcome, earlier, is_polynomial=True)
+        else:
+            counts = batch.seen.sum(1)
+            groups = (_doubts_of(outcome, np.flatnonzero(counts == count), earlier) for count in np.unique(counts))
+            found = {row: doubts for group in groups for row, doubts in group.items()}
         return {row: wraps.get(row, []) + found.get(row, []) for row in wraps.keys() | found.keys()}
 
 

@@ -21,6 +21,7 @@ from gcvax.smoothers.methods import SMOOTHERS, SMOOTHING_SECONDS
 from gcvax.splines.criteria import Criterion
 
 LANES = 32  # values of γ in one call
+SIDE_BY_SIDE = 8  # series, whose filters for 16 values of γ fill the first-level cache
 FITTING_SECONDS = 1.9e-4  # for each sample, on plain programs
 
 
@@ -123,7 +124,7 @@ def scored_apart(
             return results
         return continued(own.part(rest), folded_in_each(states), y[rest], gammas, criterion, "covariance")[1]
 
-    return jax.vmap(one)(y, noise)
+    return jax.lax.map(lambda pair: one(*pair), (y, noise), batch_size=SIDE_BY_SIDE)
 
 
 @program(4)

@@ -9,7 +9,6 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from gcvax.numerics.cores import in_threads
 from gcvax.tuning.descent import LONGEST_STEP
 
 NUDGE = 1e-3  # of a parameter, for a difference
@@ -42,9 +41,7 @@ def scoring_step(
     prior_curvature: np.ndarray,
 ) -> Run:
     """A run with a better score than the one `here`, at `values`, or else that one. A change of 1 should be large."""
-    differences = in_threads(
-        lambda nudged: _difference(here, run_at(nudged)), list(values + NUDGE * np.eye(len(values)))
-    )
+    differences = [_difference(here, run_at(values + NUDGE * unit)) for unit in np.eye(len(values))]
     slope, jacobian = (np.array(column) / NUDGE for column in zip(*differences, strict=True))
     information = jacobian @ jacobian.T + np.diag(prior_curvature + DAMPING)
     if not np.isfinite(information).all() or not np.isfinite(slope).all():

@@ -4,7 +4,6 @@ Rows that later ones may prove wrong are taken on trial, with the stream before 
 ahead, and a last line that may be half written.
 """
 
-
 import numpy as np
 
 from gcvax.cli.streaming import provisional

@@ -1,6 +1,5 @@
 """The result rows of a stream, and what it says about them on the side."""
 
-
 import numpy as np
 
 from gcvax.cli.wording import note

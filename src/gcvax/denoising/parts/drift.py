@@ -31,7 +31,6 @@ class Drift(Part):
     def contribute(self, draft: Draft) -> None:
         cov = np.diag(np.repeat(self.shares, 2) * np.exp(self.log_variance))
         draft.rotations.append(Rotations(1j * self.frequencies - np.exp(-self.log_memory), cov, self.terms))
-        draft.rotations_at_a_time = 4  # coloured noise will be tried beside it, and one program then serves both
 
     def log_prior(self, trial: Trial) -> float:
         return -parameters_penalty(2, len(trial.errors))

@@ -21,11 +21,11 @@ from gcvax.filters.scans.sequential import Samples
 from gcvax.models.approximated import AnyModel
 from gcvax.models.model import Model, varying_fields
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal, is_definite, orthogonalise, ratio
+from gcvax.numerics.linalg import Matrix, Scalar, Vector, diagonal, orthogonalise, ratio
 from gcvax.numerics.loop import Index, anywhere, in_chunks, repeat
 from gcvax.numerics.meshes import tracks_variation
 from gcvax.numerics.trees import replaced
-from gcvax.numerics.whitening import whitener
+from gcvax.numerics.whitening import can_whiten, whitener
 
 FEWEST_OUTPUTS = 8  # below which the filter is as fast on the outputs themselves
 CHUNK = 2**19  # numbers that are rotated at a time, which bounds the memory
@@ -75,7 +75,7 @@ def _either(of_series: Callable, triangle: Callable, needs_outputs: Bool[Array, 
     if (R := model.noise_cov) is not None:
         # One factor of R then serves no longer, as each set of outputs that are seen together has its own.
         needs_outputs |= (jnp.tril(R, -1) != 0).any() & (jnp.isnan(y).any(1) & ~jnp.isnan(y).all(1)).any()
-        needs_outputs |= ~is_definite(R)  # an exact output cannot be whitened
+        needs_outputs |= ~can_whiten(R)  # as when an output is exact
     routes = jax.checkpoint(of_series), partial(_collapsed_sums, of_series, triangle)
     return lax.cond(anywhere(needs_outputs), *routes, *arguments)
 

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.loop import anywhere, takes_fast_paths
+from gcvax.numerics.loop import takes_fast_paths
 from gcvax.numerics.sparse import Pattern
 from gcvax.numerics.trees import replaced
 
@@ -35,7 +35,7 @@ def using_structure(loop: Callable, timeline: Timeline, state: PyTree, y: PyTree
 @eqx.filter_custom_jvp
 def _either(arguments: tuple, *, loop: Callable) -> PyTree:
     timeline, *others = arguments
-    pattern, holds_all = Pattern.of(anywhere(timeline.transition_entries()))
+    pattern, holds_all = Pattern.of(timeline.transition_entries())
     packed = replaced(timeline, build=partial(_packed, timeline.build), fixed=(timeline.fixed, pattern))
     return lax.cond(holds_all, lambda: loop(packed, *others), lambda: loop(timeline, *others))
 
