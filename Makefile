@@ -5,9 +5,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versi
 # Without bytecode, every process that the tests start spends seconds on its imports.
 unexport PYTHONDONTWRITEBYTECODE
 # The workers of the tests fill the cores, on which further threads of BLAS would only spin.
-test test-slow test-options: export OPENBLAS_NUM_THREADS = 1
+test test-slow test-exhaustive: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo device-check test test-slow test-options test-oldest test-newest pictures lint docs experiments bench
+.PHONY: demo device-check test test-slow test-exhaustive test-oldest test-newest pictures lint docs experiments bench
 
 demo: .venv/.core
 	$(BIN)/gcvax demo
@@ -21,7 +21,7 @@ test: .venv/.test
 test-slow: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m "slow and not exhaustive"
 
-test-options: .venv/.test
+test-exhaustive: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m exhaustive
 
 pictures: .venv/.experiments

@@ -19,7 +19,8 @@ plugins:
 extra_css: [style.css]
 nav:
   - index.md
-  - Worked examples: [example-co2.md, example-motion.md, example-tuning.md, example-deconvolution.md, example-arima.md, example-epidemic.md, example-counts.md, example-gp.md, example-layer.md]
-  - Tasks: [denoising.md, smoothing.md, questions.md, command-line.md, streaming.md, identification.md]
-  - Models: [models.md, nonlinear.md, families.md, tuning.md, recursive-tuning.md, studies.md, methods.md, coming-from.md, scale.md]
-  - Reference: [speed.md, denoising-model.md, mathematics.md, experiments.md, internals.md, api.md]
+  - If you have a model: [models.md, nonlinear.md, families.md, tuning.md, recursive-tuning.md, studies.md, methods.md, scale.md]
+  - Examples with a model: [example-tuning.md, example-arima.md, example-deconvolution.md, example-epidemic.md, example-counts.md, example-gp.md, example-layer.md]
+  - If you have a file: [denoising.md, smoothing.md, questions.md, command-line.md, streaming.md, identification.md]
+  - Examples with a file: [example-co2.md, example-motion.md]
+  - Reference: [coming-from.md, speed.md, denoising-model.md, mathematics.md, experiments.md, internals.md, api.md]

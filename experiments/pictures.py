@@ -1,4 +1,4 @@
-"""python -m experiments.pictures: redraw the README's picture, its data, and the pictures of the worked examples."""
+"""python -m experiments.pictures: redraw the manual's first pictures, their data, and those of the examples."""
 
 import contextlib
 import re
@@ -49,6 +49,24 @@ def comparison(t: np.ndarray, y: np.ndarray) -> Figure:
     return figure
 
 
+def self_tuning() -> Figure:
+    """A random walk in noise that falls halfway. The filter starts 40 times off, and is told nothing."""
+    rng, k = np.random.default_rng(0), np.arange(8000)
+    variance, signal = np.where(k < 4000, 40.0, 2.0), rng.normal(size=len(k)).cumsum()
+    y = signal + np.sqrt(variance) * rng.normal(size=len(k))
+    tuner = gcvax.RecursiveTuner(lambda gamma: (gcvax.Model.trend(1.0), gamma), gcvax.Positive(1.0), "gcv", 0.999)
+    _, steps = tuner.run(y.astype(np.float32))
+    figure, (above, below) = plt.subplots(2, sharex=True, figsize=(10, 3.8), height_ratios=[1.4, 1])
+    above.plot(k, y, ".", color=GREY, markersize=1, label="samples")
+    above.plot(k, steps.mean[:, 0], color=BLUE, linewidth=1, label="the filter")
+    below.semilogy(k, variance, "k--", linewidth=1, label="the truth")
+    below.semilogy(k, steps.params, color=BLUE, label="tuned by the gradient of GCV")
+    below.set(xlabel="sample", ylabel="noise variance γ")
+    above.legend(markerscale=6)
+    below.legend()
+    return figure
+
+
 def main() -> None:
     plt.switch_backend("agg")
     t, y = sensor()
@@ -56,6 +74,7 @@ def main() -> None:
     with contextlib.chdir(ROOT / "docs/images"):
         with plt.rc_context(STYLE):
             comparison(t, y).savefig("sensor.png")
+            self_tuning().savefig("self_tuning.png")
         for page in [ROOT / "docs/questions.md", *sorted(ROOT.glob("docs/example-*.md"))]:
             exec("\n".join(code for _, code in code_of(page)), {})
 

@@ -16,6 +16,7 @@ from tests.processes import shell
 
 ROOT = Path(__file__).parent.parent
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)}
+LONGEST = ("example-counts.md", "example-gp.md", "example-layer.md", "example-tuning.md")
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
@@ -54,7 +55,9 @@ def run_command(line):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Outliers pull the fit")  # the motion example shows that failure
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.exhaustive] * (page in LONGEST)) for page in PAGES]
+)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")

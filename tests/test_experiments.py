@@ -65,6 +65,7 @@ def test_gradient_tuning(run):
     assert min(descent["score"] for descent in summary["descents"]) <= summary["grid"]["score"]
 
 
+@pytest.mark.exhaustive
 def test_learned_noise(run):
     errors = run("learned_noise", "series=8", "samples=100", "steps=60")["held_out_rms_error"]
     assert errors["learned"] < min(0.85 * errors["equal"], 1.1 * errors["true"])
@@ -75,11 +76,13 @@ def test_nonlinear(run):
     assert errors["oracle"] <= errors["gcv"] < 0.7 * errors["nominal"]
 
 
+@pytest.mark.exhaustive
 def test_coverage(run):
     (found,) = run("coverage", "runs=40", 'cases=["Poisson, mean 1"]', "grid.points=11").values()
     assert 0.92 < found["true_variance"] < 0.98 and found["tuned"] > 0.88
 
 
+@pytest.mark.exhaustive
 def test_recursive_tuning(run):
     settings = "runs=1", "samples=900", "parameters=[1]", "window=300", "refit_every=300", "real_record=false"
     found = run("recursive_tuning", *settings)["steady"]["1"]
@@ -100,6 +103,7 @@ def test_denoising(run):
     assert found["denoise"]["slope"] < found["plain"]["slope"] / 10
 
 
+@pytest.mark.exhaustive
 def test_survey(run):
     found = run("survey", "runs=1", "field_runs=0", 'only="^(drift|sawtooth|hum), (white|spikes), 800"')["all"]
     assert found["problems"] == 8 and found["typical"] < 1 and not found["worse_than_data"]

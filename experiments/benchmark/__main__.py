@@ -14,7 +14,7 @@ import typer
 from matplotlib.figure import Figure
 
 import gcvax
-from experiments.benchmark import cases, counts, earlier, first, likelihoods, nonlinear, recursive, structural
+from experiments.benchmark import cases, commands, counts, first, likelihoods, nonlinear, recursive, structural
 from experiments.benchmark.cases import general, wave
 from experiments.benchmark.timing import Row, race
 from experiments.common import STYLE
@@ -24,9 +24,8 @@ from gcvax.runs.environment import environment
 GROUPS = {
     group.__name__: group
     for group in (
-        *(first.first_tuning, first.first_calls, first.second_run),
-        *(cases.splines, cases.many, cases.denoising, cases.shapes, cases.online, cases.command),
-        *(earlier.streams, earlier.records),
+        *(first.first_tuning, first.co2, first.arima, first.first_calls, commands.files, commands.streams),
+        *(cases.splines, cases.many, cases.denoising, cases.shapes, cases.single_updates, cases.online),
         *(structural.seasons, structural.tuning, structural.diffuse, cases.scores, cases.filters),
         *(likelihoods.outputs, likelihoods.matern, nonlinear.nonlinear, counts.counts, recursive.recursive),
         *(cases.identification, cases.memory),

@@ -1,15 +1,11 @@
 """The benchmark's groups of rows. Each checks that its peer computes the same thing."""
 
-import os
 import shutil
-import subprocess
 import sys
 import warnings
 from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +13,12 @@ import numpy as np
 from jaxtyping import Array
 from scipy.interpolate import make_smoothing_spline
 from scipy.linalg import toeplitz
+from scipy.signal import lfilter
 
 import gcvax
 from experiments.benchmark import peers
-from experiments.benchmark.timing import Row, beside, cost, figure, peak_gigabytes, race, skipped, timed
-from experiments.denoising import CASES, by_mgcv, has_mgcv
+from experiments.benchmark.timing import Row, alone, beside, cost, figure, peak_gigabytes, race, skipped, timed
+from experiments.denoising import CASES, MGCV, by_mgcv, has_mgcv
 from experiments.system_identification import bank_for, random_response
 
 SAMPLES = 20_000
@@ -85,6 +82,14 @@ def filters() -> Iterator[Row]:
                 agree(ours().mean, calls[job]())
             best = list(others)[np.argmin(theirs)]
             yield beside(f"`{job}`, {states} states", f"{best}, the fastest of {len(others)}", mine, min(theirs), cold)
+    if "dynamax" in others:
+        without_gcv = jax.jit(lambda model, y: _moments(gcvax.filter(model, y, 1.0)))
+        _, times = race(partial(without_gcv, model, y), others["dynamax"]["filter"], rounds=5)
+        yield beside(f"`filter`, {states} states, under a `jit` that reads no GCV", "dynamax", *times)
+
+
+def _moments(filtered: gcvax.Filtered) -> tuple[Array, Array, Array]:
+    return filtered.mean, filtered.cov, filtered.log_likelihood
 
 
 def splines() -> Iterator[Row]:
@@ -142,10 +147,10 @@ def denoising() -> Iterator[Row]:
         return t, signal(t) + 0.1 * noise(np.random.default_rng(0), t)
 
     t, y = noisy(1000, "narrow peak")
-    cold, (ours,) = race(partial(gcvax.denoise, t, y), rounds=3)
-    work = "`denoise`, 1,000 points"
+    cold, (ours,) = race(partial(gcvax.denoise, t, y))
+    work = "`denoise`, 1,000 points with a narrow peak"
     if has_mgcv():
-        theirs, _ = by_mgcv('gam(y ~ s(t, bs = "ad", k = 150, m = 8), method = "REML")', t, y)
+        theirs, _ = by_mgcv(MGCV["adaptive"], t, y, rounds=2)
         yield beside(work, "mgcv's adaptive smoother", ours, theirs, cold)
     else:
         yield skipped(work, "R with mgcv is absent")
@@ -158,6 +163,9 @@ def denoising() -> Iterator[Row]:
 
 def identification() -> Iterator[Row]:
     rng, lags = np.random.default_rng(0), np.arange(1, 201)
+    u, noise = np.random.default_rng(1).normal(size=(2, 500))
+    cold, (warm,) = race(partial(gcvax.identify_fir, u, lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + noise), rounds=3)
+    yield alone("`identify_fir`, 500 samples", warm, cold)
     rows = jnp.asarray(toeplitz(rng.normal(size=200), np.zeros(200)))
     y = rows @ random_response(rng, 30, 200) + 0.1 * rng.normal(size=200)
     grid = {"decay": np.array([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99]), "gamma": np.geomspace(1e-2, 1e3, 20)}
@@ -171,6 +179,22 @@ def identification() -> Iterator[Row]:
     yield beside(
         "section 4.3's bank, blocked, best score at every sample", "(5e) and (5f) as printed", ours, theirs, cold
     )
+
+
+def single_updates() -> Iterator[Row]:
+    if not find_spec("filterpy"):
+        yield skipped("`OnlineSpline.update`", "filterpy is absent")
+        return
+    y = np.sin(np.arange(4000) / 300) + 0.3 * np.random.default_rng(0).normal(size=4000)
+    for correlation, detail in ((None, ""), (False, " with `correlation=False`")):
+        live = gcvax.OnlineSpline(correlation=correlation)
+
+        def update(live: gcvax.OnlineSpline = live) -> None:
+            live.update(live.count, y[live.count])
+
+        _, (ours,) = race(update, rounds=3000)  # not in turns, as the peer's few microseconds would lose the cache
+        _, (theirs,) = race(peers.filterpy_step(), rounds=3000)
+        yield beside(f"one `OnlineSpline.update`{detail}", "filterpy's predict and update", ours, theirs)
 
 
 def online() -> Iterator[Row]:
@@ -209,15 +233,6 @@ def online() -> Iterator[Row]:
     feed(old, len(t))
     gap = abs(old.gcv / gcvax.smoothing_spline(t, y, gamma=old.gamma).gcv - 1)
     yield figure("online against batch GCV after 10,000,000 samples", gap)
-
-
-def command() -> Iterator[Row]:
-    with TemporaryDirectory() as folder:
-        np.savetxt(data := Path(folder, "data.csv"), np.transpose(wave(10_000)[:2]), delimiter=",")
-        run = partial(subprocess.run, check=True, capture_output=True, env=os.environ | {"XDG_CACHE_HOME": folder})
-        ours = partial(run, [Path(sys.executable).with_name("gcvax"), "smooth", data])
-        cold, times = race(ours, partial(run, [sys.executable, "-c", "import jax"]))
-    yield cost("`gcvax smooth`, 10,000 rows, whole process", "`import jax`", *times, cold)
 
 
 def memory() -> Iterator[Row]:

@@ -86,6 +86,20 @@ def cuthbert_calls(model: gcvax.Model, y: Array) -> Calls:
     return {"filter": lambda: compiled(model, y, False).mean[1:], "smooth": lambda: compiled(model, y, True).mean[1:]}
 
 
+def filterpy_step() -> Callable:
+    """One sample for one filter of a level and a slope, at fixed variances."""
+    from filterpy.kalman import KalmanFilter
+
+    peer = KalmanFilter(dim_x=2, dim_z=1)
+    peer.F, peer.H = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]])
+
+    def step() -> None:
+        peer.predict()
+        peer.update(1.0)
+
+    return step
+
+
 def c_loop(model: gcvax.Model, y: Array, gammas: Array) -> Callable:
     with TemporaryDirectory() as folder:
         flags = "-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-fPIC"

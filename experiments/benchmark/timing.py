@@ -48,6 +48,11 @@ def cost(work: str, part: str, ours: float, theirs: float, cold: float | None = 
     return Row(work, part, duration(ours), duration(theirs), ratio, duration(cold) if cold else "")
 
 
+def alone(work: str, ours: float, cold: float | None = None) -> Row:
+    """Work that has no peer."""
+    return Row(work, "", duration(ours), "", "", duration(cold) if cold else "")
+
+
 def figure(work: str, value: float, unit: str = "") -> Row:
     return Row(work, "", f"{value:.2g} {unit}".strip(), "", "")
 

@@ -49,7 +49,7 @@ from gcvax.tuning.sharding import shard
 from gcvax.tuning.tune import tune
 from gcvax.tuning.tuning_filter import Tracked
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ARX",
     "FIR",

@@ -169,6 +169,8 @@ def summary_of(tmp_path):
 def test_part_of_a_file(summary_of):
     (found,), said = summary_of("smooth", "--where step=7 --where step=8 --between 2024-01-01 2024-03-31")
     assert found["samples"] == 2 * 91 - 80 and "--value volt --sigma volt_err" in said
+    (by_month,), _ = summary_of("smooth", "--where step=7 --where step=8 --between 2024-01 2024-03")
+    assert by_month["samples"] == found["samples"]
     with pytest.raises(ValueError, match=r"never 9 there, but 6\.0"):
         summary_of("smooth", "--where step=9")
 

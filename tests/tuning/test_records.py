@@ -76,7 +76,6 @@ def test_gcv_with_no_measurement_noise_names_the_likelihood():
         gcvax.tune(moving_average, Bounded(0.0, -0.99, 0.99), y)
 
 
-@pytest.mark.core
 @pytest.mark.slow
 def test_best_gamma_under_jit_vmap_and_grad():
     t, y = wave(100)

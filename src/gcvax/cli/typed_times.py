@@ -1,5 +1,6 @@
 """Times from elsewhere than the file, made like its own."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,12 +37,15 @@ def comparable(table: Table, columns: Columns, source: str, times: np.ndarray, i
 
 
 def between(table: Table, columns: Columns, ends: tuple[str, str]) -> Columns:
-    """The rows from one time to another, both included. A date without a time of day stands for all of that day."""
+    """The rows from one time to another, both included. A day, a month or a year at the end stands for all of it."""
     first, last = times_like(table, columns, "--between", ends)
-    is_a_day = columns.times.dtype.kind == "M" and ":" not in ends[1]
-    is_within = (columns.times >= first) & (
-        columns.times < last + np.timedelta64(1, "D") if is_a_day else columns.times <= last
-    )
+    is_before_the_end = columns.times <= last
+    if columns.times.dtype.kind == "M" and re.fullmatch(r"\d{4}(-\d\d){0,2}", ends[1]):
+        following = np.datetime64(np.datetime64(ends[1]) + 1, "D")
+        is_before_the_end = columns.times < times_like(table, columns, "--between", [str(following)])[0]
+    elif columns.times.dtype.kind == "M" and ":" not in ends[1]:
+        is_before_the_end = columns.times < last + np.timedelta64(1, "D")
+    is_within = (columns.times >= first) & is_before_the_end
     if not is_within.any():
         span = f"from {columns.times.min()} to {columns.times.max()}"
         raise ValueError(f"--between {' '.join(ends)} leaves no row. The times run {span}.")

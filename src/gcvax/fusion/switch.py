@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import jax
 
-OLDEST_TESTED, NEWEST_TESTED = "0.7.2", "0.12.1"
+OLDEST_TESTED, NEWEST_TESTED = "0.7.2", "0.12.2"
 VARIABLE = "GCVAX_FAST_PATH"
 
 Result = TypeVar("Result")
