@@ -2,8 +2,10 @@
 
 import contextlib
 import re
+import shutil
 import warnings
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +16,7 @@ from experiments.common import BLUE, GREY, ORANGE, STYLE
 from experiments.denoising import filtered
 
 ROOT = Path(__file__).parents[1]
+IMAGES = ROOT / "docs/images"
 
 
 def code_of(page: Path, languages: str = "python|sh") -> list[tuple[str, str]]:
@@ -71,12 +74,15 @@ def main() -> None:
     plt.switch_backend("agg")
     t, y = sensor()
     np.savetxt(ROOT / "examples/sensor.csv", np.column_stack([t, y]), "%.2f,%.3f", header="time (s),level", comments="")
-    with contextlib.chdir(ROOT / "docs/images"):
-        with plt.rc_context(STYLE):
-            comparison(t, y).savefig("sensor.png")
-            self_tuning().savefig("self_tuning.png")
+    with plt.rc_context(STYLE):
+        comparison(t, y).savefig(IMAGES / "sensor.png")
+        self_tuning().savefig(IMAGES / "self_tuning.png")
+    with TemporaryDirectory() as folder, contextlib.chdir(folder):  # the pages read examples/, and write beside it
+        shutil.copytree(ROOT / "examples", "examples")
         for page in [ROOT / "docs/questions.md", *sorted(ROOT.glob("docs/example-*.md"))]:
             exec("\n".join(code for _, code in code_of(page)), {})
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, IMAGES)
 
 
 if __name__ == "__main__":

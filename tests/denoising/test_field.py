@@ -190,6 +190,7 @@ def test_plateaus_are_the_means_between_the_jumps():
     assert "level between its jumps" in fit.explanation and list(fit.jumps) == [39.5, 79.5]
     np.testing.assert_allclose(fit(T), y.reshape(3, 40).mean(1).repeat(40), atol=0.01)
     assert (abs(fit.derivative(T)) < 2 * fit.std(T, 1)).all() and not len(fit.troughs())
+    assert fit.peaks()["time_std"].item() > 10  # it could be anywhere on the middle plateau
     assert "level between" not in gcvax.denoise(T, y + T / 100).explanation
     assert "level between" not in gcvax.denoise(T, y, order=2).explanation
 

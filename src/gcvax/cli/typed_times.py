@@ -41,7 +41,8 @@ def between(table: Table, columns: Columns, ends: tuple[str, str]) -> Columns:
     first, last = times_like(table, columns, "--between", ends)
     is_before_the_end = columns.times <= last
     if columns.times.dtype.kind == "M" and re.fullmatch(r"\d{4}(-\d\d){0,2}", ends[1]):
-        following = np.datetime64(np.datetime64(ends[1]) + 1, "D")
+        end = np.datetime64(ends[1])
+        following = (end + np.timedelta64(1, np.datetime_data(end.dtype))).astype("M8[D]")  # type: ignore[arg-type]
         is_before_the_end = columns.times < times_like(table, columns, "--between", [str(following)])[0]
     elif columns.times.dtype.kind == "M" and ":" not in ends[1]:
         is_before_the_end = columns.times < last + np.timedelta64(1, "D")

@@ -74,7 +74,8 @@ def peaks(fit: Fit, nu: int, term: int | None = None, sign: int = 1) -> Peaks:
     tops = np.array([left + mean[left:right].argmax() for left, right in hills])
     time = _highest(curve, t[tops - 1], t[tops + 1])
     widths = np.array([_width(t, lower, upper, hill, top, at) for hill, top, at in zip(hills, tops, time, strict=True)])
-    of_rivals = np.array([_of_rivals(t, mean, std, hill, top) for hill, top in zip(hills, tops, strict=True)])
+    crests = _crests(t, mean, fit.jumps)
+    of_rivals = np.array([_of_rivals(t, mean, std, crests, hill, top) for hill, top in zip(hills, tops, strict=True)])
     of_noise = _time_std(curve, partial(posterior.stds, nu=nu, term=term), time, widths, widening(time))
     time_std = np.linalg.norm([of_noise, of_rivals, of_jumps(fit, time)], axis=0)
     return Peaks(time, time_std, sign * curve(time), posterior.std(time, nu, term) * widening(time))
@@ -145,10 +146,18 @@ def _time_std(
     return widths * np.array(list(map(balanced, np.transpose(log_ratios))))
 
 
-def _of_rivals(t: np.ndarray, mean: np.ndarray, std: np.ndarray, hill: tuple[int, int], top: int) -> float:
+def _crests(t: np.ndarray, mean: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """The rows of local maxima, and of the upper edge of each jump: either end of a plateau may be its highest."""
+    local = 1 + np.flatnonzero((mean[1:-1] > mean[:-2]) & (mean[1:-1] >= mean[2:]))
+    around = (np.searchsorted(t, jumps)[:, None] + [-1, 0, 1]).clip(0, len(t) - 1)
+    return np.union1d(local, around[np.arange(len(jumps)), mean[around].argmax(1)])
+
+
+def _of_rivals(
+    t: np.ndarray, mean: np.ndarray, std: np.ndarray, crests: np.ndarray, hill: tuple[int, int], top: int
+) -> float:
     """A flat top has several crests. Each may be the highest, at the odds that its error lifts it above this one."""
-    inner = np.arange(hill[0] + 1, hill[1])
-    crests = inner[(mean[inner] > mean[inner - 1]) & (mean[inner] >= mean[inner + 1])]
+    crests = crests[(crests > hill[0]) & (crests < hill[1])]
     shortfalls = (mean[top] - mean[crests]) / np.hypot(std[top], std[crests])
     chances = np.array([NormalDist().cdf(-shortfall) for shortfall in shortfalls.tolist()])
     odds = chances / (1 - chances)
