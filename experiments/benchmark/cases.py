@@ -22,6 +22,7 @@ from experiments.denoising import CASES, MGCV, by_mgcv, has_mgcv
 from experiments.system_identification import bank_for, random_response
 
 SAMPLES = 20_000
+IN_A_ROW = 20  # updates that are timed together, as one of a few microseconds would find the cache cold
 agree = partial(np.testing.assert_allclose, rtol=1e-6, atol=1e-6)
 
 
@@ -186,14 +187,16 @@ def single_updates() -> Iterator[Row]:
         yield skipped("`OnlineSpline.update`", "filterpy is absent")
         return
     y = np.sin(np.arange(4000) / 300) + 0.3 * np.random.default_rng(0).normal(size=4000)
+    step = peers.filterpy_step()
     for correlation, detail in ((None, ""), (False, " with `correlation=False`")):
         live = gcvax.OnlineSpline(correlation=correlation)
 
-        def update(live: gcvax.OnlineSpline = live) -> None:
-            live.update(live.count, y[live.count])
+        def updates(live: gcvax.OnlineSpline = live) -> None:
+            for k in range(live.count, live.count + IN_A_ROW):
+                live.update(k, y[k])
 
-        _, (ours,) = race(update, rounds=3000)  # not in turns, as the peer's few microseconds would lose the cache
-        _, (theirs,) = race(peers.filterpy_step(), rounds=3000)
+        _, times = race(updates, lambda: [step() for _ in range(IN_A_ROW)], rounds=len(y) // IN_A_ROW - 1)
+        ours, theirs = np.divide(times, IN_A_ROW)
         yield beside(f"one `OnlineSpline.update`{detail}", "filterpy's predict and update", ours, theirs)
 
 

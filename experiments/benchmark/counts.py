@@ -61,7 +61,7 @@ def counts() -> Iterator[Row]:
         yield figure("RMS error of bam's log mean", np.sqrt(np.mean((theirs - truth) ** 2)))
         ways = {"`tune`": partial(tuned, y), "working samples": partial(by_working_samples, y)}
         for name, way in ways.items():
-            cold, (ours,) = race(way, rounds=4)
+            cold, (ours,) = race(way, rounds=2)
             yield beside(f"a Poisson spline of 10,000 counts, by {name}", "mgcv's bam", ours, seconds, cold)
             yield figure("RMS error of its log mean", np.sqrt(np.mean((way() - truth) ** 2)))
     else:

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 
 from experiments.benchmark.processes import seconds
+from experiments.benchmark.structural import seasonal_problem
 from experiments.benchmark.timing import Row, alone, beside, cost
 
 FLOAT64 = "jax.config.update('jax_enable_x64', True)\n"
 STATSMODELS = "import statsmodels.api as sm\n"
 STRUCTURAL = """
-from experiments.benchmark.structural import SAMPLES, trend_and_season
-y = 0.3 * rng.normal(size=SAMPLES).cumsum() + np.resize(rng.normal(size=12), SAMPLES) + rng.normal(size=SAMPLES)
+from experiments.benchmark.structural import trend_and_season
+y = np.array({y})
 def by_name(variances):
     return gcvax.Model.trend(*variances[1:3]) + gcvax.Model.season(12, variances[3]), variances[0]
 def tuned(build):
@@ -47,7 +48,7 @@ def first_calls() -> Iterator[Row]:
 
 def first_tuning() -> Iterator[Row]:
     first, second, theirs = seconds(
-        FLOAT64 + STATSMODELS + STRUCTURAL,
+        FLOAT64 + STATSMODELS + STRUCTURAL.format(y=seasonal_problem(12)[1].round(4).tolist()),
         "tuned(lambda variances: trend_and_season(12, variances))",
         "tuned(by_name)",
         "sm.tsa.UnobservedComponents(y, 'lltrend', seasonal=12, use_exact_diffuse=True).fit(disp=False)",

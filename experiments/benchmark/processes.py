@@ -14,9 +14,9 @@ warnings.simplefilter("ignore")
 rng = np.random.default_rng(0)
 {setup}
 for work in {works!r}:
-    start = time.perf_counter()
+    began = time.perf_counter()
     exec(work)
-    print(time.perf_counter() - start)
+    print(time.perf_counter() - began)
 """
 
 
