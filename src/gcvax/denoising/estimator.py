@@ -29,6 +29,7 @@ from gcvax.inputs import angles
 from gcvax.inputs.clock import Span, Times
 from gcvax.inputs.samples import Collection, Samples, series_in
 from gcvax.numerics.checks import require
+from gcvax.numerics.cores import library_threads_for
 from gcvax.numerics.correlation import autocorrelation
 from gcvax.numerics.settings import on_host
 from gcvax.splines.single_fit import Smoothing, fit_spline, polynomial
@@ -155,7 +156,8 @@ def fit_denoised(samples: Samples, denoising: Denoising, stage: Stage) -> Fit:
         record, units, order = recorded(t, y, samples.weights[rows], max(*denoising.orders, 3), samples.noise_std)
         design = adjustment.design.matrix[order] if adjustment and adjustment.first.size else None
         allowed = denoising.allowed(record, units, samples.clock, design)
-        pool = searched(record, allowed, lambda part: stage(f"Denoising {samples.name}: {part}"))
+        with library_threads_for(record.slots):
+            pool = searched(record, allowed, lambda part: stage(f"Denoising {samples.name}: {part}"))
         require(
             np.isfinite(pool.best.score),
             f"No model of {samples.name} has a finite likelihood. Check its times and weights, or use a plain spline.",

@@ -199,7 +199,7 @@ class Trial:
     def __init__(self, record: Record, decomposition: Decomposition) -> None:
         self.record, self.decomposition, self.draft = record, decomposition, Draft(record, decomposition)
         self.fixed, self.rows = self.draft.fixed(), self.draft.rows()
-        self.run = Pass(self.fixed, self.rows)
+        self.run, self.states = Pass(self.fixed, self.rows), len(self.fixed.reader)
         self.errors, self.variances, is_free = self.run.innovations
         self.is_free, self.free = is_free > 0, is_free.sum()
         self.whitened = self.errors / np.sqrt(self.variances)

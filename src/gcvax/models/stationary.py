@@ -15,14 +15,15 @@ from gcvax.numerics.settings import own_settings
 def stationary_moments(A: Matrix, Q: Matrix, b: Vector, diffuse: tuple[bool, ...]) -> tuple[Vector, Matrix]:
     """The solutions of x = A x + b and P = A P Aᵀ + Q among the states that are not diffuse, and zero for the rest."""
     is_diffuse = np.array(diffuse)
-    own = np.outer(~is_diffuse, ~is_diffuse)
-    mean, cov, left = _doubled(A * own, Q * own, b * ~is_diffuse)
+    own = np.flatnonzero(~is_diffuse)
+    block = np.ix_(own, own)
+    mean, cov, left = _doubled(A[block], Q[block], b[own])
     settles = (abs(left) < jnp.finfo(A.dtype).eps).all() & (A[~is_diffuse][:, is_diffuse] == 0).all()
     message = (
         "A stationary start needs states that decay and depend on no diffuse one. "
         "Declare the others diffuse, or difference the series."
     )
-    return mean, checked_values(cov, settles, message)
+    return jnp.zeros_like(b).at[own].set(mean), checked_values(jnp.zeros_like(Q).at[block].set(cov), settles, message)
 
 
 @Program

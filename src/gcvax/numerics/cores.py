@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
+from gcvax.compilation.program import runs_on_a_cpu_now
 from gcvax.numerics.checks import is_concrete
 from gcvax.numerics.settings import chosen_device, enable_x64, own_settings
 from gcvax.numerics.trees import concatenate, take
@@ -22,6 +23,7 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 SMALLEST_BLOCK, LARGEST_BLOCK = 32, 128
 # Below this many filter steps, handing work to a thread costs more than it saves.
 WORTH_A_THREAD = 50_000
+LONG_PASS = 100_000  # samples times the square of the states, which one filter takes about a millisecond over
 
 _depth = ContextVar("depth", default=0)  # of calls of `in_threads` within one another
 ONE_THREAD = 512  # rows, up to which more threads of BLAS gained nothing
@@ -37,16 +39,31 @@ def in_threads(function: Callable, items: Sequence) -> list:
     """`[function(item) for item in items]`, side by side, in the caller's context, precision and device."""
     if len(items) == 1:
         return [function(items[0])]
-    x64, device, depth = jax.config.read("jax_enable_x64"), chosen_device(), _depth.get()
+    call = _as_the_caller(lambda item: jax.block_until_ready(function(item)))
+    return list(_pool(_depth.get()).map(call, items))
+
+
+def each_pass(function: Callable, items: Sequence, *, samples: int, states: int) -> list:
+    """`in_threads` for passes of a filter. Short ones are made in turn, as threads would wait for Python's lock."""
+    is_worthwhile = samples * states**2 > LONG_PASS and runs_on_a_cpu_now(())
+    return in_threads(function, items) if is_worthwhile else [function(item) for item in items]
+
+
+def aside(program: Callable, *arguments: PyTree) -> PyTree:
+    """Start a program from another thread, to run beside the caller's. JAX runs those of one thread in turn."""
+    return _pool(_depth.get()).submit(_as_the_caller(program), *arguments).result()
+
+
+def _as_the_caller(function: Callable) -> Callable:
+    x64, device, depth, context = jax.config.read("jax_enable_x64"), chosen_device(), _depth.get(), copy_context()
 
     @own_settings
-    def call(item: PyTree) -> PyTree:
+    def call(*arguments: PyTree) -> PyTree:
         _depth.set(depth + 1)
         with enable_x64(x64), jax.default_device(device):
-            return jax.block_until_ready(function(item))
+            return function(*arguments)
 
-    context = copy_context()
-    return list(_pool(depth).map(lambda item: context.copy().run(call, item), items))
+    return lambda *arguments: context.copy().run(call, *arguments)
 
 
 def library_threads_for(size: int) -> AbstractContextManager:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from gcvax.models.coloured_noise import hinge
 from gcvax.numerics.linalg import Scalar, Vector
-from gcvax.streams.noise_filters import Members, Reports, Weights, filtered
+from gcvax.streams.noise_filters import Members, Reports, Weights, filtered, of_all_kinds
 from gcvax.streams.noise_kinds import kinds
 from gcvax.streams.spline_rows import Rows
 
@@ -57,6 +57,17 @@ class Verdict(NamedTuple):
     variance: Float[Array, "T m"]
 
 
+class Evidence(NamedTuple):
+    """What the bank reports after each sample of a chunk."""
+
+    is_forced: Bool[Array, ""]
+    tallies: Tally
+    reports: list[Reports]  # by group. Joining them is left to the verdict, whose core has time to spare
+
+    def verdict(self) -> Verdict:
+        return jax.vmap(partial(_verdict, self.is_forced))(self.tallies, of_all_kinds(self.reports))
+
+
 class NoiseBank(NamedTuple):
     members: Members
     tally: Tally
@@ -68,12 +79,11 @@ class NoiseBank(NamedTuple):
         order = max(order, 2)
         return cls(Members.start(order), Tally(*np.array([order, 0.0, 0, 0])), np.float64(is_forced))  # type: ignore[arg-type]
 
-    def run(self, rows: Rows, share: Scalar | None) -> tuple["NoiseBank", Verdict]:
+    def run(self, rows: Rows, share: Scalar | None) -> tuple["NoiseBank", Evidence]:
         """`share` is 1 − forgetting."""
         tally, tallies, weights = self.tally.run(rows.y, 0.0 if share is None else share)
         members, reports = filtered(self.members, rows, weights)
-        verdicts = jax.vmap(partial(_verdict, self.is_forced > 0))(tallies, reports)
-        return NoiseBank(members, tally, self.is_forced), verdicts
+        return NoiseBank(members, tally, self.is_forced), Evidence(self.is_forced > 0, tallies, reports)
 
 
 def _scores(is_forced: Array, tally: Tally, report: Reports) -> Array:

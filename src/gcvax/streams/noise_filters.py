@@ -1,5 +1,6 @@
 """A filter for each kind of noise and bandwidth. The state is the trend and its derivatives, then two rotations."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -148,8 +149,24 @@ class Reports(NamedTuple):
     variances: list[Each]
 
 
-def filtered(members: Members, rows: Rows, weights: Weights) -> tuple[Members, Reports]:
-    order, states, table = members.order, len(members.mean), kinds()
+def filtered(members: Members, rows: Rows, weights: Weights) -> tuple[Members, list[Reports]]:
+    """With the reports of two groups of kinds. The first leaves a rotation idle, and takes half the time without it."""
+    simple = kinds().simple
+    groups = (slice(simple), NOISE_STATES // 2), (slice(simple, None), NOISE_STATES)
+    parts, reports = zip(*(_filtered_group(members, rows, weights, *group) for group in groups), strict=True)
+    return of_all_kinds(parts), list(reports)
+
+
+def of_all_kinds(groups: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -2), *groups)
+
+
+def _filtered_group(
+    members: Members, rows: Rows, weights: Weights, group: slice, noise_states: int
+) -> tuple[Members, Reports]:
+    """Of a group of kinds whose later states are zero."""
+    order, table = members.order, kinds()
+    states, idle = order + noise_states, NOISE_STATES - noise_states
 
     def report(step: Step) -> Reports:
         belief, (squares, log_det, _, products) = step.filtered.belief, step.filtered.watch
@@ -157,17 +174,18 @@ def filtered(members: Members, rows: Rows, weights: Weights) -> tuple[Members, R
         trend = list(belief.mean[:order, 0]), list(diagonal(belief.cov)[:order])
         return Reports(squares, log_det, with_last**2 + with_before_last**2, with_cube / squares, *trend)
 
-    def one(member: Member, mean: Vector, cov: Matrix, sums: InnovationSums) -> tuple[tuple, Reports]:
-        last, reports = member.run(mean, cov, rows, report, sums, weights)
-        return (last.belief.mean[:, 0], last.belief.cov, last.watch), reports
+    def one(member: Member, own: Members) -> tuple[Members, Reports]:
+        cov = own.cov[_places(states + idle)[:states, :states]]
+        last, reports = member.run(own.mean[:states], cov, rows, report, own.sums, weights)
+        mean, cov = jnp.pad(last.belief.mean[:, 0], (0, idle)), jnp.pad(last.belief.cov, (0, idle))
+        above, beside = np.triu_indices(states + idle)
+        return Members(mean, cov[beside, above], last.watch), reports  # the step computes the lower triangle
 
-    each_bandwidth = jax.vmap(one, (Member(0, None, None, None), -1, -1, -1), -1)
-    each_kind = jax.vmap(each_bandwidth, (0, -2, -2, -2), -2)
-    models = Member(table.roughness(order), table.poles, table.settled_cov, table.white)
+    each_bandwidth = jax.vmap(one, (Member(0, None, None, None), -1), -1)
+    each_kind = jax.vmap(each_bandwidth, (0, -2), -2)
+    noise = table.poles[:, : noise_states // 2], table.settled_cov[:, :noise_states, :noise_states], table.white
     with fusion.long_work():
-        (mean, cov, sums), reports = each_kind(models, members.mean, members.cov[_places(states)], members.sums)
-    above, beside = np.triu_indices(states)
-    return Members(mean, cov[beside, above], sums), reports  # the lower triangle is the one that the step computes
+        return each_kind(take(Member(table.roughness(order), *noise), group), take(members, np.s_[..., group, :]))
 
 
 def _places(size: int) -> np.ndarray:

@@ -44,6 +44,11 @@ class Kinds(NamedTuple):
     free_size: np.ndarray  # its size over the spread of the values that costs nothing more
     is_noise: np.ndarray  # coloured, and no rival
 
+    @property
+    def simple(self) -> int:
+        """How many kinds come before the first that needs its second rotation."""
+        return int(self.settled_cov[:, -1, -1].astype(bool).argmax())
+
     def roughness(self, order: int) -> np.ndarray:
         return self.density[:, None] / self.bandwidths ** (2 * order)
 

@@ -13,12 +13,13 @@ from gcvax.compilation.program import PLAIN_CALLS, Program, is_early, program
 from gcvax.filters.recursion.step import advance, as_information, mean_and_cov
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
-from gcvax.numerics.linalg import Matrix, Vector
+from gcvax.numerics.cores import aside
+from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.trees import replaced, take
 from gcvax.smoothers.methods import SMOOTHERS
 from gcvax.streams.calibration import Calibration
 from gcvax.streams.estimates import NO_MEMBER, Best
-from gcvax.streams.noise_bank import NoiseBank, Verdict
+from gcvax.streams.noise_bank import Evidence, NoiseBank, Verdict
 from gcvax.streams.noise_kinds import kinds
 from gcvax.streams.spline_rows import Rows
 from gcvax.tuning.grid_filters import Choice, GridFilters
@@ -26,6 +27,7 @@ from gcvax.tuning.grid_filters import Choice, GridFilters
 SHORT_CHUNK = 32  # rows
 # The only lengths that are tuned, each after so many rows. A shorter one serves until then, and at first a plain one.
 CHUNKS = {1024: 20_000, SHORT_CHUNK: 4000, 1: 1024}
+LONGEST_WITH_NOISE = 128  # the noise bank's reports on a longer chunk would leave the processor's cache
 PLAIN_ROWS = 256  # of one stream. As it goes by the stream's own count, a resumed run rounds as an unbroken one does
 
 
@@ -62,14 +64,17 @@ def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray
     """The filters after these rows of [y, features], and a packed `Best` for each."""
     results, grid = [], filters.grid
     kind = grid.plan, grid.grid.shape, grid.share is None, filters.noise is None
-    for size, rows_that_pay in CHUNKS.items():
-        # The noise bank's reports on a longer chunk would leave the processor's cache.
-        if len(rows) < size or (filters.noise is not None and size > SHORT_CHUNK):
+    for length, rows_that_pay in CHUNKS.items():
+        size = length if filters.noise is None else min(length, LONGEST_WITH_NOISE)
+        if len(rows) < size:
             continue
         may_wait = is_early((kind, size), PLAIN_CALLS * len(rows) / rows_that_pay)
         while len(rows) >= size and (size == 1 or not may_wait):
             is_plain = may_wait and int(filters.grid.position) < PLAIN_ROWS
-            filters, result = (_after.plain if is_plain else _after)(filters, rows[:size])
+            if is_plain or filters.noise is None or size == 1:
+                filters, result = (_after.plain if is_plain else _after)(filters, rows[:size])
+            else:
+                filters, result = _after_on_two_cores(filters, rows[:size])
             results.append(result)  # unread, so that the next call is made while this one runs
             rows = rows[size:]
     return filters, np.concatenate(results) if results else rows
@@ -77,17 +82,39 @@ def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray
 
 @program(is_kept=True)
 def _after(banks: Banks, rows: Matrix) -> tuple[Banks, Matrix]:
-    samples = rows[:, :1], rows[:, 1:]
     if banks.noise is None:
-        grid, choice = banks.grid.run(samples)
+        grid, choice = banks.grid.run(_samples(rows))
         return Banks(grid), _best(grid, choice).packed()
-    noise, verdict = banks.noise.run(Rows.of(rows), banks.grid.share)
-    order = banks.grid.plan.states
+    noise, evidence = _noise_after(banks.noise, rows, banks.grid.share)
+    grid, bests = _grid_after(banks.grid, rows, evidence)
+    return Banks(grid, noise), bests
+
+
+def _after_on_two_cores(banks: Banks, rows: np.ndarray) -> tuple[Banks, Matrix]:
+    """The noise bank does not depend on the grid, and so takes the next chunk while the grid takes this one."""
+    noise, evidence = aside(_noise_after, banks.noise, rows, banks.grid.share)
+    grid, bests = _grid_after(banks.grid, rows, evidence)
+    return Banks(grid, noise), bests
+
+
+@program(is_kept=True)
+def _noise_after(noise: NoiseBank, rows: Matrix, share: Scalar | None) -> tuple[NoiseBank, Evidence]:
+    return noise.run(Rows.of(rows), share)
+
+
+@program(is_kept=True)
+def _grid_after(grid: GridFilters, rows: Matrix, evidence: Evidence) -> tuple[GridFilters, Matrix]:
+    """In coloured noise, the grid reports its point nearest to the noise bank's bandwidth."""
+    order, verdict = grid.plan.states, evidence.verdict()
     verdict = verdict._replace(mean=verdict.mean[:, :order], variance=verdict.variance[:, :order])
     log_gammas = 2 * order * jnp.log(kinds().bandwidths.ravel())[verdict.member]
-    nearest = abs(log_gammas[:, None] - jnp.log(banks.grid.own["gamma"])).argmin(1)
-    grid, choice = banks.grid.run_choosing(samples, jnp.where(verdict.is_coloured, nearest, -1))
-    return Banks(grid, noise), _judged(_best(grid, choice), choice.params["gamma"], verdict).packed()
+    nearest = abs(log_gammas[:, None] - jnp.log(grid.own["gamma"])).argmin(1)
+    grid, choice = grid.run_choosing(_samples(rows), jnp.where(verdict.is_coloured, nearest, -1))
+    return grid, _judged(_best(grid, choice), choice.params["gamma"], verdict).packed()
+
+
+def _samples(rows: Matrix) -> tuple[Matrix, Matrix]:
+    return rows[:, :1], rows[:, 1:]
 
 
 def _best(filters: GridFilters, choice: Choice) -> Best:

@@ -13,7 +13,8 @@ from jaxtyping import PyTree
 from gcvax.compilation.program import filtered, is_early
 from gcvax.compilation.store import signature
 from gcvax.models.approximated import AnyModel
-from gcvax.numerics.control_flow import Either, each_row, library
+from gcvax.numerics.control_flow import Either, library
+from gcvax.numerics.cores import each_pass
 from gcvax.numerics.linalg import TINY, Scalar, Vector
 from gcvax.numerics.loop import mapped
 from gcvax.numerics.trees import replaced
@@ -57,7 +58,10 @@ def from_the_host(
     """None if the criterion turns out to close over a traced value."""
 
     def objective_of(stages: Stages) -> Objective:
-        return Objective(partial(each_row, stages.value), stages.point, _weight(np.asarray(problem.y)))
+        def values(rows: Either) -> Either:
+            return np.stack(each_pass(stages.value, list(rows), samples=problem.y.size, states=len(diffuse)))
+
+        return Objective(values, stages.point, _weight(np.asarray(problem.y)))
 
     try:
         stages = Stages(problem, space, may_augment)

@@ -9,6 +9,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from gcvax.numerics.cores import each_pass
 from gcvax.tuning.descent import LONGEST_STEP
 
 NUDGE = 1e-3  # of a parameter, for a difference
@@ -24,6 +25,7 @@ class Filtered(Protocol):
     log_variances: np.ndarray
     is_free: np.ndarray  # whether an error counts, and was not used up by the diffuse start
     scale: float
+    states: int
 
     @property
     def forward_score(self) -> float:
@@ -41,7 +43,11 @@ def scoring_step(
     prior_curvature: np.ndarray,
 ) -> Run:
     """A run with a better score than the one `here`, at `values`, or else that one. A change of 1 should be large."""
-    differences = [_difference(here, run_at(values + NUDGE * unit)) for unit in np.eye(len(values))]
+
+    def difference(unit: np.ndarray) -> tuple[float, np.ndarray]:
+        return _difference(here, run_at(values + NUDGE * unit))
+
+    differences = each_pass(difference, list(np.eye(len(values))), samples=len(here.errors), states=here.states)
     slope, jacobian = (np.array(column) / NUDGE for column in zip(*differences, strict=True))
     information = jacobian @ jacobian.T + np.diag(prior_curvature + DAMPING)
     if not np.isfinite(information).all() or not np.isfinite(slope).all():
