@@ -9,6 +9,7 @@ from scipy.signal import bessel, butter, lfilter
 import gcvax
 from gcvax.numerics.settings import on_host
 from gcvax.streams import noise_filters
+from gcvax.streams.estimates import joined
 from gcvax.streams.fixed_lag import lagged_moments
 from gcvax.streams.noise_kinds import BANDWIDTHS, kinds
 from gcvax.streams.spline_rows import Rows
@@ -61,6 +62,19 @@ def test_a_member_and_its_lag_against_dense_algebra(seed, member):
     close([state[0], cov[0, 0]], [mean[-1], variance[-1]], 1e-5)
     close(members.sums.squares.ravel()[member], y @ np.linalg.inv(system)[:20, :20] @ y, 1e-5)
     close(lagged_moments(*start.one(member), rows, np.array([12]), 7)[:, 0, 0], [mean[12], variance[12]], 1e-5)
+
+
+def test_the_kinds_that_are_filtered_without_a_second_rotation_have_none():
+    table = kinds()
+    assert table.simple > 0 and not table.settled_cov[: table.simple, 2:].any()
+
+
+def test_chunks_on_two_cores_give_what_single_samples_do():
+    y, single = TRUTH[:300, 0] + AR[:300], gcvax.OnlineSpline(forgetting=0.99)
+    chunked = single.copy().update(T[:300], y)
+    one_by_one = joined([single.update(T[k : k + 1], y[k : k + 1]) for k in range(300)])
+    assert chunked.correlation[-1] > 0
+    close([chunked.mean[3:], chunked.std[3:]], [one_by_one.mean[3:], one_by_one.std[3:]], 1e-7)
 
 
 def test_white_noise_gives_the_papers_values_with_bands_that_cover():

@@ -6,6 +6,7 @@ squares of the smoothed noise, less the degrees of freedom that it has.
 """
 
 import math
+import operator
 from collections.abc import Iterable, Iterator
 from functools import cache, partial
 from itertools import islice
@@ -26,6 +27,7 @@ from gcvax.models.composite import Sample, composite
 from gcvax.models.model import Model
 from gcvax.models.timelines import Timeline
 from gcvax.numerics.control_flow import Either
+from gcvax.numerics.cores import in_threads
 from gcvax.numerics.least_squares import LeastSquares
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.trees import take
@@ -118,6 +120,7 @@ class Pass:
         state = _first(len(fixed.reader), len(fixed.order), self._order)
         remembers = 4 * self._length * len(fixed.reader) <= MOST_REMEMBERED
         self._befores, self._histories, tables = [], [], []
+        _compile_together(len(fixed.order), len(fixed.decays), _chunk_size(self._length))
         for chunk in _in_chunks(rows):
             self._befores.append(state)
             state, table, history = _forward(fixed, state, chunk)
@@ -180,10 +183,34 @@ def model_of(fixed: Fixed, row: Rows) -> Model:
     return composite(fixed.order, fixed.settled_cov, step)
 
 
+def _chunk_size(samples: int) -> int:
+    return min(CHUNKS, key=lambda size: math.ceil(samples / size) * (size + CALL))
+
+
 def _in_chunks(rows: Rows) -> list[np.ndarray]:
-    size = min(CHUNKS, key=lambda size: math.ceil(len(rows.y) / size) * (size + CALL))
+    size = _chunk_size(len(rows.y))
     count = math.ceil(len(rows.y) / size)
     return list(rows.padded(count * size).reshape(-1, count, size).swapaxes(0, 1))
+
+
+@cache
+def _compile_together(slots: int, rotations: int, size: int) -> None:
+    """Run the programs of a new shape side by side, on zeros. XLA compiles one while Python traces the next."""
+
+    def zeros(*shapes: tuple[int, ...] | int) -> list[Either]:
+        return list(map(np.zeros, shapes))
+
+    states, columns = slots + 2 * rotations, slots + 1
+    fixed = Fixed(*zeros(slots, states, rotations, rotations, (2 * rotations,) * 2, (2, rotations)))
+    past = _Remembered(*zeros((size, states), (size, columns), size, (size, columns), (size, states)))
+    start, later = zeros(columns, (columns, slots)), Adjoint(*zeros((states, columns), (states, states)))
+    chunk, means, values = zeros((len(IDLE), size), (LANES, states), (size, LANES))
+    calls = (
+        partial(_forward, fixed, _first(states, slots, slots), chunk),
+        partial(_backward, fixed, *start, later, chunk, past),
+        partial(_under_gains, fixed, means, chunk, past.gain, values),
+    )
+    in_threads(operator.call, calls)
 
 
 @cache

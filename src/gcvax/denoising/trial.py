@@ -151,7 +151,7 @@ class Draft:
     def typical_level(self) -> float:
         return float(np.exp(np.log(self.level).mean()))
 
-    @property
+    @cached_property
     def has_swings(self) -> bool:
         """Whether the signal holds waves or lines beside the trend."""
         return bool(np.any(self.known) or (self.joined.terms != NOISE).any())

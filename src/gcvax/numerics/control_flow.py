@@ -46,10 +46,6 @@ def choose(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
     return if_true if condition else if_false
 
 
-def each_row(function: Callable, rows: Any) -> Any:
-    return lax.map(function, rows) if isinstance(rows, Array) else np.stack([function(row) for row in rows])
-
-
 def with_row(array: Any, index: Any, row: Any) -> Any:
     """A copy of the array with one row replaced."""
     if library(array, index, row) is jnp:

@@ -24,6 +24,7 @@ SMALLEST_BLOCK, LARGEST_BLOCK = 32, 128
 # Below this many filter steps, handing work to a thread costs more than it saves.
 WORTH_A_THREAD = 50_000
 LONG_PASS = 100_000  # samples times the square of the states, which one filter takes about a millisecond over
+MOST_PASSES = 4  # at once, which bounds their memory
 
 _depth = ContextVar("depth", default=0)  # of calls of `in_threads` within one another
 ONE_THREAD = 512  # rows, up to which more threads of BLAS gained nothing
@@ -46,7 +47,9 @@ def in_threads(function: Callable, items: Sequence) -> list:
 def each_pass(function: Callable, items: Sequence, *, samples: int, states: int) -> list:
     """`in_threads` for passes of a filter. Short ones are made in turn, as threads would wait for Python's lock."""
     is_worthwhile = samples * states**2 > LONG_PASS and runs_on_a_cpu_now(())
-    return in_threads(function, items) if is_worthwhile else [function(item) for item in items]
+    at_once = MOST_PASSES if is_worthwhile else 1
+    groups = (items[first : first + at_once] for first in range(0, len(items), at_once))
+    return [result for group in groups for result in in_threads(function, group)]
 
 
 def aside(program: Callable, *arguments: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, PyTree
 
-from gcvax.numerics.control_flow import each_row, library
+from gcvax.numerics.control_flow import library
 from gcvax.numerics.linalg import Matrix, Scalar, Vector
 from gcvax.numerics.settings import own_settings
 from gcvax.tuning.descent import Point
@@ -33,14 +33,16 @@ class Curvature(NamedTuple):
         return cls(xp.diag(xp.zeros_like(x)), xp.zeros(len(x), bool))
 
     @classmethod
-    def at(cls, point_at: Callable, minimum: Point, units: Vector, declared: np.ndarray, weight: Scalar) -> "Curvature":
+    def at(
+        cls, gradients: Callable, minimum: Point, units: Vector, declared: np.ndarray, weight: Scalar
+    ) -> "Curvature":
         """`weight` times the objective counts as minus a log-likelihood.
 
         Differencing the gradient keeps two thirds of the digits, and compiles far faster than its derivative.
         """
         x, xp, eps = minimum.at, library(minimum), np.finfo(minimum.at.dtype).eps
         steps = eps ** (1 / 3) * xp.diag(units)
-        ahead, behind = xp.split(each_row(lambda x: point_at(x).gradient, x + xp.vstack([steps, -steps])), 2)
+        ahead, behind = xp.split(gradients(x + xp.vstack([steps, -steps])), 2)
         half = xp.nan_to_num((ahead - behind) / (4 * xp.diag(steps)[:, None]))
         information = weight * (half + half.T)
         # An undeclared coordinate has no natural unit, so it is measured by its own information.

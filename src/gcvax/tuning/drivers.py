@@ -57,11 +57,12 @@ def from_the_host(
 ) -> Tuned | None:
     """None if the criterion turns out to close over a traced value."""
 
-    def objective_of(stages: Stages) -> Objective:
-        def values(rows: Either) -> Either:
-            return np.stack(each_pass(stages.value, list(rows), samples=problem.y.size, states=len(diffuse)))
+    def each(function: Callable, rows: Either) -> Either:
+        return np.stack(each_pass(function, list(rows), samples=problem.y.size, states=len(diffuse)))
 
-        return Objective(values, stages.point, _weight(np.asarray(problem.y)))
+    def objective_of(stages: Stages) -> Objective:
+        gradients = partial(each, lambda x: stages.point(x).gradient)
+        return Objective(partial(each, stages.value), gradients, stages.point, _weight(np.asarray(problem.y)))
 
     try:
         stages = Stages(problem, space, may_augment)
@@ -98,12 +99,9 @@ def as_one_program(
         return any_objective(criterion, problem.sums(params).scores(), params, unit).astype(x.dtype)
 
     def objective_of(value: Callable[[Vector], Scalar]) -> Objective:
-        lanes = (
-            8 if len(diffuse) <= TINY and not problem.pooling.has_series else 1
-        )  # more fills the vector units by itself
-        return Objective(
-            partial(mapped, value, size=lanes), jax.jit(partial(Point.of, value)), weight.astype(start.dtype)
-        )
+        is_small = len(diffuse) <= TINY and not problem.pooling.has_series  # more fills the vector units by itself
+        values, point = partial(mapped, value, size=8 if is_small else 1), jax.jit(partial(Point.of, value))
+        return Objective(values, partial(lax.map, lambda x: point(x).gradient), point, weight.astype(start.dtype))
 
     def objective_without_gradient(problem: Problem) -> Objective:
         with_operands, operands = jax.closure_convert(partial(objective_at, problem, fixed), start)

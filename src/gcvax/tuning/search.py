@@ -38,6 +38,7 @@ class Plan(NamedTuple):
 
 class Objective(NamedTuple):
     values: Callable[[Matrix], Vector]
+    gradients: Callable[[Matrix], Matrix]
     point: Callable[[Vector], Point]
     weight: Scalar  # times the value, it counts as minus a log-likelihood
 
@@ -139,7 +140,7 @@ def _refined(
     found = found._replace(rival=xp.where(found.rival < found.descent.best.value + plan.rivalry, found.rival, np.inf))
     if found.curvature is None:
         return found
-    curvature = Curvature.at(objective.point, found.descent.best, units, ~is_undeclared, objective.weight)
+    curvature = Curvature.at(objective.gradients, found.descent.best, units, ~is_undeclared, objective.weight)
     return found._replace(curvature=curvature)
 
 

@@ -20,24 +20,24 @@ class ProfilePrior(NamedTuple):
 
     def improved(self, profile: np.ndarray, squares: np.ndarray, dof: np.ndarray) -> np.ndarray:
         """A step of Fellner and Schall's: as if each variance had `dof` observations with this sum of `squares`."""
-        from scipy.linalg import solveh_banded
+        from scipy.linalg.lapack import dptsv
 
         shift = np.zeros(len(profile))
         for _ in range(NEWTON_STEPS):
             changes, left = np.diff(profile + shift), squares * np.exp(-shift)
             springs = self._springs(changes)
-            slope = (left - dof) / 2 + np.diff(springs * changes, prepend=0, append=0)
-            step = solveh_banded(_banded((left + dof) / 4, springs), slope, check_finite=False)
+            slope = (left - dof) / 2 + np.convolve(springs * changes, [1, -1])
+            _, _, step, _ = dptsv(*_tridiagonal((left + dof) / 4, springs), slope)
             shift += step.clip(-LONGEST_STEP, LONGEST_STEP)
         return profile + shift
 
     def penalties(self, profile: np.ndarray, dof: np.ndarray) -> np.ndarray:
         """Of the change into each sample, and of the freedom to make it, by Laplace's approximation."""
-        from scipy.linalg import cholesky_banded
+        from scipy.linalg.lapack import dpttrf
 
         changes = np.diff(profile)
         springs = self._springs(changes)
-        pivots = cholesky_banded(_banded(dof / 2, springs), check_finite=False)[-1] ** 2
+        pivots, _, _ = dpttrf(*_tridiagonal(dof / 2, springs))
         freedom = np.log(pivots / np.append(springs, max(dof.sum() / 2, pivots[-1]))) / 2
         return freedom + np.append(0, self.stiffness * (np.sqrt(self.room**2 + changes**2) - self.room))
 
@@ -50,8 +50,7 @@ def room_by(dof: np.ndarray) -> np.ndarray:
     return dof[1:] + 1 / (2 * len(dof))
 
 
-def _banded(diagonal: np.ndarray, springs: np.ndarray) -> np.ndarray:
+def _tridiagonal(diagonal: np.ndarray, springs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Hessian of a chain of springs. Its diagonal is kept above their rounding error."""
-    above = np.append(0, springs)
-    held = above + np.append(springs, 0)
-    return np.stack([-above, held + np.maximum(diagonal, ROUNDING * held)])
+    held = np.convolve(springs, [1, 1])
+    return held + np.maximum(diagonal, ROUNDING * held), -springs

@@ -1,0 +1,48 @@
+"""Work that is spread over threads gives what it gives in turn."""
+
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import gcvax
+from gcvax.numerics import cores
+from gcvax.numerics.settings import enable_x64
+
+
+@pytest.mark.parametrize(("samples", "stays"), [(100, True), (100_000, False)])
+def test_only_long_passes_leave_the_callers_thread(samples, stays):
+    found = cores.each_pass(lambda k: (k, threading.get_ident()), range(6), samples=samples, states=4)
+    order, threads = zip(*found, strict=True)
+    assert order == tuple(range(6))
+    assert (threading.get_ident() in threads) == stays
+
+
+def test_traced_passes_stay_in_the_callers_thread():
+    def total(x):
+        return sum(cores.each_pass(lambda k: k * x, range(4), samples=10**6, states=4))
+
+    assert jax.grad(total)(1.0) == 6
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_program_set_aside_has_the_callers_precision(dtype):
+    with enable_x64(dtype == np.float64):
+        assert cores.aside(jax.jit(lambda x: x + 1), np.ones(2)).dtype == dtype
+
+
+@pytest.mark.usefixtures("tuned", "float64")
+def test_tune_finds_the_same_bits_in_threads(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=200).cumsum() + rng.normal(size=200)
+
+    def build(variances):
+        return gcvax.Model.trend(variances[0]) + gcvax.Model.season(5, 0.0), variances[1]
+
+    def tuned(long_pass):
+        monkeypatch.setattr(cores, "LONG_PASS", long_pass)
+        result = gcvax.tune(build, gcvax.Positive(np.ones(2)), y, criterion="log_likelihood")
+        return [result.params, result.std]
+
+    np.testing.assert_array_equal(tuned(0), tuned(np.inf))
