@@ -1,10 +1,13 @@
 """Work that is spread over threads gives what it gives in turn."""
 
+import subprocess
+import sys
 import threading
 
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import gcvax
 from gcvax.numerics import cores
@@ -46,3 +49,31 @@ def test_tune_finds_the_same_bits_in_threads(monkeypatch):
         return [result.params, result.std]
 
     np.testing.assert_array_equal(tuned(0), tuned(np.inf))
+
+
+def test_a_thread_that_outlives_the_main_one_still_gets_its_results():
+    script = """
+import threading
+from gcvax.numerics import cores
+
+def later():
+    threading.main_thread().join()
+    print(cores.in_threads(abs, [-1, -2]), cores.aside(abs, -3))
+
+threading.Thread(target=later).start()
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[1, 2] 3"
+
+
+def test_callers_that_overlap_leave_blas_as_they_found_it():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    import scipy.linalg  # noqa: F401 (it brings a second BLAS)
+
+    first, second = cores.library_threads_for(1), cores.library_threads_for(1)
+    with threadpool_limits(2, "blas"):
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == {2}

@@ -195,16 +195,16 @@ def _in_chunks(rows: Rows) -> list[np.ndarray]:
 
 @cache
 def _compile_together(slots: int, rotations: int, size: int) -> None:
-    """Run the programs of a new shape side by side, on zeros. XLA compiles one while Python traces the next."""
+    """Run the programs of a new shape side by side, on dummies. XLA compiles one while Python traces the next."""
 
-    def zeros(*shapes: tuple[int, ...] | int) -> list[Either]:
-        return list(map(np.zeros, shapes))
+    def ones(*shapes: tuple[int, ...] | int) -> list[Either]:
+        return list(map(np.ones, shapes))
 
     states, columns = slots + 2 * rotations, slots + 1
-    fixed = Fixed(*zeros(slots, states, rotations, rotations, (2 * rotations,) * 2, (2, rotations)))
-    past = _Remembered(*zeros((size, states), (size, columns), size, (size, columns), (size, states)))
-    start, later = zeros(columns, (columns, slots)), Adjoint(*zeros((states, columns), (states, states)))
-    chunk, means, values = zeros((len(IDLE), size), (LANES, states), (size, LANES))
+    fixed = Fixed(*ones(slots, states, rotations, rotations, (2 * rotations,) * 2, (2, rotations)))
+    past = _Remembered(*ones((size, states), (size, columns), size, (size, columns), (size, states)))
+    start, later = ones(columns, (columns, slots)), Adjoint(*ones((states, columns), (states, states)))
+    chunk, means, values = ones((len(IDLE), size), (LANES, states), (size, LANES))
     calls = (
         partial(_forward, fixed, _first(states, slots, slots), chunk),
         partial(_backward, fixed, *start, later, chunk, past),

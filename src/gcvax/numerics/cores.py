@@ -1,9 +1,10 @@
 """Spread independent work over the CPU's cores; a fused loop uses only one."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from typing import Any
@@ -25,9 +26,11 @@ SMALLEST_BLOCK, LARGEST_BLOCK = 32, 128
 WORTH_A_THREAD = 50_000
 LONG_PASS = 100_000  # samples times the square of the states, which one filter takes about a millisecond over
 MOST_PASSES = 4  # at once, which bounds their memory
+ONE_THREAD = 512  # rows, up to which more threads of BLAS gained nothing
 
 _depth = ContextVar("depth", default=0)  # of calls of `in_threads` within one another
-ONE_THREAD = 512  # rows, up to which more threads of BLAS gained nothing
+_limits: list[Any] = []  # on the threads of BLAS, one for each caller that holds one now
+_limiting = threading.Lock()
 
 
 @cache
@@ -40,8 +43,7 @@ def in_threads(function: Callable, items: Sequence) -> list:
     """`[function(item) for item in items]`, side by side, in the caller's context, precision and device."""
     if len(items) == 1:
         return [function(items[0])]
-    call = _as_the_caller(lambda item: jax.block_until_ready(function(item)))
-    return list(_pool(_depth.get()).map(call, items))
+    return list(_in_the_pool(lambda item: jax.block_until_ready(function(item)), items))
 
 
 def each_pass(function: Callable, items: Sequence, *, samples: int, states: int) -> list:
@@ -54,24 +56,39 @@ def each_pass(function: Callable, items: Sequence, *, samples: int, states: int)
 
 def aside(program: Callable, *arguments: PyTree) -> PyTree:
     """Start a program from another thread, to run beside the caller's. JAX runs those of one thread in turn."""
-    return _pool(_depth.get()).submit(_as_the_caller(program), *arguments).result()
+    return next(_in_the_pool(lambda given: program(*given), [arguments]))
 
 
-def _as_the_caller(function: Callable) -> Callable:
+def _in_the_pool(function: Callable, items: Sequence) -> Iterator:
     x64, device, depth, context = jax.config.read("jax_enable_x64"), chosen_device(), _depth.get(), copy_context()
 
     @own_settings
-    def call(*arguments: PyTree) -> PyTree:
+    def call(item: PyTree) -> PyTree:
         _depth.set(depth + 1)
         with enable_x64(x64), jax.default_device(device):
-            return function(*arguments)
+            return function(item)
 
-    return lambda *arguments: context.copy().run(call, *arguments)
+    try:
+        return _pool(depth).map(lambda item: context.copy().run(call, item), items)
+    except RuntimeError:  # Python closes its pools when the main thread ends, though the caller's thread goes on
+        return map(function, items)
 
 
 def library_threads_for(size: int) -> AbstractContextManager:
     """One thread of BLAS for matrices of up to 512 rows. More gain nothing there, and spin on XLA's cores."""
-    return _libraries().limit(limits=1, user_api="blas") if size <= ONE_THREAD else nullcontext()
+    return _one_library_thread() if size <= ONE_THREAD else nullcontext()
+
+
+@contextmanager
+def _one_library_thread() -> Iterator[None]:
+    """The setting is the process's. Callers may leave in any order, and the last restores what the first found."""
+    with _limiting:
+        _limits.append(_libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _limiting:
+            _limits.pop().restore_original_limits()
 
 
 @cache

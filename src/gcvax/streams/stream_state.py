@@ -70,9 +70,10 @@ def in_fixed_chunks(filters: Banks, rows: np.ndarray) -> tuple[Banks, np.ndarray
             continue
         may_wait = is_early((kind, size), PLAIN_CALLS * len(rows) / rows_that_pay)
         while len(rows) >= size and (size == 1 or not may_wait):
-            is_plain = may_wait and int(filters.grid.position) < PLAIN_ROWS
-            if is_plain or filters.noise is None or size == 1:
-                filters, result = (_after.plain if is_plain else _after)(filters, rows[:size])
+            if may_wait and int(filters.grid.position) < PLAIN_ROWS:
+                filters, result = _after.plain(filters, rows[:size])
+            elif filters.noise is None or size == 1:
+                filters, result = _after(filters, rows[:size])
             else:
                 filters, result = _after_on_two_cores(filters, rows[:size])
             results.append(result)  # unread, so that the next call is made while this one runs

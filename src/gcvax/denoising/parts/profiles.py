@@ -26,7 +26,8 @@ class ProfilePrior(NamedTuple):
         for _ in range(NEWTON_STEPS):
             changes, left = np.diff(profile + shift), squares * np.exp(-shift)
             springs = self._springs(changes)
-            slope = (left - dof) / 2 + np.convolve(springs * changes, [1, -1])
+            pulls = np.convolve(springs * changes, [1, -1])  # of the spring after each sample, less the one before
+            slope = (left - dof) / 2 + pulls
             _, _, step, _ = dptsv(*_tridiagonal((left + dof) / 4, springs), slope)
             shift += step.clip(-LONGEST_STEP, LONGEST_STEP)
         return profile + shift
@@ -52,5 +53,5 @@ def room_by(dof: np.ndarray) -> np.ndarray:
 
 def _tridiagonal(diagonal: np.ndarray, springs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Hessian of a chain of springs. Its diagonal is kept above their rounding error."""
-    held = np.convolve(springs, [1, 1])
+    held = np.convolve(springs, [1, 1])  # by the springs on both sides
     return held + np.maximum(diagonal, ROUNDING * held), -springs
