@@ -145,8 +145,6 @@ def test_whitening_goes_on_from_chunk_to_chunk(monkeypatch):
 
 
 @on_host
-@pytest.mark.slow
-@on_host
 def test_the_programs_of_a_new_shape_are_all_compiled_by_its_first_pass(monkeypatch, compilations):
     monkeypatch.setattr("gcvax.denoising.filter_smoother.CHUNKS", (26,))
     record = record_of(0)
@@ -156,6 +154,8 @@ def test_the_programs_of_a_new_shape_are_all_compiled_by_its_first_pass(monkeypa
     assert len(compilations) == 3
 
 
+@on_host
+@pytest.mark.slow
 def test_a_season_and_draws_of_the_whole():
     record, times = record_of(0), np.array([3.3, 4.1, 17.0])
     decomposition = decomposition_of(record, 2, 2)

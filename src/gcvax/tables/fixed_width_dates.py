@@ -43,7 +43,7 @@ def _like(found: re.Match, characters: np.ndarray, order: str) -> tuple[np.ndarr
     year, month, day = (number(groups[part]) for part in "ymd")
     hour, minute, second = map(number, "hms")
     months = (12 * (year - 1970) + month - 1).view("M8[M]")
-    days = months.astype("M8[D]") + (day - 1)
+    days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
     is_valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months) & (len(found[groups["y"]]) == 4)
     is_valid &= (year > 0) & (hour <= 24) & (minute < 60) & (second <= 60)
     offset = offset_of(found) or 0

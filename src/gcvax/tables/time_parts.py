@@ -111,7 +111,7 @@ def _week_starts(years: np.ndarray, weeks: np.ndarray) -> np.ndarray:
 
     def first_days(years: np.ndarray, weekday: int) -> np.ndarray:
         fourths, _ = calendar("day of the year", [years, np.full_like(years, 4)])
-        return fourths - (fourths - np.datetime64("1970-01-04") - weekday) % np.timedelta64(7, "D")
+        return fourths - (fourths - np.datetime64("1970-01-04") - np.timedelta64(weekday, "D")) % np.timedelta64(7, "D")
 
     into_the_year = (7 * (weeks - 1)).astype("m8[D]")
     spills_over = (first_days(years, 1) + into_the_year >= first_days(years + 1, 1)).any()
@@ -132,7 +132,7 @@ def calendar(second: str, parts: Sequence[np.ndarray]) -> tuple[np.ndarray, int]
     if len(parts) == 2 or parts[2].dtype.kind != "f":
         return months.astype("M8[D]"), 2
     days = months.astype("M8[D]") + (parts[2] - 1).astype("m8[D]")
-    return np.where(days.astype("M8[M]") == months, days, np.datetime64("NaT")), 3
+    return np.where(days.astype("M8[M]") == months, days, np.datetime64("NaT", "D")), 3
 
 
 def _within(moments: np.ndarray, parts: Sequence[np.ndarray]) -> np.ndarray:

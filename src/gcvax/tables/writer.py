@@ -158,7 +158,7 @@ def _for_a_sheet(column: Column) -> list[str] | np.ndarray:
     cells, typed = column.cells, column.typed
     if typed is None or typed.dtype.kind == "i" or (typed.dtype.kind == "M" and typed.min() < np.datetime64("1900-03")):
         return cells
-    if typed.dtype.kind == "m" and (typed < np.timedelta64(0)).any():
+    if typed.dtype.kind == "m" and (typed < np.timedelta64(0, "s")).any():
         return cells
     return typed.astype(f"{typed.dtype.kind}8[us]") if typed.dtype.kind in "mM" else typed
 
