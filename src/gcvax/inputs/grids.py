@@ -53,7 +53,7 @@ class Grid:
             return _multiples(step, first, last)
         early, late = first + self._offset(first), last + self._offset(last)
         if _is_whole(seconds / MONTH):
-            months = np.arange(early.astype("M8[M]"), late.astype("M8[M]") + 1)
+            months = np.arange(early.astype("M8[M]"), late.astype("M8[M]") + np.timedelta64(1, "M"))
             is_round = (months - np.datetime64("2000-01")).astype(int) % round(seconds / MONTH) == 0
             times = self._in_utc(months[is_round].astype("M8[us]"))
         elif _is_whole(seconds / DAY):
