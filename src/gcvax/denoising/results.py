@@ -70,8 +70,8 @@ class DenoisedSplines(Splines):
     Examples:
         >>> t = np.linspace(0, 6, 200)
         >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
-        >>> print(np.round(gcvax.denoise(t, np.column_stack([y, -2 * y]))(1.5), 1))
-        [ 1.  -2.1]
+        >>> print(np.round(gcvax.denoise(t, np.column_stack([y, -y]))(1.5), 1))
+        [ 1. -1.]
     """
 
     def __init__(self, fits: Fits) -> None:

@@ -97,7 +97,7 @@ def _combined(meanings: Sequence[str], pieces: Sequence[np.ndarray]) -> np.ndarr
         parts["hour"], parts["minute"] = divmod(parts["hhmm"], 100)
     seconds = [parts[name] * size for name, size in SECONDS_IN.items() if name in parts]
     clock = parts.get("clock", np.timedelta64(0, "us"))
-    within = sum(np.round(part * 1e6).astype("m8[us]") for part in seconds) + clock
+    within = sum((np.round(part * 1e6).astype("m8[us]") for part in seconds), clock)
     if (date := parts.get("date", parts.get("moment"))) is not None:
         return date + within
     if "year" not in parts:
