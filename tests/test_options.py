@@ -125,7 +125,8 @@ def of_curves(kind):
         f"{kind}.peaks of a slope": [lambda: (fitted(f"quintic {kind}"),), {"nu": 1}],
         f"{kind}.troughs": [own(), {"term": 1}],
         f"{kind}.troughs of a slope": [lambda: (fitted(f"quintic {kind}"),), {"nu": 1}],
-        f"{kind}.crossings": [own(0.01), {"nu": 1, "term": 1}],
+        f"{kind}.crossings": [own(0.01), {"term": 1}],
+        f"{kind}.crossings of a slope": [lambda: (fitted(f"quintic {kind}"), 0.01), {"nu": 1}],
         f"{kind}.integral": [own(3.0, 50.0), {"nu": 1, "term": 1}],
         f"{kind}.to_xarray": [own(), {"t": T[::2], "derivatives": 1}],
     }
@@ -161,7 +162,8 @@ CALLS = {
     "Groups.peaks of a slope": [lambda: (fitted("quintic Groups"),), {"nu": 1}],
     "Groups.troughs": [lambda: (fitted("Groups"),), {"term": 1}],
     "Groups.troughs of a slope": [lambda: (fitted("quintic Groups"),), {"nu": 1}],
-    "Groups.crossings": [lambda: (fitted("Groups"), 0.01), {"nu": 1, "term": 1}],
+    "Groups.crossings": [lambda: (fitted("Groups"), 0.01), {"term": 1}],
+    "Groups.crossings of a slope": [lambda: (fitted("quintic Groups"), 0.01), {"nu": 1}],
     "Groups.integral": [lambda: (fitted("Groups"), 3.0, 50.0), {"nu": 1, "term": 1}],
     "Groups.plot": [lambda: (fitted("Groups"),), MARKED, {"ax": axes}],
     **of_curves("Spline"),
@@ -174,7 +176,7 @@ CALLS = {
         lambda: (U, OUT),
         {"na": 1, "nb": 1, "delay": 2, "drift": "shared", "offset": True, "criterion": "likelihood"},
     ],
-    "identify_state_space": [lambda: (U, OUT), {"order": 1, "offset": False}],
+    "identify_state_space": [lambda: (U, OUT), {"order": 2, "offset": False}],
     "StateSpace.predict": [lambda: (fitted("StateSpace"), U), {"y": OUT, "initial_state": [1.0]}],
     "StateSpace.to_scipy": [lambda: (fitted("StateSpace"),), {"dt": 2.0}],
     "StateSpace.to_frame": [lambda: (fitted("StateSpace"),), {"lags": 3, "inputs": ["a", "bcd"], "outputs": ["e"]}],
@@ -352,7 +354,8 @@ COMMANDS = [
     f"smooth {SHEET} --rate 2 --value y --order 2 --dof 9 --json",
     f"smooth {SHEET} --rate 2 --value y --order 2 --gamma 1 --json",
     f"denoise {CURVES} {READING} {WRITING} --period 24day --harmonics 3 --order 2 --correlation"
-    " --no-outliers --no-jumps --varying-noise --varying-smoothness",
+    " --no-outliers --varying-noise --varying-smoothness",
+    f"denoise {DAYS} --value y --no-jumps --json",  # apart from --wrap, which takes the jump for two turns
     f"denoise {SHEET} --rate 2 --value y --order 2 --correlation-order 1 --jump-at 30 --json",
     f"denoise data.csv {PATTERN} --value y --order 2 --json",
     f"identify data.csv {PATTERN} --input u --value y {READING} {WRITING} --validation 0.2 --delay 1 --no-offset"
