@@ -3,7 +3,7 @@
 import inspect
 import json
 import shlex
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from operator import attrgetter
 from pathlib import Path
@@ -105,11 +105,28 @@ def fitted(kind):
     }[kind]()
 
 
-def of_curves(kind):
-    def own(*more):
-        return lambda: (fitted(kind), *more)
+def of_fit(kind, *more):
+    return lambda: (fitted(kind), *more)
 
+
+def of_questions(kind):
+    own, quintic = partial(of_fit, kind), partial(of_fit, f"quintic {kind}")
     return {
+        f"{kind}.plot": [own(), MARKED, {"ax": axes}],
+        f"{kind}.peaks": [own(), {"term": 1}],
+        f"{kind}.peaks of a slope": [quintic(), {"nu": 1}],
+        f"{kind}.troughs": [own(), {"term": 1}],
+        f"{kind}.troughs of a slope": [quintic(), {"nu": 1}],
+        f"{kind}.crossings": [own(0.01), {"term": 1}],
+        f"{kind}.crossings of a slope": [quintic(0.01), {"nu": 1}],
+        f"{kind}.integral": [own(3.0, 50.0), {"nu": 1, "term": 1}],
+    }
+
+
+def of_curves(kind):
+    own = partial(of_fit, kind)
+    return {
+        **of_questions(kind),
         f"{kind}.__call__": [own(T), {"nu": 1, "term": 0}],
         f"{kind}.derivative": [own(T), {"nu": 2, "term": 1}],
         f"{kind}.std": [own(T), {"nu": 1, "term": 0}],
@@ -120,14 +137,6 @@ def of_curves(kind):
             {"every": 2.0},
             {"t": [3.0, 500.0], "max_gap": 5.0},
         ],
-        f"{kind}.plot": [own(), MARKED, {"ax": axes}],
-        f"{kind}.peaks": [own(), {"term": 1}],
-        f"{kind}.peaks of a slope": [lambda: (fitted(f"quintic {kind}"),), {"nu": 1}],
-        f"{kind}.troughs": [own(), {"term": 1}],
-        f"{kind}.troughs of a slope": [lambda: (fitted(f"quintic {kind}"),), {"nu": 1}],
-        f"{kind}.crossings": [own(0.01), {"term": 1}],
-        f"{kind}.crossings of a slope": [lambda: (fitted(f"quintic {kind}"), 0.01), {"nu": 1}],
-        f"{kind}.integral": [own(3.0, 50.0), {"nu": 1, "term": 1}],
         f"{kind}.to_xarray": [own(), {"t": T[::2], "derivatives": 1}],
     }
 
@@ -158,14 +167,7 @@ CALLS = {
     "smoothing_spline of a frame": [lambda: (FRAME,), {"dim": "depth", "order": 1}],
     "denoise of a frame": [lambda: (FRAME,), {"dim": "depth", "order": 2}],
     "Groups.to_frame": [lambda: (fitted("Groups"),), {"t": T, "derivatives": 1}],
-    "Groups.peaks": [lambda: (fitted("Groups"),), {"term": 1}],
-    "Groups.peaks of a slope": [lambda: (fitted("quintic Groups"),), {"nu": 1}],
-    "Groups.troughs": [lambda: (fitted("Groups"),), {"term": 1}],
-    "Groups.troughs of a slope": [lambda: (fitted("quintic Groups"),), {"nu": 1}],
-    "Groups.crossings": [lambda: (fitted("Groups"), 0.01), {"term": 1}],
-    "Groups.crossings of a slope": [lambda: (fitted("quintic Groups"), 0.01), {"nu": 1}],
-    "Groups.integral": [lambda: (fitted("Groups"), 3.0, 50.0), {"nu": 1, "term": 1}],
-    "Groups.plot": [lambda: (fitted("Groups"),), MARKED, {"ax": axes}],
+    **of_questions("Groups"),
     **of_curves("Spline"),
     **of_curves("Splines"),
     "identify_fir": [
