@@ -42,7 +42,7 @@ class Outliers(Shocks):
     def pulses(self, trial: Trial) -> Pulses:
         rows = self.rows
         if not self.has_pulses or not rows.size:
-            return Pulses(rows[:0], 0.0)
+            return Pulses(rows[:0], 0.0, rows[:0])
         sizes = self.variances[rows] * trial.smoothed.u[rows] / trial.noise_std
         log_densities = log_student(np.log(abs(sizes)), *OUTLIER_SIZE) - np.log(2 * abs(sizes))
         return pulses_among(trial.record.t, rows, sizes, log_densities, self._events(trial))

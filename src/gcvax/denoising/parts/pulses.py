@@ -9,7 +9,8 @@ import numpy as np
 
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 
-PULSE_PENALTY, BEAT_PENALTY = 3.5, 4.0  # set on the survey. At 3, spikes passed for pulses
+PULSE_PENALTY = 3.5  # set on the survey. At 3, spikes passed for pulses
+CLOSE_CALL = np.log(10)  # odds, either way
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
 MOST_BEATS = 60  # that are tried
@@ -20,6 +21,19 @@ FEWEST_BEATS = 4  # pulses: two to set a beat, and two to keep it
 class Pulses(NamedTuple):
     rows: np.ndarray
     gain: float  # in the log prior
+    close_calls: np.ndarray  # the rows that could as well be read the other way
+
+
+class Reading(NamedTuple):
+    """Runs that could be pulses of one kind, and what the log prior gains if they are."""
+
+    runs: np.ndarray
+    gain: float
+
+    @property
+    def log_odds(self) -> float:
+        """The more faults it leaves over, the likelier it is that chance has arranged a few more."""
+        return self.gain - np.log1p((~self.runs).sum())
 
 
 class Events(NamedTuple):
@@ -35,16 +49,15 @@ def pulses_among(
     """`log_densities` are those of the sizes as outliers."""
     begins = np.append(True, np.diff(rows) > 1)
     run = begins.cumsum() - 1
-    gains = _smoothness_gains(run, begins, sizes, log_densities)
-    is_pulse, gain = gains > 0, gains.clip(0).sum()
     centres, signs = np.bincount(run, t[rows]) / np.bincount(run), np.sign(np.bincount(run, sizes))
-    for sign in (1, -1):
-        on_beat, beat_gain = _train(centres[signs == sign], t[-1])
-        is_pulse[signs == sign] |= on_beat
-        gain += beat_gain
+    trains = (_train(centres, signs == sign, t[-1]) for sign in (1, -1))
+    readings = [_smooth_runs(run, begins, sizes, log_densities), *trains]
+    log_odds = np.max([np.where(reading.runs, reading.log_odds, -np.inf) for reading in readings], 0)
+    is_pulse, is_close = log_odds > 0, abs(log_odds) < CLOSE_CALL
     # A jump often overshoots, or is caught halfway, and an outlier seldom falls just there.
     is_transient = _transients(run, rows, sizes, events) & ~is_pulse
-    return Pulses(rows[(is_pulse | is_transient)[run]], float(gain + ENTRY_PENALTY * is_transient.sum()))
+    gain = sum(max(reading.log_odds, 0) for reading in readings) + ENTRY_PENALTY * is_transient.sum()
+    return Pulses(rows[(is_pulse | is_transient)[run]], float(gain), rows[(is_close & ~is_transient)[run]])
 
 
 def _transients(run: np.ndarray, rows: np.ndarray, sizes: np.ndarray, events: Events) -> np.ndarray:
@@ -59,20 +72,22 @@ def _transients(run: np.ndarray, rows: np.ndarray, sizes: np.ndarray, events: Ev
     return rings | (np.bincount(run, is_caught) > 0) | (touches & are_too_many)
 
 
-def _smoothness_gains(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
-    """For each run, as a Brownian bridge from the curve and back, with the variance that suits it best."""
+def _smooth_runs(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, log_densities: np.ndarray) -> Reading:
+    """Those that are likelier as a Brownian bridge from the curve and back, with the variance that suits each."""
     lengths, ends = np.bincount(run), np.append(begins[1:], True)
     rises = np.where(begins, sizes, np.diff(sizes, prepend=0))
     squares = np.bincount(run, rises**2 + ends * sizes**2)
     as_bridge = (np.log(lengths + 1) - lengths * (np.log(2 * np.pi * squares / lengths) + 1)) / 2
-    return np.where(lengths >= SHORTEST_PULSE, as_bridge - np.bincount(run, log_densities) - PULSE_PENALTY, 0)
+    gains = as_bridge - np.bincount(run, log_densities) - PULSE_PENALTY
+    is_smooth = (lengths >= SHORTEST_PULSE) & (gains > 0)
+    return Reading(is_smooth, gains[is_smooth].sum())
 
 
-def _train(times: np.ndarray, span: float) -> tuple[np.ndarray, float]:
-    """Which of the times keep a beat, and what that gains over times at random."""
-    none = np.zeros(len(times), bool), 0.0
+def _train(centres: np.ndarray, is_candidate: np.ndarray, span: float) -> Reading:
+    """Those of the candidates that follow each other on a beat, against times at random."""
+    times, on_beat = centres[is_candidate], np.zeros(len(centres), bool)
     if len(times) < FEWEST_BEATS:
-        return none
+        return Reading(on_beat, 0.0)
     intervals = np.sort(np.append(np.diff(times), times[2:] - times[:-2]))
     beats = intervals[:: -(-len(intervals) // MOST_BEATS), None]
     slack = np.maximum(JITTER * beats, 0.5)
@@ -80,8 +95,10 @@ def _train(times: np.ndarray, span: float) -> tuple[np.ndarray, float]:
     def has_one_at(wanted: np.ndarray) -> np.ndarray:
         return np.searchsorted(times, wanted + slack, "right") > np.searchsorted(times, wanted - slack)
 
-    is_followed, by_chance = has_one_at(times + beats), -np.expm1(-2 * slack * len(times) / span)
-    log_ratios = np.log(np.where(is_followed, ON_THE_BEAT / by_chance, (1 - ON_THE_BEAT) / (1 - by_chance)))
-    gains = (log_ratios * (times + beats <= span)).sum(1) - np.log(len(beats)) - BEAT_PENALTY
-    best = gains.argmax()
-    return ((is_followed | has_one_at(times - beats))[best], float(gains[best])) if gains[best] > 0 else none
+    is_preceded, is_followed = has_one_at(times - beats), has_one_at(times + beats)
+    by_chance = -np.expm1(-2 * slack * len(times) / span)
+    by_the_beat = np.where(is_preceded, ON_THE_BEAT, 1 / len(times))  # a train goes on, or any one of them starts it
+    log_ratios = np.log(1 - by_the_beat + is_followed * by_the_beat / by_chance)
+    gains = (log_ratios * (times + beats <= span)).sum(1) - np.log(len(beats)) - ENTRY_PENALTY
+    on_beat[is_candidate] = (is_preceded | is_followed)[gains.argmax()]
+    return Reading(on_beat, gains.max())
