@@ -123,6 +123,22 @@ def spike_at_a_jump(rng: Generator) -> Answer:
     return _spiked(rng, 0.3 * _slow(rng, k) + rng.choice([-2, 2]) * (k >= moment), moment + rng.integers(-2, 2, 1))
 
 
+def beats_among_spikes(rng: Generator) -> Answer:
+    """Blips of one or two samples, a tenth of which fail to come."""
+    k, beat = np.arange(600.0), rng.uniform(25, 60)
+    moments = beat * np.arange(rng.uniform(), len(k) / beat)
+    blips = np.exp(-(((k - moments[rng.uniform(size=len(moments)) > 0.1, None]) / 0.9) ** 4)).sum(0)
+    return _spiked(rng, _slow(rng, k) + rng.choice([-4, 4]) * blips, rng.choice(len(k), rng.integers(3, 20)))
+
+
+def sharp_peaks_among_spikes(rng: Generator) -> Answer:
+    """Lorentz's lines, as in a spectrum."""
+    k, lines = np.arange(600.0), (rng.integers(4, 13), 1)
+    offsets = (k - rng.uniform(0, len(k), lines)) / rng.uniform(0.7, 3, lines)
+    truth = (rng.uniform(0.4, 1, lines) / (1 + offsets**2)).sum(0)
+    return _spiked(rng, truth, rng.choice(len(k), rng.integers(3, 20)))
+
+
 def _slopes(y: np.ndarray, truth: np.ndarray, ours: gcvax.Estimate, other: gcvax.Estimate, last: float) -> Answer:
     """Over that share at the end of each stream."""
     truths = [
@@ -169,5 +185,7 @@ KINDS: dict[str, Callable[[Generator], Answer]] = {
         spike_at_a_jump,
         stream_after_a_step_with_a_tail,
         stream_of_bursts,
+        beats_among_spikes,
+        sharp_peaks_among_spikes,
     )
 }

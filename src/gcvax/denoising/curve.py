@@ -17,6 +17,7 @@ class LinkedCurve(Predictor):
     def __init__(self, trial: Trial, scale: float) -> None:
         super().__init__(trial, scale)
         self._family = trial.decomposition[Linked]
+        self._pulse_sizes = self._family.change_of_predictor(self._pulse_sizes, self._pulse_rows)
 
     def mean(self, t: np.ndarray, nu: int, term: int | None) -> np.ndarray:
         if term:

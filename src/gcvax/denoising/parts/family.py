@@ -56,6 +56,12 @@ class Linked(Part):
         """Of the mean in the predictor."""
         return mean - self.saturation * mean**2
 
+    def change_of_predictor(self, errors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """What takes the mean to the values that have these working errors. Only a small error equals it."""
+        filled, least = self.saturation * self.mean(self.predictor[rows]), np.exp(-DEEPEST)
+        growth, room_left = 1 + (1 - filled) * errors, 1 - filled * errors
+        return np.log(growth.clip(least) / room_left.clip(least))
+
     def log_density(self, predictor: np.ndarray, dispersion: np.ndarray, record: Record) -> np.ndarray:
         """Of the values."""
         raise NotImplementedError

@@ -20,6 +20,7 @@ from gcvax.denoising.wording import Wording
 OUTLIER_SIZE = (2.3, 0.8)  # the centre and width of the log of its size over that of the noise
 BURST_ODDS = 0.1  # that the sample after an outlier is one too
 LOOSE = 4  # the variance of a sample given all others, over that of its noise, where the signal is hard to foresee
+CHORD = (-0.5, 0, 1, 0, -0.5)  # gives the height of a sample over the line between its second neighbours
 FLANK = 0.25  # the size of a pulse beside its last sample that stands apart, over that sample's
 REACH = 3  # samples, within which two outliers are not found in the same sweep
 SCREEN = 16  # squared changes between neighbours, for a start only. It is a rule of thumb
@@ -51,7 +52,7 @@ class Outliers(Shocks):
         smoothed, noise = trial.smoothed, trial.draft.level * trial.record.noise
         jumps = np.append(trial.draft.jump * smoothed.r, 0) / trial.noise_std
         is_loose = 1 / smoothed.D - self.variances > LOOSE * noise
-        return Events(np.array([-jumps[:-1], jumps[1:]]), is_loose)
+        return Events(np.array([-jumps[:-1], jumps[1:]]), is_loose, _summits(trial))
 
     def with_flanks(self, trial: Trial) -> tuple[Self, np.ndarray]:
         """A pulse goes on where it sinks into the noise, so its neighbours may hold some. With the rows of both."""
@@ -84,6 +85,15 @@ class Outliers(Shocks):
 
     def _reach(self, trial: Trial) -> int:
         return REACH
+
+
+def _summits(trial: Trial) -> np.ndarray:
+    """Where the curve bulges most, and by more than the noise. Its jumps are no bulges."""
+    from scipy.ndimage import convolve1d, maximum_filter1d
+
+    curve = trial.signal - trial.draft.effects - np.cumsum(trial.draft.jump * trial.smoothed.r)
+    bulges = convolve1d(curve, CHORD, mode="nearest")
+    return np.sign(bulges) * (abs(bulges) >= maximum_filter1d(abs(bulges), NEIGHBOURS).clip(trial.noise_std))
 
 
 def screened(record: Record, start: Decomposition, *, has_pulses: bool) -> Outliers:

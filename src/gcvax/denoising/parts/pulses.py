@@ -1,4 +1,4 @@
-"""Which samples that stand apart are signal: smooth runs, runs that come on a beat, and runs at a sudden event.
+"""Which samples that stand apart are signal: runs that are smooth, keep a beat, top a summit or come at an event.
 
 Each is a second prior for the same samples. It is taken where it is likelier than that of outliers.
 """
@@ -9,12 +9,13 @@ import numpy as np
 
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 
-PULSE_PENALTY = 3.5  # set on the survey. At 3, spikes passed for pulses
-CLOSE_CALL = np.log(10)  # odds, either way
+ANY_PULSES, EACH_PULSE = 2.0, 1.5  # penalties, set on the survey. At 3 for the first, spikes passed for pulses
+CLOSE_CALL = np.log(10)  # the log odds, either way, within which a reading is in doubt
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
 MOST_BEATS = 60  # that are tried
 SHORTEST_PULSE = 3  # samples: a rise, a top and a fall
+LONGER_HUMP = 6  # how much likelier a hump is than a burst of faults to last one sample more
 FEWEST_BEATS = 4  # pulses: two to set a beat, and two to keep it
 
 
@@ -41,6 +42,7 @@ class Events(NamedTuple):
 
     other_levels: np.ndarray  # across a jump before it and one after it, from the curve. Zero if there is none
     is_loose: np.ndarray
+    summits: np.ndarray  # 1 where the curve has a sharp peak, and −1 where it has a sharp trough
 
 
 def pulses_among(
@@ -50,8 +52,10 @@ def pulses_among(
     begins = np.append(True, np.diff(rows) > 1)
     run = begins.cumsum() - 1
     centres, signs = np.bincount(run, t[rows]) / np.bincount(run), np.sign(np.bincount(run, sizes))
-    trains = (_train(centres, signs == sign, t[-1]) for sign in (1, -1))
-    readings = [_smooth_runs(run, begins, sizes, log_densities), *trains]
+    readings = [_smooth_runs(run, begins, sizes, log_densities)]
+    for sign in (1, -1):
+        readings.append(_train(centres, signs == sign, t[-1]))
+        readings.append(_tips(run, rows, sign * sizes > 0, events.summits == sign))
     log_odds = np.max([np.where(reading.runs, reading.log_odds, -np.inf) for reading in readings], 0)
     is_pulse, is_close = log_odds > 0, abs(log_odds) < CLOSE_CALL
     # A jump often overshoots, or is caught halfway, and an outlier seldom falls just there.
@@ -78,9 +82,26 @@ def _smooth_runs(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, log_den
     rises = np.where(begins, sizes, np.diff(sizes, prepend=0))
     squares = np.bincount(run, rises**2 + ends * sizes**2)
     as_bridge = (np.log(lengths + 1) - lengths * (np.log(2 * np.pi * squares / lengths) + 1)) / 2
-    gains = as_bridge - np.bincount(run, log_densities) - PULSE_PENALTY
+    heights = np.maximum.reduceat(abs(sizes), np.flatnonzero(begins))
+    is_hump = np.isclose(np.bincount(run, abs(rises) + ends * abs(sizes)), 2 * heights)  # once up and once down
+    of_length = is_hump * (lengths - SHORTEST_PULSE) * np.log(LONGER_HUMP)
+    gains = as_bridge + of_length - np.bincount(run, log_densities) - EACH_PULSE
     is_smooth = (lengths >= SHORTEST_PULSE) & (gains > 0)
-    return Reading(is_smooth, gains[is_smooth].sum())
+    return Reading(is_smooth, gains[is_smooth].sum() - ANY_PULSES)
+
+
+def _tips(run: np.ndarray, rows: np.ndarray, is_candidate: np.ndarray, is_summit: np.ndarray) -> Reading:
+    """The runs that top the curve's own summits. An unknown share of those has a tip, and faults fall anywhere."""
+    from scipy.special import betaln
+
+    is_tip = is_candidate & is_summit[rows]
+    tips, topped = np.bincount(run, is_tip) > 0, is_tip.sum()
+    if not topped:
+        return Reading(tips, 0.0)
+    bare, by_chance = is_summit.sum() - topped, is_candidate.sum() / len(is_summit)
+    as_faults = topped * np.log(by_chance) + bare * np.log1p(-by_chance)
+    gain = betaln(topped + 1, bare + 1) - as_faults - ENTRY_PENALTY
+    return Reading(tips, gain if topped > 1 else min(gain, 0))  # a spike is apt to raise a summit under itself
 
 
 def _train(centres: np.ndarray, is_candidate: np.ndarray, span: float) -> Reading:
@@ -90,15 +111,29 @@ def _train(centres: np.ndarray, is_candidate: np.ndarray, span: float) -> Readin
         return Reading(on_beat, 0.0)
     intervals = np.sort(np.append(np.diff(times), times[2:] - times[:-2]))
     beats = intervals[:: -(-len(intervals) // MOST_BEATS), None]
-    slack = np.maximum(JITTER * beats, 0.5)
-
-    def has_one_at(wanted: np.ndarray) -> np.ndarray:
-        return np.searchsorted(times, wanted + slack, "right") > np.searchsorted(times, wanted - slack)
-
-    is_preceded, is_followed = has_one_at(times - beats), has_one_at(times + beats)
-    by_chance = -np.expm1(-2 * slack * len(times) / span)
+    is_preceded, is_followed = _has_one_at(times, times, -beats), _has_one_at(times, times, beats)
+    by_chance = -np.expm1(-2 * _slack(beats) * len(times) / span)
     by_the_beat = np.where(is_preceded, ON_THE_BEAT, 1 / len(times))  # a train goes on, or any one of them starts it
     log_ratios = np.log(1 - by_the_beat + is_followed * by_the_beat / by_chance)
     gains = (log_ratios * (times + beats <= span)).sum(1) - np.log(len(beats)) - ENTRY_PENALTY
-    on_beat[is_candidate] = (is_preceded | is_followed)[gains.argmax()]
-    return Reading(on_beat, gains.max())
+    best = gains.argmax()
+    on_beat[is_candidate] = _extended(times, (is_preceded & is_followed)[best], beats[best])
+    return Reading(on_beat, gains[best] if on_beat.any() else 0.0)
+
+
+def _extended(times: np.ndarray, on_beat: np.ndarray, beat: np.ndarray) -> np.ndarray:
+    """These pulses and all that they lead to, one beat at a time or past a pulse that failed to come."""
+    shifts = beat * np.array([[-2], [-1], [1], [2]])
+    while (reached := _has_one_at(times[on_beat], times, shifts).any(0) & ~on_beat).any():
+        on_beat = on_beat | reached
+    return on_beat
+
+
+def _has_one_at(others: np.ndarray, times: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Whether one of the others comes so long after each time."""
+    wanted, slack = times + shifts, _slack(shifts)
+    return np.searchsorted(others, wanted + slack, "right") > np.searchsorted(others, wanted - slack)
+
+
+def _slack(shifts: np.ndarray) -> np.ndarray:
+    return np.maximum(JITTER * abs(shifts), 0.5)
