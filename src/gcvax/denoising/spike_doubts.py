@@ -54,7 +54,9 @@ def _of_a_spike_at_a_jump(account: Account) -> Doubt | None:
     jumps = abs(np.append(best.draft.jump * best.smoothed.r, 0))
     beside = np.maximum(jumps[:-1], jumps[1:])
     near = maximum_filter1d(beside, LASTING + 1)
-    is_at_other_level = abs(abs(best.record.y - best.signal) - near) < SAME_LEVEL * best.noise_std
+    padded = np.pad(best.signal, LASTING // 2, "edge")
+    levels_around = np.array([padded[:-LASTING], padded[LASTING:]])
+    is_at_other_level = abs(best.record.y - levels_around).min(0) < SAME_LEVEL * best.noise_std
     across = np.where(is_at_other_level | (len(near) <= SHORT), near, beside)
     is_alone = np.convolve(~account.is_quiet, np.ones(3), "same") == 1
     is_suspect = ~account.is_kept | (~account.is_quiet & is_alone & ~account.is_kept.all())

@@ -10,7 +10,7 @@ import numpy as np
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 
 ANY_PULSES, EACH_PULSE = 2.0, 1.5  # penalties, set on the survey. At 3 for the first, spikes passed for pulses
-CLOSE_CALL = np.log(10)  # the log odds, either way, within which a reading is in doubt
+CLOSE_CALL = np.log(4)  # the log odds, either way, within which a reading is in doubt
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
 MOST_BEATS = 60  # that are tried
