@@ -132,7 +132,7 @@ def test_a_season_on_dates_in_several_series():
         (T, 2 * T, "no_noise"),
         (T[:100], AR[:100], "mostly_noise"),
         (T, WAVE + lfilter([0.3], [1, -0.95], WHITE), "slow_noise"),
-        (T, WAVE + np.sin(400 * T) + AR, "fine_signal"),
+        (T, WAVE + np.sin(np.outer(T, [230, 310, 400])).sum(1) + AR, "fine_signal"),
     ],
 )
 def test_doubts(t, y, kind):

@@ -39,6 +39,21 @@ def test_noise_behind_eight_poles_is_noise():
     assert fit.parts["correlation"] == 4 and rms(fit(K) - SLOW) < 0.35 * rms(noise)
 
 
+@pytest.mark.filterwarnings("ignore::gcvax.DoubtfulFitWarning")
+@pytest.mark.parametrize(("periods", "kinds"), [([17, 41], []), ([17, 23, 31, 41], ["fine_signal"])])
+def test_noise_beside_tones_could_be_more_of_them_only_if_they_are_many(periods, kinds):
+    tones = np.sin(2 * np.pi * K[:, None] / periods).sum(1)
+    fit = gcvax.denoise(K, SLOW + tones + 0.1 * lfilter([1], [1, -0.6], NOISE))
+    assert fit.parts["correlation"] and [doubt.kind for doubt in fit.doubts] == kinds
+
+
+def test_waves_that_follow_the_samples_closely_are_doubted_unless_the_noise_is_known():
+    y = lfilter(*bessel(4, 0.1), NOISE) + 1e-3 * np.random.default_rng(0).normal(size=800)
+    with pytest.warns(gcvax.DoubtfulFitWarning, match="follow the samples so closely"):
+        gcvax.denoise(K, y)
+    assert not gcvax.denoise(K, y, correlation=False).doubts
+
+
 def test_jumps_are_named_and_drawn_and_leave_the_slope_alone():
     truth = SLOW + (K >= 250) - 0.7 * (K >= 600)
     fit = gcvax.denoise(K, truth + 0.05 * NOISE)

@@ -95,3 +95,10 @@ def test_a_sample_that_its_neighbours_cannot_check_is_named():
     t = np.append(K[:30], 60)
     assert "follows the sample at 60" in doubts_of(t, np.sin(t / 4) + NOISE[:31] / 3)
     assert not doubts_of(np.sin(K[:31] / 4) + NOISE[:31] / 3)
+
+
+@pytest.mark.slow
+def test_heavy_tails_that_swallow_most_of_a_short_record_are_doubted():
+    y = NOISE[:24] / 4 + np.bincount([9, 10, 11, 12, 13, 14, 15], [0.42, 0.54, 0.3, 0.06, -0.12, 0.22, -0.11], 24)
+    fit = gcvax.denoise(y)
+    assert fit.doubts or abs(fit(K[10]) - 0.54) < 0.1

@@ -8,13 +8,15 @@ from gcvax.denoising.parts.lines import Tones
 from gcvax.denoising.parts.noise import Noise
 from gcvax.denoising.parts.trend import at_best_bandwidth
 from gcvax.denoising.parts.waves import Wave
-from gcvax.denoising.spike_doubts import of_spikes
+from gcvax.denoising.spike_doubts import SHORT, of_spikes
 from gcvax.denoising.trial import Trial
 from gcvax.doubts import Argument, Doubt, Remedy
 from gcvax.splines.diagnostics import SIGMA_SLACK, of_known_errors
 
 NOTABLE = 0.2  # correlation between neighbours
 RIVAL_WEIGHT = 0.1  # that decompositions of the other kind must have, to be worth a look
+TOO_CLOSELY = 0.43  # a wave's degrees of freedom for each sample. On the survey, all with more held filtered noise
+LONE_TONES = 2  # as from a hum or a resonance. More are the head of a series, as in a tide
 NEARLY_ALL = 0.9  # of the samples, as degrees of freedom
 
 STUCK = "The sensor seems stuck from {time}: {count} samples that repeat its last value are left out."
@@ -22,6 +24,7 @@ RIVAL = "Two readings of the data score alike: the finer wiggles are taken for {
 MOSTLY_NOISE = "Most of the variation is taken for correlated noise. It could be a fast signal instead."
 FINE_SIGNAL = "Beside the swings of the signal, finer ones are taken for correlated noise. They could be signal too."
 SLOW_NOISE = "The noise is so slow that it is hard to tell from signal, and the band may be too narrow."
+HIDDEN_NOISE = "The waves follow the samples so closely that they could hold correlated noise."
 INTERPOLATES = "The curve passes through nearly every sample: the values hold next to no noise."
 SCATTERS = "The samples scatter {ratio:.2g} times as much as their stated errors. The band allows for the rest."
 CODE = "Runs of the value {value:g} are taken for dropouts, and its {count} samples are set aside."
@@ -102,13 +105,16 @@ def _of_the_decomposition(account: Account, pool: Pool, is_colour_open: bool) ->
         return Doubt.of("slow_noise", SLOW_NOISE, [other])
     if best.dof > NEARLY_ALL * account.is_kept.sum():
         return Doubt.of("interpolates", INTERPOLATES, [Remedy("if they do, try {}", Argument("correlation", True))])
+    follows_closely = len(best.errors) > SHORT and best.smoothed.wave_dof.mean() > TOO_CLOSELY
+    if follows_closely and is_colour_open and not is_coloured:
+        return Doubt.of("hidden_noise", HIDDEN_NOISE, [other])
     return None
 
 
 def _swings_freely(trial: Trial) -> bool:
     """A signal that swings fast at periods of its own seldom stops at those that were found."""
     has_waves = trial.decomposition.get(Wave) and trial.smoothed.wave_dof.mean() > LIVELY
-    return bool(has_waves or any(tones.frequencies.size for tones in trial.decomposition.all(Tones)))
+    return bool(has_waves or any(tones.frequencies.size > LONE_TONES for tones in trial.decomposition.all(Tones)))
 
 
 def _are_rivals(best: Trial, other: Trial) -> bool:

@@ -14,7 +14,7 @@ from gcvax.doubts import Argument, Doubt, Remedy
 # These figures were set on the survey, where each doubts under 1 in 20 of the good fits.
 SHORT = 50  # samples
 DISAGREEMENT = 0.3  # the variance between the decompositions, over that within the best
-INFLUENCE = 2.0  # how far one sample may move the curve, squared, over the variance of the whole curve
+INFLUENCE = 3.0  # how far one sample may move the curve, squared, over the variance of the whole curve
 SAME_LEVEL = 3  # standard deviations of the noise
 LOUD = 0.6  # the noise, over the spread of the values
 

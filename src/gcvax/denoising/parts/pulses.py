@@ -9,7 +9,7 @@ import numpy as np
 
 from gcvax.denoising.parts.priors import ENTRY_PENALTY
 
-ANY_PULSES, EACH_PULSE = 2.0, 1.5  # penalties, set on the survey. At 3 for the first, spikes passed for pulses
+PULSE_PENALTY = 3.5  # for each, set on the survey. At less, spikes and bursts passed for pulses
 CLOSE_CALL = np.log(4)  # the log odds, either way, within which a reading is in doubt
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
@@ -85,9 +85,9 @@ def _smooth_runs(run: np.ndarray, begins: np.ndarray, sizes: np.ndarray, log_den
     heights = np.maximum.reduceat(abs(sizes), np.flatnonzero(begins))
     is_hump = np.isclose(np.bincount(run, abs(rises) + ends * abs(sizes)), 2 * heights)  # once up and once down
     of_length = is_hump * (lengths - SHORTEST_PULSE) * np.log(LONGER_HUMP)
-    gains = as_bridge + of_length - np.bincount(run, log_densities) - EACH_PULSE
+    gains = as_bridge + of_length - np.bincount(run, log_densities) - PULSE_PENALTY
     is_smooth = (lengths >= SHORTEST_PULSE) & (gains > 0)
-    return Reading(is_smooth, gains[is_smooth].sum() - ANY_PULSES)
+    return Reading(is_smooth, gains[is_smooth].sum())
 
 
 def _tips(run: np.ndarray, rows: np.ndarray, is_candidate: np.ndarray, is_summit: np.ndarray) -> Reading:
