@@ -48,7 +48,7 @@ def test_noise_beside_tones_could_be_more_of_them_only_if_they_are_many(periods,
 
 
 def test_waves_that_follow_the_samples_closely_are_doubted_unless_the_noise_is_known():
-    y = lfilter(*bessel(4, 0.1), NOISE) + 1e-3 * np.random.default_rng(0).normal(size=800)
+    y = np.exp(3 * np.cos(2 * np.pi * K / 30 + np.sin(K / 70))) / 10 + 0.05 * lfilter(*bessel(4, 0.25), NOISE)
     with pytest.warns(gcvax.DoubtfulFitWarning, match="follow the samples so closely"):
         gcvax.denoise(K, y)
     assert not gcvax.denoise(K, y, correlation=False).doubts

@@ -99,6 +99,6 @@ def test_a_sample_that_its_neighbours_cannot_check_is_named():
 
 @pytest.mark.slow
 def test_heavy_tails_that_swallow_most_of_a_short_record_are_doubted():
-    y = NOISE[:24] / 4 + np.bincount([9, 10, 11, 12, 13, 14, 15], [0.42, 0.54, 0.3, 0.06, -0.12, 0.22, -0.11], 24)
-    fit = gcvax.denoise(y)
-    assert fit.doubts or abs(fit(K[10]) - 0.54) < 0.1
+    ringing = np.bincount(range(9, 16), [0.42, 0.54, 0.3, 0.06, -0.12, 0.22, -0.11], 24)
+    fit = gcvax.denoise(ringing + 0.025 * np.random.default_rng(2).normal(size=24))
+    assert fit.parts["heavy_tails"] and "Most of the variation is taken for noise" in fit.doubts[0]
