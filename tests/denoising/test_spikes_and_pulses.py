@@ -95,6 +95,7 @@ def test_a_sample_that_its_neighbours_cannot_check_is_named():
     t = np.append(K[:30], 60)
     assert "follows the sample at 60" in doubts_of(t, np.sin(t / 4) + NOISE[:31] / 3)
     assert not doubts_of(np.sin(K[:31] / 4) + NOISE[:31] / 3)
+    assert not doubts_of(t, np.sin(t / 4) + NOISE[:31] / 30)
 
 
 @pytest.mark.slow

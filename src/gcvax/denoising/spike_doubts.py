@@ -16,7 +16,7 @@ SHORT = 50  # samples
 DISAGREEMENT = 0.3  # the variance between the decompositions, over that within the best
 INFLUENCE = 3.0  # how far one sample may move the curve, squared, over the variance of the whole curve
 SAME_LEVEL = 3  # standard deviations of the noise
-LOUD = 0.6  # the noise, over the spread of the values
+CLEAN, LOUD = 0.01, 0.6  # the noise, over the spread of the values
 
 AT_A_JUMP = "The sample at {time} stands apart beside a jump, so the curve there could lie on either side of that."
 BRIEF_LEVEL = "The sample at {time} is set aside, but among so many jumps it could be a level that soon ended."
@@ -104,11 +104,11 @@ def _of_loud_noise(account: Account) -> Doubt | None:
 
 
 def _of_an_unchecked_sample(account: Account) -> Doubt | None:
-    """As Cook's distance, for an error that the other samples would not show."""
+    """As Cook's distance, for an error that the other samples would not show. Clean readings are trusted."""
     best = account.trial
     leverage, left_out_variance = 1 - best.rows.white * best.smoothed.D, best.scale / best.smoothed.D
     influence = leverage**2 * left_out_variance * account.is_quiet
-    if not influence.max() > INFLUENCE * _own_variance(account):
+    if best.noise_std < CLEAN * best.draft.spread or influence.max() <= INFLUENCE * _own_variance(account):
         return None
     return Doubt.of("unsettled", UNCHECKED, LOOK, time=account.words.near(influence.argmax()))
 
