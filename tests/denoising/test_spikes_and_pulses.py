@@ -40,6 +40,12 @@ def test_a_train_is_kept_past_a_missed_beat_and_the_spike_between_beats_is_not(b
     np.testing.assert_array_equal(kept_of(rows, np.full(len(rows), 10.0)), train)
 
 
+def test_a_train_takes_in_no_spike_near_its_beat_and_goes_on_past_two_missed_beats():
+    train = np.delete(np.arange(20, 600, 40), [2, 3])
+    rows = np.union1d(train, [303, 386])
+    np.testing.assert_array_equal(kept_of(rows, np.full(len(rows), 10.0)), train)
+
+
 def test_three_spikes_in_a_row_are_a_pulse_alone_and_chance_among_many():
     run, sizes = np.array([280, 281, 282]), np.array([3.0, 4.5, 3.0])
     assert kept_of(run, sizes).tolist() == run.tolist()

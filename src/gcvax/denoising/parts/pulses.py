@@ -13,6 +13,7 @@ PULSE_PENALTY = 3.5  # for each, set on the survey. At less, spikes and bursts p
 CLOSE_CALL = np.log(4)  # the log odds, either way, within which a reading is in doubt
 ON_THE_BEAT = 0.8  # the chance that a pulse of a train has a successor one beat later
 JITTER = 0.05  # of the beat
+MOST_MISSED = 2  # beats in a row, past which a train goes on
 MOST_BEATS = 60  # that are tried
 SHORTEST_PULSE = 3  # samples: a rise, a top and a fall
 LONGER_HUMP = 6  # how much likelier a hump is than a burst of faults to last one sample more
@@ -111,7 +112,7 @@ def _train(centres: np.ndarray, is_candidate: np.ndarray, span: float) -> Readin
         return Reading(on_beat, 0.0)
     intervals = np.sort(np.append(np.diff(times), times[2:] - times[:-2]))
     beats = intervals[:: -(-len(intervals) // MOST_BEATS), None]
-    is_preceded, is_followed = _has_one_at(times, times, -beats), _has_one_at(times, times, beats)
+    (_, is_preceded), (_, is_followed) = _nearest(times, -beats), _nearest(times, beats)
     by_chance = -np.expm1(-2 * _slack(beats) * len(times) / span)
     by_the_beat = np.where(is_preceded, ON_THE_BEAT, 1 / len(times))  # a train goes on, or any one of them starts it
     log_ratios = np.log(1 - by_the_beat + is_followed * by_the_beat / by_chance)
@@ -122,17 +123,27 @@ def _train(centres: np.ndarray, is_candidate: np.ndarray, span: float) -> Readin
 
 
 def _extended(times: np.ndarray, on_beat: np.ndarray, beat: np.ndarray) -> np.ndarray:
-    """These pulses and all that they lead to, one beat at a time or past a pulse that failed to come."""
-    shifts = beat * np.array([[-2], [-1], [1], [2]])
-    while (reached := _has_one_at(times[on_beat], times, shifts).any(0) & ~on_beat).any():
-        on_beat = on_beat | reached
+    """These pulses and all that they lead to."""
+    neighbours, on_beat = np.array([_neighbours(times, -beat), _neighbours(times, beat)]), on_beat.copy()
+    while not on_beat[reached := neighbours[:, on_beat]].all():
+        on_beat[reached] = True
     return on_beat
 
 
-def _has_one_at(others: np.ndarray, times: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Whether one of the others comes so long after each time."""
-    wanted, slack = times + shifts, _slack(shifts)
-    return np.searchsorted(others, wanted + slack, "right") > np.searchsorted(others, wanted - slack)
+def _neighbours(times: np.ndarray, beat: np.ndarray) -> np.ndarray:
+    """The pulse that each leads to: one beat on, or else past those that failed to come. Itself, if there is none."""
+    neighbours = np.arange(len(times))
+    for beats in range(MOST_MISSED + 1, 0, -1):
+        nearest, is_there = _nearest(times, beats * beat)
+        neighbours = np.where(is_there, nearest, neighbours)
+    return neighbours
+
+
+def _nearest(times: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The one that comes nearest to so long after each, and whether it is near enough."""
+    wanted = times + shifts
+    nearest = np.searchsorted((times[:-1] + times[1:]) / 2, wanted)
+    return nearest, abs(times[nearest] - wanted) <= _slack(shifts)
 
 
 def _slack(shifts: np.ndarray) -> np.ndarray:
